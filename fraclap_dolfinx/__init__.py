@@ -1,0 +1,80 @@
+"""Certified solvers for fractional elliptic problems in FEniCSx.
+
+The names in `__all__` are the whole public interface. Each is imported on first use, so that
+`OnlineModel` and the quadrature certificate work without MPI, PETSc or DOLFINx.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from ._errors import AccuracyWarning, ConvergenceError
+
+if TYPE_CHECKING:
+    from .offline._fields import Solution
+    from .offline._model import ReducedModel
+    from .online._fit import OrderFit
+    from .online._model import OnlineModel
+    from .online._parts import ErrorParts
+    from .problems._apply import apply, apply_power
+    from .problems._evolve import evolve
+    from .problems._matern import sample_matern
+    from .problems._solve import reduce, solve
+    from .scalar._gauss_error import gauss_error, gauss_error_bounds, gauss_sizes
+    from .truth._operator import EllipticOperator
+    from .truth._space import zero_boundary
+    from .truth._spectrum import Spectrum
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "EllipticOperator",
+    "ErrorParts",
+    "OnlineModel",
+    "OrderFit",
+    "ReducedModel",
+    "Solution",
+    "Spectrum",
+    "apply",
+    "apply_power",
+    "evolve",
+    "gauss_error",
+    "gauss_error_bounds",
+    "gauss_sizes",
+    "reduce",
+    "sample_matern",
+    "solve",
+    "zero_boundary",
+]
+
+_HOMES = {
+    "EllipticOperator": "truth._operator",
+    "ErrorParts": "online._parts",
+    "OnlineModel": "online._model",
+    "OrderFit": "online._fit",
+    "ReducedModel": "offline._model",
+    "Solution": "offline._fields",
+    "Spectrum": "truth._spectrum",
+    "apply": "problems._apply",
+    "apply_power": "problems._apply",
+    "evolve": "problems._evolve",
+    "gauss_error": "scalar._gauss_error",
+    "gauss_error_bounds": "scalar._gauss_error",
+    "gauss_sizes": "scalar._gauss_error",
+    "reduce": "problems._solve",
+    "sample_matern": "problems._matern",
+    "solve": "problems._solve",
+    "zero_boundary": "truth._space",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,83 @@
+"""Turn users' arguments into plain numbers and arrays, or name what is wrong with them."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+TINY = float(np.finfo(float).tiny)
+
+
+def reals(name: str, value: object, *, minimum: float = -np.inf) -> Array:
+    """Return a new array of finite floats, none under `minimum`."""
+    try:
+        array = np.asarray(list(value) if isinstance(value, range) else value)
+        if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
+            array = array.astype(float)
+    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:
+        raise ValueError(f"{name} must be real numbers in a regular array: {error}") from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real, not {value!r:.60}")
+    array = array.astype(float)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, not {array[~np.isfinite(array)][0]}")
+    if (array < minimum).any():
+        raise ValueError(f"{name} must be at least {minimum:g}, not {array.min():g}")
+    return array
+
+
+def vector(name: str, value: object, *, minimum: float = -np.inf) -> Array:
+    """Return a one-dimensional array; a number becomes an array of one."""
+    array = np.atleast_1d(reals(name, value, minimum=minimum))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a flat list of numbers, not of shape {array.shape}")
+    return array
+
+
+def real(name: str, value: object, *, minimum: float = -np.inf) -> float:
+    """Return one finite float."""
+    array = reals(name, value, minimum=minimum)
+    if array.ndim:
+        raise TypeError(f"{name} must be one number, not an array of shape {array.shape}")
+    return float(array)
+
+
+def positive(name: str, value: object) -> float:
+    """Return one finite float above zero."""
+    number = real(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {number:g}")
+    return number
+
+
+def fraction(name: str, value: object) -> float:
+    """Return one float strictly between 0 and 1."""
+    number = real(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {number:g}")
+    return number
+
+
+def count(name: str, value: object, *, minimum: int = 1) -> int:
+    """Return one integer, not under `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r:.60}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    return int(value)
+
+
+def choice(name: str, value: object, allowed: Sequence[str]) -> str:
+    """Return one of the allowed strings."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+    return value
+
+
+def length(values: Array) -> float:
+    """Return the Euclidean norm, free of overflow and underflow in the squares."""
+    return float(np.hypot.reduce(values, initial=0.0))

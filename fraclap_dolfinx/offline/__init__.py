@@ -1,0 +1,1 @@
+"""The offline stage: distributed bases, their greedy loops, and whole models. Private."""

@@ -1,0 +1,175 @@
+"""A distributed, M-orthonormal basis for one load, and its residuals."""
+
+import numpy as np
+
+from .._checks import EPS, Array
+from ..online._projection import Projection, ritz_pairs, triangle
+from ..truth._pencil import UNCERTAINTY
+from ..truth._truth import Load, Truth
+
+_BUCKETS = 509  # the length of a sketch: it keeps norms to about 10% for a few dozen vectors
+_CHUNK = 2**16  # doubles in a piece of the basis that stays in the cache
+
+
+class Basis:
+    """The vectors are the rows of one NumPy block, in the pencil's units. Methods are collective.
+
+    Steering needs the residuals at every step, but only roughly. So the basis keeps a random sketch
+    of S v and M v for each vector v, and `certify` forms the true residuals only at the end.
+    """
+
+    def __init__(self, truth: Truth, load: Load) -> None:
+        self._truth, self._pencil, self._team, self._load = truth, truth.pencil, truth.team, load
+        self.size = 0
+        self._block = np.empty((0, len(load.vector)))
+        self._signs = np.copysign(self._pencil.dual_weights, self._pencil.random(seed=4))
+        self._products = np.empty((2, len(load.vector)))
+        self._load_sketch = self._team.sum(self._sketch(load.vector))
+        self._clear()
+
+    def _clear(self) -> None:
+        self._stiffness = np.zeros((0, 0))
+        # Per vector v: its product with the load, and the sketches of M v and S v.
+        self._linear = np.zeros((0, 1 + 2 * _BUCKETS))
+        self._noise = np.zeros((0, 2))
+
+    @property
+    def rows(self) -> Array:
+        """The vectors."""
+        return self._block[: self.size]
+
+    def _sketch(self, x: Array) -> Array:
+        """Return this rank's share of a CountSketch, whose norm estimates the M⁻¹ bound of x."""
+        signed, whole = x * self._signs, len(x) - len(x) % _BUCKETS
+        buckets = signed[:whole].reshape(-1, _BUCKETS).sum(axis=0)
+        buckets[: len(x) - whole] += signed[whole:]
+        return np.roll(buckets, self._pencil.space.offset)
+
+    def _measure(self, w: Array) -> tuple[Array, Array, Array, Array]:
+        """Return all that is kept of a vector, in one reduction.
+
+        That is its M and S products with the basis, its own two, its linear data, and its noise.
+        """
+        Mw, Sw = self._pencil.mass(w, self._products[0]), self._pencil.stiffness(w, self._products[1])
+        local = [
+            self.rows @ Mw,
+            self.rows @ Sw,
+            self._products @ w,
+            self._pencil.squared_noise(w),
+            [w @ self._load.vector],
+            self._sketch(Mw),
+            self._sketch(Sw),
+        ]
+        n = 2 * self.size
+        inner, own, noise, linear = np.split(self._team.sum(np.concatenate(local)), [n, n + 2, n + 4])
+        return inner.reshape(2, -1), own, linear, np.sqrt(noise)
+
+    def _record(self, column: Array, energy: float, linear: Array, noise: Array) -> None:
+        self._stiffness = np.block([[self._stiffness, column[:, None]], [column, energy]])
+        self._linear, self._noise = np.vstack([self._linear, linear]), np.vstack([self._noise, noise])
+        self.size += 1
+
+    def _make_room(self) -> None:
+        if self.size == len(self._block):
+            capacity = min(max(32, self.size * 3 // 2), self._truth.rank)
+            self._team.check_memory(
+                2 * capacity * self._pencil.space.largest_size,
+                f"a basis of {capacity} vectors",
+                "loosen rtol, narrow s_range, set max_dim, or use more machines",
+            )
+            block = np.empty((capacity, self._block.shape[1]))
+            block[: self.size] = self.rows
+            self._block = block
+
+    def extend(self, w: Array) -> bool:
+        """Orthonormalise `w` in place, twice, and add it. Return False if it brings nothing new."""
+        if self.size == self._truth.rank:
+            return False
+        if self.size:
+            w -= self._team.sum(self.rows @ self._pencil.mass(w, self._products[0])) @ self.rows
+        for _ in range(3):
+            (h, column), (mass, energy), linear, noise = self._measure(self._truth.kernel.remove(w))
+            if not 0 < mass < np.inf:
+                return False
+            w -= h @ self.rows
+            if h @ h < 1e-8 * mass:
+                # The second pass changes w so little that its small data can follow by linearity.
+                norm, shift = np.sqrt(mass - h @ h), self._stiffness @ h
+                self._make_room()
+                np.divide(w, norm, out=self._block[self.size])
+                self._record(
+                    (column - shift) / norm,
+                    (energy - 2 * h @ column + h @ shift) / norm**2,
+                    (linear - h @ self._linear) / norm,
+                    noise / norm,
+                )
+                return True
+        return False
+
+    def _ritz(self) -> tuple[Array, Array]:
+        theta, rotation = self._team.on_root(ritz_pairs, self._stiffness)
+        # The certificate holds for any θ, so one that round-off made negative may be raised.
+        return np.maximum(theta, EPS * np.abs(theta).min(initial=1.0) + 1e-200), rotation
+
+    def _projection(self, theta: Array, c: Array, factor: Array, noise: Array) -> Projection:
+        """Return the projection, given the round-off in S z and M z for each Ritz vector z."""
+        hidden = np.r_[noise[:, 0] / theta + noise[:, 1], self._load.noise + np.abs(c) @ noise[:, 1]]
+        return Projection(theta * self._pencil.unit, c, factor, hidden, self._load.scale)
+
+    def estimate(self) -> Projection:
+        """Return the projection with sketched residuals. It steers; it certifies nothing."""
+        theta, self._rotation = self._ritz()
+        c, Mz, Sz = np.split(self._rotation.T @ self._linear, [1, 1 + _BUCKETS], axis=1)
+        c = c[:, 0]
+        residuals = np.vstack([Sz / theta[:, None] - Mz, self._load_sketch - c @ Mz])
+        # This noise includes the cancellation in forming Ritz vectors, which `certify` ends.
+        noise = np.sqrt(self._rotation.T**2 @ self._noise**2)
+        self._estimate = self._projection(theta, c, triangle(residuals.T), noise)
+        return self._estimate
+
+    def residual(self, terms: Array) -> Array:
+        """Return the combination of the last estimate's residual columns with these factors."""
+        theta, c = self._estimate.theta / self._pencil.unit, self._estimate.load
+        factors, last = terms[:-1], terms[-1]
+        result = self._pencil.stiffness(self._rotation @ (factors / theta) @ self.rows)
+        result -= self._pencil.mass(self._rotation @ (factors + last * c) @ self.rows)
+        result += last * self._load.vector
+        return result
+
+    def certify(self) -> Projection:
+        """Turn the vectors into Ritz vectors, and return their projection with true residuals."""
+        pencil, n, rows = self._pencil, self.size, self.rows
+        theta, rotation = self._ritz()
+        step = max(_CHUNK // (n + 1), 4 * n)
+        pieces = [slice(start, start + step) for start in range(0, rows.shape[1], step)]
+        for piece in pieces:
+            rows[:, piece] = rotation.T @ rows[:, piece]
+        c = self._team.sum(rows @ self._load.vector)
+
+        residuals, sums = np.empty((n + 1, rows.shape[1])), np.zeros((n, 4))
+        residuals[n] = self._load.vector
+        for j, z in enumerate(rows):
+            Mz, Sz = pencil.mass(z, self._products[0]), pencil.stiffness(z, residuals[j])
+            sums[j] = *pencil.squared_noise(z), z @ Mz, z @ Sz
+            Sz /= theta[j]
+            Sz -= Mz
+            Mz *= c[j]
+            residuals[n] -= Mz
+        sums = self._team.sum(sums)
+        if n:
+            self._truth.finder.challenge(sums[0, 3] / sums[0, 2] * (1 + UNCERTAINTY), rows[0])
+
+        # A tall-skinny QR, over the pieces and then over the ranks: a Gram matrix would lose half
+        # the digits.
+        factors = [triangle((residuals[:, p] * pencil.dual_weights[p]).T) for p in pieces]
+        local = triangle(np.vstack([np.zeros((0, n + 1)), *factors]))
+        factor = self._team.comm.allreduce(local, op=lambda a, b: triangle(np.vstack([a, b])))
+        return self._projection(theta, c, factor, np.sqrt(sums[:, :2]))
+
+    def resume(self) -> None:
+        """Measure the Ritz vectors afresh after `certify`, so that the basis can grow again."""
+        rows, self.size = self.rows, 0
+        self._clear()
+        for z in rows:
+            (_, column), (_, energy), linear, noise = self._measure(z)
+            self._record(column, energy, linear, noise)

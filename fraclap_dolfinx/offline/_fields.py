@@ -1,0 +1,72 @@
+"""An expansion together with its distributed fields, and the results made from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._checks import Array
+from ..online._expansion import Expansion, Functions
+from ..online._parts import ErrorParts
+from ..truth._parallel import one_thread
+from ..truth._space import Space
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A result with its error bound.
+
+    Attributes:
+        u: The result, with its ghosts updated. It belongs to the caller.
+        error_bound: An absolute bound on its distance from the discrete solution, in the norm of
+            `m` (L² by default). It leaves out the error of the mesh.
+        num_solves: The truth solves that it took; none for a query of a model.
+        norm: The norm of `u`.
+        error_parts: The bound, by cause.
+        removed_share: The share of the load's norm that lay in the kernel and had to be dropped.
+    """
+
+    u: fem.Function
+    error_bound: float
+    num_solves: int
+    norm: float
+    error_parts: ErrorParts
+    removed_share: float
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The expansion's fields, as rows laid out like `u.x.array`.
+
+    They include the ghosts, so that a query is one local matrix product with no communication.
+    """
+
+    space: Space
+    rows: Array
+    expansion: Expansion
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return the field, or the row of fields, with these coefficients."""
+        with one_thread(only_under_mpi=True):
+            fields = coefficients @ self.rows
+        if self.expansion.lifting:  # the Dirichlet values, free of round-off
+            fixed = np.flatnonzero(self.space.boundary)
+            share = coefficients[..., -1:] / self.expansion.lifting
+            fields[..., fixed] = share * self.space.boundary[fixed]
+        return np.asarray(fields)
+
+    def solution(
+        self, phis: Functions, weights: Array, num_solves: int = 0, u: Any = None
+    ) -> Solution:
+        """Return Σ weightₗ φₗ(A) fₗ and the lifting, in a new function or in `u`."""
+        expansion = self.expansion
+        coefficients, parts = expansion.coefficients(phis, weights), expansion.error(phis, weights)
+        return Solution(
+            u=self.space.function(self.combine(coefficients), into=u),
+            error_bound=parts.total,
+            num_solves=num_solves,
+            norm=expansion.norm(coefficients),
+            error_parts=parts,
+            removed_share=expansion.removed_share(phis, weights),
+        )

@@ -1,0 +1,73 @@
+"""What a computation must achieve, and what it returns for one load."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import TINY, Array
+from ..online._expansion import Block
+from ..online._projection import Projection
+from ..scalar._functions import Power, SpectralFunction
+from ..scalar._interval import Interval
+from ..truth._truth import Load, Truth
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Functions of the operator, each wanted to a relative tolerance.
+
+    Attributes:
+        functions: The functions.
+        shared_norm: Whether the tolerance is relative to the largest result, not to each one's own.
+        margin: The share of the tolerance to use. It is under 1 when the functions are samples of
+            a family, all of which must meet the tolerance.
+    """
+
+    functions: Sequence[SpectralFunction]
+    shared_norm: bool = False
+    margin: float = 1.0
+
+    @classmethod
+    def for_orders(cls, low: float, high: float, interval: Interval) -> "Goal":
+        """Return the goal of all λ^-s with s in [low, high].
+
+        Bounds and norms vary with s like (λ/λ')^s at most, so between orders 1/(4 log(upper/lower))
+        apart their ratio can peak by about 1% only.
+        """
+        if low == high:
+            return cls([Power(low)])
+        count = 9 + int(4 * (high - low) * interval.width)
+        return cls([Power(s) for s in np.linspace(low, high, count).tolist()], margin=0.9)
+
+    def references(self, norms: Sequence[float]) -> Array:
+        """Return the norms that the tolerance is relative to."""
+        values = np.full(len(norms), max(norms)) if self.shared_norm else np.array(norms)
+        return np.asarray(np.maximum(values, TINY))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One load's block, with its vectors in the pencil's units.
+
+    Attributes:
+        block: The online data.
+        bases: The vectors, in groups that are each orthonormal.
+        num_solves: The number of truth solves that it took.
+        ratio: The worst error bound over its reference norm, if the builder knows it.
+    """
+
+    block: Block
+    bases: list[Array]
+    num_solves: int
+    ratio: float = np.inf
+
+    @classmethod
+    def empty(cls, load: Load, has_spectrum: bool) -> "Piece":
+        """Return the piece of a load with nothing but round-off outside the kernel."""
+        if not has_spectrum:
+            return cls(Projection.empty(), [], 0)
+        return cls(Projection.empty(load.size + load.noise, load.scale), [], 0)
+
+
+Builder = Callable[[Truth, Load, Goal, float], Piece]

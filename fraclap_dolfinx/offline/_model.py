@@ -1,0 +1,135 @@
+"""A reduced model with its whole basis."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from .._errors import warn_accuracy
+from ..online._model import OnlineModel
+from ..online._projection import Projection
+from ..online._split import SplitProjection
+from ..truth._operator import EllipticOperator, truth_of
+from ..truth._parallel import one_thread
+from ._fields import Fields, Solution
+from ._outputs import output_matrix
+from ._origin import Origin
+from ._storage import load_fields, save_fields
+
+
+class ReducedModel:
+    """The solutions of Aˢu = f for all orders, from `reduce` or `ReducedModel.load`.
+
+    A query solves no PDE and does not communicate. Outside `s_range` it still answers, with its
+    true bound. For a model of several loads, `weights` combines them; by default they are added.
+    The model does not need its operator to stay open.
+    """
+
+    def __init__(
+        self, fields: Fields, origin: Origin, s_range: tuple[float, float], rtol: float
+    ) -> None:
+        """Not for users. `rtol` is the tolerance that each load meets, or infinite."""
+        self._fields, self._expansion, self._origin = fields, fields.expansion, origin
+        self._s_range, self._rtol = s_range, rtol
+
+    @property
+    def dim(self) -> int:
+        """The number of reduced basis vectors."""
+        return self._expansion.dim
+
+    @property
+    def s_range(self) -> tuple[float, float]:
+        """The orders for which the model was built."""
+        return self._s_range
+
+    def solve(
+        self, s: float, *, u: fem.Function | None = None, weights: ArrayLike | None = None
+    ) -> Solution:
+        """Return the solution for one order, in a new function or in `u`."""
+        s, factors = check.real("s", s, minimum=0), self._expansion.weights(weights)
+        self._fields.space.check_target(u)
+        solution = self._fields.solution(self._expansion.powers(s), factors, u=u)
+        is_promised = len(factors) > 1 and self._s_range[0] <= s <= self._s_range[1]
+        if is_promised and solution.error_bound > self._rtol * solution.norm:
+            warn_accuracy(
+                f"with these weights the loads cancel, so the error bound {solution.error_bound:.2g}"
+                f" misses rtol={self._rtol:g}: reduce their combination as one load"
+            )
+        return solution
+
+    def derivative(
+        self, s: float, *, u: fem.Function | None = None, weights: ArrayLike | None = None
+    ) -> Solution:
+        """Return du/ds, with the bound that the model's basis gives for it."""
+        phis = self._expansion.powers(check.real("s", s, minimum=0), derivative=True)
+        self._fields.space.check_target(u)
+        return self._fields.solution(phis, self._expansion.weights(weights), u=u)
+
+    def solve_many(self, s_values: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+        """Return an array with a row per order, each laid out as `u.x.array`."""
+        orders, space = check.vector("s_values", s_values, minimum=0), self._fields.space
+        space.team.check_memory(
+            len(orders) * (space.largest_size + self.dim),
+            f"solve_many for {len(orders):,} orders",
+            "pass the orders in batches, or use online() for a few outputs",
+        )
+        table = self._expansion.table(orders, self._expansion.weights(weights))
+        return self._fields.combine(table)
+
+    def error_bound(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
+        """Return the bound for one order, or an array of bounds for an array of orders."""
+        empty = np.zeros((0, len(self._expansion.gram)))
+        online = OnlineModel(self._expansion, self._s_range, empty, np.zeros(0))
+        return online.error_bound(s, weights=weights)
+
+    def uniform_bound(self, *, weights: ArrayLike | None = None) -> float:
+        """Return the paper's certificate for an "rbm" model.
+
+        It bounds the reduction error, not the quadrature error, for all s in [0, 1] at once.
+        """
+        expansion, total = self._expansion, 0.0
+        for block, weight in zip(expansion.blocks, expansion.weights(weights), strict=True):
+            if isinstance(block, SplitProjection):
+                bound = block.uniform_bound(expansion.interval) * max(1.0, 1 / block.split)
+                total += abs(weight) * bound
+            elif isinstance(block, Projection) and block.dim:
+                raise ValueError("uniform_bound needs a model made with method='rbm'")
+        return float(total)
+
+    def online(
+        self, *, points: ArrayLike | None = None, functionals: Sequence[Any] | None = None
+    ) -> OnlineModel:
+        """Return a serial model of some outputs, the same on every rank. Collective.
+
+        Args:
+            points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
+            functionals: Linear UFL forms on the operator's space.
+        """
+        with one_thread():
+            matrix, gains = output_matrix(self._fields, self._origin, points, functionals)
+        return OnlineModel(self._expansion, self._s_range, matrix, gains)
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole model to exactly this path, atomically. Collective.
+
+        Every rank writes its own part, so all must see the same file system.
+        """
+        save_fields(path, self._fields, self._origin, self._s_range, self._rtol)
+
+    @classmethod
+    def load(cls, path: str | Path, A: EllipticOperator) -> "ReducedModel":
+        """Read a model of the operator `A`, saved on any number of ranks. Collective.
+
+        Raises:
+            ValueError: If the file is truncated, damaged, foreign or from a newer release, or is
+                for another mesh, space, boundary condition or operator.
+        """
+        truth = truth_of(A)
+        with one_thread():
+            fields, s_range, rtol = load_fields(path, truth)
+        return cls(fields, Origin.of(truth), s_range, rtol)

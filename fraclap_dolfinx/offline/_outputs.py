@@ -1,0 +1,50 @@
+"""Point values and functionals of a model's fields."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._checks import Array, length
+from ..truth._points import point_functionals
+from ._fields import Fields
+from ._origin import Origin
+
+
+def _check_functionals(functionals: Any) -> list[Any]:
+    forms = [] if functionals is None else functionals
+    if not isinstance(forms, list | tuple):
+        raise TypeError(f"functionals must be a list of linear forms, not {type(forms).__name__}")
+    for index, form in enumerate(forms):
+        if not isinstance(form, ufl.Form | fem.Form):
+            kind = type(form).__name__
+            raise TypeError(f"functionals[{index}] must be a linear UFL form, not {kind}")
+    return list(forms)
+
+
+def output_matrix(
+    fields: Fields, origin: Origin, points: Any, functionals: Any
+) -> tuple[Array, Array]:
+    """Return each output of each field, and the most that a unit L² error changes each output.
+
+    Collective. The second is a bound on the M⁻¹ norm of the output's vector.
+    """
+    space, team = fields.space, fields.space.team
+    with team.together():
+        forms = _check_functionals(functionals)
+    team.agree(functionals=len(forms))
+    # Errors vanish on the constrained dofs.
+    weights = np.zeros(space.size)
+    space.spread(origin.dual_weights, weights)
+
+    at_points = point_functionals(space, points)
+    values = [team.sum(at_points @ fields.rows.T)]
+    squares = team.sum(at_points.power(2) @ weights**2)
+    gains = list(np.sqrt(squares) / origin.root_mass_unit)
+    for index, form in enumerate(forms):
+        vector = origin.assemble(f"functionals[{index}]", form)
+        values.append(team.sum(fields.rows[:, : space.owned] @ vector)[None])
+        sizes = team.comm.allgather(length(vector * weights[: space.owned]))
+        gains.append(length(np.array(sizes)) / origin.root_mass_unit)
+    return team.comm.bcast((np.vstack(values), np.array(gains)))  # type: ignore[no-any-return]

@@ -1,0 +1,112 @@
+"""The paper's offline stage (its Algorithm 2): a weak greedy for each of w₋ and w₊."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import TINY, Array
+from ..online._projection import Projection
+from ..online._split import SplitProjection, indicator, shift_range
+from ..scalar._functions import Power
+from ..scalar._interval import Interval
+from ..scalar._rule import MINUS, PLUS, mesh_step, side_matrix
+from ..truth._truth import Load, Truth
+from ._basis import Basis
+from ._goal import Goal, Piece
+from ._greedy import Limits, Step, allowance, grow
+from ._quadrature import RuleSettings
+
+_TRAINING_POINTS = 128
+_QUADRATURE_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Training:
+    """The user's choice of the training set, and the seed of its first point."""
+
+    kind: str = "log"
+    seed: int = 0
+
+
+class _WeakGreedy:
+    """Solves at the training point z = exp(-y) where Δ± is largest."""
+
+    def __init__(
+        self, side: int, split: float, goal: Goal, rtol: float, training: Training, span: Interval
+    ) -> None:
+        self._side, self._split, self._refines = side, split, training.kind == "log"
+        self._rtol = goal.margin * (1 - _QUADRATURE_SHARE) * rtol / (1 + rtol)
+        self._orders = [phi for phi in goal.functions if isinstance(phi, Power)]
+        if self._refines:
+            self._points = np.r_[0.0, np.geomspace(span.lower, span.upper, _TRAINING_POINTS - 1)]
+        else:  # the paper's grid, whose first point is the first above z = 0
+            self._points = np.linspace(0, 1, _TRAINING_POINTS + 1)[1:]
+        self._first = np.random.default_rng([training.seed, side]).choice(self._points)
+
+    def _excess(self, half: Projection, z: Array, interval: Interval) -> tuple[Array, Array]:
+        """Return Δ± over what the theorem allows it, and over its round-off."""
+        # The norm of split^s u(s) is log-convex in s, so a few orders find its minimum nearly.
+        orders = self._orders[:: -max(len(self._orders) // 8, 1)] + self._orders[:1]
+        norm = min(half.norm(phi) * self._split**phi.s for phi in orders)
+        delta, rounding = indicator(half, self._side, z, self._split, interval)
+        allowed = allowance(0.9 * np.pi / 4 * self._rtol * norm, rounding)
+        return delta / allowed, delta / np.maximum(rounding, TINY)
+
+    def plan(self, estimate: Projection, interval: Interval) -> Step:
+        if estimate.dim:
+            excess, above_floor = self._excess(estimate, self._points, interval)
+            if excess.max() <= 1 and self._refine(estimate, interval) > 1:
+                excess, above_floor = self._excess(estimate, self._points, interval)
+            z, worst = self._points[excess.argmax()], float(excess.max())
+            near_floor = bool(above_floor[excess.argmax()] < 30)
+        else:
+            z, worst, near_floor = self._first, 10 / self._rtol, False
+        alpha, beta = side_matrix(self._side, np.array([z]), self._split)
+        terms = estimate.resolvent_terms(alpha, beta)[:, 0]
+        rtol = min(0.1 / max(worst, TINY), 0.1)
+        return Step(worst, near_floor, float(alpha[0]), float(beta[0]), terms, rtol)
+
+    def _refine(self, half: Projection, interval: Interval) -> float:
+        """Look between the training points, adopt those that fail, and return the worst excess."""
+        if not self._refines:
+            return 0.0
+        between = np.r_[self._points[1] / 2, np.sqrt(self._points[1:-1] * self._points[2:])]
+        excess, _ = self._excess(half, between, interval)
+        self._points = np.union1d(self._points, between[excess > 1])
+        return float(excess.max())
+
+    def verify(self, projection: Projection, interval: Interval) -> float:
+        worst = self._excess(projection, self._points, interval)[0].max()
+        return max(float(worst), self._refine(projection, interval))
+
+
+def build_rbm(
+    truth: Truth,
+    load: Load,
+    goal: Goal,
+    rtol: float,
+    *,
+    limits: Limits,
+    rule: RuleSettings,
+    training: Training,
+) -> Piece:
+    """Return two bases for which the theorem's uniform certificate meets `rtol`. Collective."""
+    interval = truth.interval()
+    split = rule.scale or interval.lower
+    halves, bases, total = [], [], 0
+    for side, label in ((MINUS, "rbm w-"), (PLUS, "rbm w+")):
+        basis = Basis(truth, load)
+        strategy = _WeakGreedy(side, split, goal, rtol, training, shift_range(side, interval, split))
+        half, solves = grow(label, truth, basis, strategy, limits)
+        halves.append(half)
+        bases.append(basis.rows)
+        total += solves
+    block = SplitProjection(
+        halves=(halves[MINUS], halves[PLUS]),
+        split=split,
+        load_norm=load.scale * (load.size + load.noise),
+        tolerance=_QUADRATURE_SHARE * rtol * np.sqrt(truth.pencil.mass_floor) / 4,
+        sizes=rule.nodes if isinstance(rule.nodes, tuple) else (0, 0),
+        step=mesh_step(truth.space.num_free) if rule.nodes == "mesh" else 0.0,
+    )
+    return Piece(block, bases, total)

@@ -1,0 +1,221 @@
+"""Save a whole model from any number of ranks and load it on any other (docs/files.md).
+
+The file is a preamble, an archive of the small arrays, an index of the dofs sorted by key, and a
+record of doubles for each dof. No rank ever holds more than its own share.
+"""
+
+import io
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._checks import EPS, Array
+from ..online._archive import (
+    REDUCED,
+    REDUCED_MAGIC,
+    VERSION,
+    ZIP_MAGIC,
+    Archive,
+    check_version,
+    pack,
+)
+from ..online._atomic import as_path, replacing
+from ..online._format import expansion_arrays, read_expansion, read_range
+from ..truth._keys import Keys, mix, total
+from ..truth._space import Space
+from ..truth._truth import Truth
+from ._fields import Fields
+from ._origin import Origin
+
+_PREAMBLE = struct.Struct("<8sQQ")  # the magic bytes, the format version, the archive's length
+_INDEX = np.dtype([("key", "<u8"), ("record", "<u8")])
+_DOUBLE = np.dtype("<f8")
+# A record holds the dof's Dirichlet value and the operator's signature, then the fields.
+_BOUNDARY, _PROBE, _STIFFNESS, _MASS, _FIELDS = range(5)
+_CHUNK = 2**20  # doubles to convert at a time
+
+
+def _identity(space: Space) -> tuple[Array, dict[str, str]]:
+    """Return the dofs' keys, and what names the mesh, the space and the constrained dofs."""
+    keys, element = Keys(space), space.V.element.basix_element
+    dofs = keys.dofs()
+    family = "discontinuous Lagrange" if element.discontinuous else "Lagrange"
+    variant = f", {element.lagrange_variant.name}" if element.degree > 2 else ""
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
+    fixed = dofs[: space.owned][~space.is_free]
+    return dofs, {
+        "mesh": f"{cells} {element.cell_type.name} cells, {total(space, keys.cells):016x}",
+        "space": f"{family} {element.degree}{variant}, shape {list(space.V.value_shape)}",
+        "boundary condition": f"{int(space.team.sum(len(fixed)))} dofs, {total(space, fixed):016x}",
+    }
+
+
+def _chunks(count: int, width: int) -> Iterator[slice]:
+    step = max(_CHUNK // width, 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _digest(keys: Array, records: Array) -> int:
+    """Return a checksum of some records that adds up over any partition of them."""
+    columns = mix(np.arange(records.shape[1], dtype=np.uint64))
+    return int(mix(records.view("<u8") ^ (keys[:, None] + columns)).sum(dtype=np.uint64))
+
+
+def _sorted_index(space: Space, keys: Array, first: int) -> Array:
+    """Return this rank's stretch of the index: the keys are uniform, so ranges share them well."""
+    comm, order = space.team.comm, np.argsort(keys)
+    entries = np.column_stack([keys[order], (first + order).astype(np.uint64)])
+    bounds = np.array([(rank << 64) // comm.size for rank in range(comm.size)], dtype=np.uint64)
+    counts = 2 * np.diff(np.searchsorted(entries[:, 0], bounds), append=len(keys))
+    incoming = np.array(comm.alltoall(counts.tolist()))
+    received = np.empty((incoming.sum() // 2, 2), dtype=np.uint64)
+    comm.Alltoallv([entries, counts, MPI.UINT64_T], [received, incoming, MPI.UINT64_T])
+    received = received[np.argsort(received[:, 0])]
+    if space.team.any(received[1:, 0] == received[:-1, 0]):
+        raise ValueError("the mesh has cells that coincide, so its dofs cannot be told apart")
+    return received.astype("<u8")
+
+
+def save_fields(
+    path: object, fields: Fields, origin: Origin, s_range: tuple[float, float], rtol: float
+) -> None:
+    """Write a model. Collective."""
+    space, team, comm = fields.space, fields.space.team, fields.space.team.comm
+    with team.together():
+        target = as_path(path)
+    team.agree(path=str(target))
+    space.check_geometry()
+    keys, identity = _identity(space)
+    first, count = comm.scan(space.owned) - space.owned, int(team.sum(space.owned))
+    index = _sorted_index(space, keys[: space.owned], first)
+    first_entry, width = comm.scan(len(index)) - len(index), _FIELDS + len(fields.rows)
+    head, signature = np.zeros((_FIELDS, space.owned)), origin.signature
+    head[_BOUNDARY] = space.boundary[: space.owned]
+    head[_PROBE:, space.free] = signature.probe, signature.stiffness, signature.mass
+
+    def records() -> Iterator[tuple[Array, Array]]:
+        for part in _chunks(space.owned, width):
+            block = np.vstack([head[:, part], fields.rows[:, part]]).T
+            yield keys[part], np.ascontiguousarray(block, dtype=_DOUBLE)
+
+    digest = comm.allreduce(sum(_digest(*chunk) for chunk in records())) % 2**64
+    arrays = {
+        **expansion_arrays(fields.expansion, s_range),
+        **identity,
+        "rtol": rtol if np.isfinite(rtol) else 0.0,
+        "units": (origin.stiffness_unit, origin.mass_unit),
+        "num_dofs": np.int64(count),
+        "records_checksum": np.uint64(digest),
+    }
+    archive = team.on_root(pack, REDUCED, arrays)
+    start = _PREAMBLE.size + len(archive)
+
+    with ExitStack() as stack:
+        temporary = team.on_root(lambda: stack.enter_context(replacing(target)))
+        with team.together(), temporary.open("r+b") as file:
+            if comm.rank == 0:
+                file.write(_PREAMBLE.pack(REDUCED_MAGIC, VERSION, len(archive)) + archive)
+            file.seek(start + first_entry * _INDEX.itemsize)
+            file.write(index.tobytes())
+            file.seek(start + count * _INDEX.itemsize + first * width * _DOUBLE.itemsize)
+            for _, block in records():
+                file.write(block.tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+        team.on_root(stack.close)
+
+
+def _read_head(path: Path) -> tuple[bytes, int]:
+    """Return the archive's bytes and the file's size."""
+    with path.open("rb") as file:
+        size, preamble = os.fstat(file.fileno()).st_size, file.read(_PREAMBLE.size)
+        if not REDUCED_MAGIC.startswith(preamble[: len(REDUCED_MAGIC)]):
+            hint = ": OnlineModel.load reads .npz files" if preamble.startswith(ZIP_MAGIC) else ""
+            raise ValueError(f"{path} is not a {REDUCED} file{hint}")
+        if len(preamble) < _PREAMBLE.size:
+            raise ValueError(f"{path} is truncated: it has only {size} bytes")
+        _, version, length = _PREAMBLE.unpack(preamble)
+        check_version(version, path)
+        if length > size - _PREAMBLE.size:
+            raise ValueError(f"{path} is truncated or damaged: it ends within its header")
+        return file.read(length), size
+
+
+def _read_records(
+    path: Path, archive: Archive, start: int, count: int, keys: Array, owned: int, width: int
+) -> tuple[Array, Array, int]:
+    """Return the leading columns and the fields of these dofs, and the owned ones' checksum."""
+    index = np.memmap(path, _INDEX, "r", start, (count,))
+    records = np.memmap(path, _DOUBLE, "r", start + index.nbytes, (count, width))
+    # NumPy's searchsorted would copy a strided index into memory, so this bisects in place.
+    low, high = np.zeros(len(keys), dtype=np.int64), np.full(len(keys), count - 1)
+    for _ in range(count.bit_length()):
+        middle = (low + high) // 2
+        is_below = index["key"][middle] < keys
+        low, high = np.where(is_below, np.minimum(middle + 1, high), low), np.where(is_below, high, middle)
+    entries = index[low]
+    if (entries["key"] != keys).any() or (entries["record"] >= count).any():
+        raise archive.damaged("its index lacks some of the mesh's dofs")
+
+    head, rows = np.empty((_FIELDS, len(keys))), np.empty((width - _FIELDS, len(keys)))
+    digest = 0
+    for part in _chunks(len(keys), width):
+        block = np.asarray(records[entries["record"][part]])
+        head[:, part], rows[:, part] = block.T[:_FIELDS], block.T[_FIELDS:]
+        mine = max(owned - part.start, 0)
+        digest += _digest(keys[part][:mine], block[:mine])
+    return head, rows, digest
+
+
+def _check_operator(path: Path, truth: Truth, head: Array, units: Array, kernel_dim: int) -> None:
+    """Refuse other Dirichlet values, and matrices that differ by more than round-off in any row."""
+    space, pencil, team = truth.space, truth.pencil, truth.team
+    if team.max(np.abs(head[_BOUNDARY] - space.boundary)) > 8 * EPS * team.max(abs(space.boundary)):
+        raise ValueError(f"{path} is a model for another boundary condition: the values differ")
+    probe = np.ascontiguousarray(head[_PROBE, space.free])
+    cases = ("a", pencil.S, pencil.stiffness, _STIFFNESS), ("m", pencil.M, pencil.mass, _MASS)
+    for (name, matrix, times, column), unit in zip(cases, units, strict=True):
+        change = np.abs(times(probe) - head[column, space.free] * (unit / matrix.unit))
+        if team.any(~(change <= 32 * EPS * matrix.row_sizes)):
+            raise ValueError(f"{path} is a model for another operator: the form {name} differs")
+    if kernel_dim != truth.kernel.dim:
+        raise ValueError(f"{path} is a model for another operator: the nullspace differs")
+
+
+def load_fields(path: object, truth: Truth) -> tuple[Fields, tuple[float, float], float]:
+    """Read a model's fields, its range of orders and its tolerance. Collective."""
+    space, team = truth.space, truth.team
+    with team.together():
+        source = as_path(path)
+    team.agree(path=str(source))
+    space.check_geometry()
+    data, size = team.on_root(_read_head, source)
+    archive = Archive(io.BytesIO(data), REDUCED, source)
+    expansion, count = read_expansion(archive), archive.integer("num_dofs")
+    start, width = _PREAMBLE.size + len(data), _FIELDS + len(expansion.gram)
+    expected = start + count * (_INDEX.itemsize + width * _DOUBLE.itemsize)
+    if size != expected:
+        fault = "truncated" if size < expected else "damaged"
+        raise ValueError(f"{source} is {fault}: it has {size:,} bytes, not {expected:,}")
+
+    keys, identity = _identity(space)
+    for name, ours in identity.items():
+        if archive.text(name) != ours:
+            raise ValueError(
+                f"{source} is a model for another {name} ({archive.text(name)}) than A's ({ours})"
+            )
+    if count != team.sum(space.owned):
+        raise archive.damaged("its number of dofs is not that of its space")
+    team.check_memory(width * space.largest_size, f"the model in {source}", "use more machines")
+    with team.together():
+        head, rows, digest = _read_records(source, archive, start, count, keys, space.owned, width)
+    if team.comm.allreduce(digest) % 2**64 != archive.integer("records_checksum"):
+        raise archive.damaged("the checksum of its basis does not match")
+    _check_operator(source, truth, head, archive.floats("units", (2,)), expansion.kernel.shape[1])
+    return Fields(space, rows, expansion), read_range(archive), archive.number("rtol") or np.inf

@@ -1,0 +1,132 @@
+"""A result as coefficients of a few fields, with its norm and its error bound."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .. import _checks as check
+from .._checks import Array
+from ..scalar._functions import Power, PowerSlope, SpectralFunction
+from ..scalar._interval import Interval
+from ._parts import ErrorParts, add_parts
+
+Functions = Sequence[SpectralFunction]
+
+
+class Block(Protocol):
+    """The approximation of φ(A) f for one load, outside the kernel."""
+
+    @property
+    def dim(self) -> int: ...
+
+    def coefficients(self, phi: SpectralFunction, interval: Interval) -> Array: ...
+
+    def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts: ...
+
+
+def check_range(phi: SpectralFunction, interval: Interval, scale: float) -> None:
+    """Refuse a function whose result a double cannot hold."""
+    with np.errstate(all="ignore"):
+        ends = np.abs(phi(np.array([interval.lower, interval.upper]))) * max(scale, 1.0)
+    if not (ends < 1e305).all():
+        raise ValueError(
+            f"the result overflows on the spectrum [{interval.lower:.3g}, {interval.upper:.3g}]: "
+            "use a smaller s, or rescale the problem"
+        )
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The sum `lifting + Σ weightₗ φₗ(A) fₗ` over the loads.
+
+    Its fields are, in order: each block's basis, the kernel's basis, and the lifting if there is
+    one. Each has norm 1.
+
+    Attributes:
+        blocks: One per load.
+        interval: The enclosure of the spectrum.
+        kernel: The loads' coefficients in the kernel's basis, with a row per load.
+        kernel_noise: Per load, a bound on the error of that row.
+        load_factor: A matrix F such that ‖F weights‖ is the norm of the weighted load. Without a
+            kernel it is only of that size.
+        lifting: The norm of the lifting, or zero.
+        lifting_error: What the lifting adds to the error.
+        gram: The fields' inner products.
+    """
+
+    blocks: tuple[Block, ...]
+    interval: Interval
+    kernel: Array
+    kernel_noise: Array
+    load_factor: Array
+    lifting: float
+    lifting_error: float
+    gram: Array
+
+    @property
+    def dim(self) -> int:
+        """The number of reduced basis vectors."""
+        return sum(block.dim for block in self.blocks)
+
+    def weights(self, weights: object) -> Array:
+        """Return a user's weights as an array; None is the plain sum of the loads."""
+        if weights is None:
+            return np.ones(len(self.blocks))
+        array = check.vector("weights", weights)
+        if len(array) != len(self.blocks):
+            raise ValueError(f"weights has {len(array)} entries for {len(self.blocks)} loads")
+        return array
+
+    def powers(self, s: float, derivative: bool = False) -> Functions:
+        """Return λ^-s, or its derivative in s, for every load."""
+        phi = PowerSlope(s) if derivative else Power(s)
+        if s > 1:
+            check_range(phi, self.interval, float(np.abs(self.load_factor).max()))
+        return [phi] * len(self.blocks)
+
+    def _on_kernel(self, phis: Functions, weights: Array) -> Array:
+        if not self.kernel.size:
+            return np.zeros(len(weights))
+        return np.asarray(weights * [phi.at_zero or 0.0 for phi in phis])
+
+    def coefficients(self, phis: Functions, weights: Array) -> Array:
+        """Return the coefficient of each field."""
+        parts = [
+            weight * block.coefficients(phi, self.interval)
+            for block, phi, weight in zip(self.blocks, phis, weights, strict=True)
+        ]
+        parts.append(self._on_kernel(phis, weights) @ self.kernel)
+        if self.lifting:
+            parts.append(np.array([0.0 if isinstance(phis[0], PowerSlope) else self.lifting]))
+        return np.concatenate(parts)
+
+    def table(self, orders: Array, weights: Array, derivative: bool = False) -> Array:
+        """Return the coefficients of u(s), or of du/ds, with a row per order."""
+        rows = [self.coefficients(self.powers(s, derivative), weights) for s in orders.tolist()]
+        return np.array(rows).reshape(len(orders), len(self.gram))
+
+    def error(self, phis: Functions, weights: Array) -> ErrorParts:
+        """Return the error bound, by cause."""
+        parts = ErrorParts(
+            lifting=0.0 if isinstance(phis[0], PowerSlope) else self.lifting_error,
+            rounding=float(np.abs(self._on_kernel(phis, weights)) @ self.kernel_noise),
+        )
+        for block, phi, weight in zip(self.blocks, phis, weights, strict=True):
+            if weight:
+                parts = add_parts(parts, block.error(phi, self.interval), weight)
+        return parts
+
+    def norm(self, coefficients: Array) -> float:
+        """Return the norm of the field with these coefficients."""
+        size = float(np.abs(coefficients).max(initial=0.0))
+        unit = coefficients / (size or 1.0)
+        return size * float(np.sqrt(max(unit @ self.gram @ unit, 0.0)))
+
+    def removed_share(self, phis: Functions, weights: Array) -> float:
+        """Return the share of the load's norm that is dropped because φ(0) is not finite."""
+        if not self.kernel.size or all(phi.at_zero is not None for phi in phis):
+            return 0.0
+        whole = check.length(self.load_factor @ weights)
+        return min(check.length(weights @ self.kernel) / whole, 1.0) if whole else 0.0

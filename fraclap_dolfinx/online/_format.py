@@ -1,0 +1,105 @@
+"""The arrays that stand for an expansion in both kinds of model file (docs/files.md)."""
+
+from .._checks import TINY
+from ..scalar._interval import Interval
+from ._archive import Archive
+from ._expansion import Block, Expansion
+from ._projection import Projection
+from ._split import SplitProjection
+
+
+def _projection_arrays(prefix: str, projection: Projection) -> dict[str, object]:
+    names = ("theta", "load", "triangle", "noise", "scale")
+    return {f"{prefix}.{name}": getattr(projection, name) for name in names}
+
+
+def _read_projection(archive: Archive, prefix: str) -> Projection:
+    theta = archive.floats(f"{prefix}.theta", (None,), minimum=TINY)
+    n = len(theta)
+    return Projection(
+        theta=theta,
+        load=archive.floats(f"{prefix}.load", (n,)),
+        triangle=archive.floats(f"{prefix}.triangle", (n + 1, n + 1)),
+        noise=archive.floats(f"{prefix}.noise", (n + 1,), minimum=0),
+        scale=archive.number(f"{prefix}.scale"),
+    )
+
+
+def _block_arrays(prefix: str, block: Block) -> dict[str, object]:
+    if isinstance(block, Projection):
+        return {f"{prefix}.method": "krylov", **_projection_arrays(prefix, block)}
+    assert isinstance(block, SplitProjection)
+    return {
+        f"{prefix}.method": "rbm",
+        **_projection_arrays(f"{prefix}.minus", block.halves[0]),
+        **_projection_arrays(f"{prefix}.plus", block.halves[1]),
+        f"{prefix}.split": block.split,
+        f"{prefix}.load_norm": block.load_norm,
+        f"{prefix}.tolerance": block.tolerance,
+        f"{prefix}.sizes": [float(size) for size in block.sizes],
+        f"{prefix}.step": block.step,
+    }
+
+
+def _read_block(archive: Archive, prefix: str) -> Block:
+    method = archive.text(f"{prefix}.method")
+    if method == "krylov":
+        return _read_projection(archive, prefix)
+    if method != "rbm":
+        raise archive.damaged(f"it names the method {method!r}")
+    minus, plus = (_read_projection(archive, f"{prefix}.{half}") for half in ("minus", "plus"))
+    sizes = archive.floats(f"{prefix}.sizes", (2,), minimum=0)
+    return SplitProjection(
+        halves=(minus, plus),
+        split=archive.number(f"{prefix}.split", minimum=TINY),
+        load_norm=archive.number(f"{prefix}.load_norm"),
+        tolerance=archive.number(f"{prefix}.tolerance"),
+        sizes=(int(sizes[0]), int(sizes[1])),
+        step=archive.number(f"{prefix}.step"),
+    )
+
+
+def expansion_arrays(expansion: Expansion, s_range: tuple[float, float]) -> dict[str, object]:
+    """Return the arrays to save."""
+    arrays: dict[str, object] = {
+        "s_range": s_range,
+        "interval": (expansion.interval.lower, expansion.interval.upper),
+    }
+    for name in ("kernel", "kernel_noise", "load_factor", "lifting", "lifting_error", "gram"):
+        arrays[name] = getattr(expansion, name)
+    for index, block in enumerate(expansion.blocks):
+        arrays.update(_block_arrays(f"load{index}", block))
+    return arrays
+
+
+def _ordered_pair(archive: Archive, name: str, minimum: float) -> tuple[float, float]:
+    low, high = archive.floats(name, (2,), minimum).tolist()
+    if low > high:
+        raise archive.damaged(f"{name!r} is not in order")
+    return low, high
+
+
+def read_range(archive: Archive) -> tuple[float, float]:
+    """Return the saved range of orders."""
+    return _ordered_pair(archive, "s_range", 0.0)
+
+
+def read_expansion(archive: Archive) -> Expansion:
+    """Return the saved expansion."""
+    noise = archive.floats("kernel_noise", (None,), minimum=0)
+    count = len(noise)
+    if not count:
+        raise archive.damaged("it has no load")
+    blocks = tuple(_read_block(archive, f"load{index}") for index in range(count))
+    kernel, lifting = archive.floats("kernel", (count, None)), archive.number("lifting")
+    fields = sum(block.dim for block in blocks) + kernel.shape[1] + (lifting > 0)
+    return Expansion(
+        blocks=blocks,
+        interval=Interval(*_ordered_pair(archive, "interval", TINY)),
+        kernel=kernel,
+        kernel_noise=noise,
+        load_factor=archive.floats("load_factor", (count, count)),
+        lifting=lifting,
+        lifting_error=archive.number("lifting_error"),
+        gram=archive.floats("gram", (fields, fields)),
+    )

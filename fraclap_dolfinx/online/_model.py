@@ -1,0 +1,158 @@
+"""A model of a few outputs that runs anywhere."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from ._archive import ONLINE, Archive, pack
+from ._atomic import as_path, replacing
+from ._expansion import Expansion, Functions
+from ._fit import OrderFit, least_squares_order
+from ._format import expansion_arrays, read_expansion, read_range
+from ._projection import Projection
+
+
+class OnlineModel:
+    """Outputs, norm and error bound of u(s), at a cost that does not depend on the mesh.
+
+    Get one from `ReducedModel.online` or `OnlineModel.load`. It is serial, and needs only NumPy and
+    SciPy. In every query `s` is a number or an array of any shape, and `weights` combines the
+    loads of a model that was built from a list; by default they are added.
+    """
+
+    def __init__(
+        self, expansion: Expansion, s_range: tuple[float, float], matrix: Array, gains: Array
+    ) -> None:
+        self._expansion, self._s_range = expansion, s_range
+        self._matrix, self._gains = matrix, gains
+        # For Krylov blocks and s > 0, the outputs are `_modes @ _theta**-s + _offset`.
+        blocks = [block for block in expansion.blocks if isinstance(block, Projection)]
+        self._direct_limit = 0.0
+        if len(blocks) == len(expansion.blocks):
+            self._direct_limit = max(s_range[1], 1.0)
+            self._theta = np.concatenate([block.theta for block in blocks])
+            loads = np.concatenate([block.scale * block.load for block in blocks])
+            self._modes = matrix[:, : expansion.dim] * loads
+            self._offset = matrix[:, -1] * expansion.lifting if expansion.lifting else None
+
+    @property
+    def dim(self) -> int:
+        """The number of reduced basis vectors."""
+        return self._expansion.dim
+
+    @property
+    def s_range(self) -> tuple[float, float]:
+        """The orders for which the model was built."""
+        return self._s_range
+
+    def outputs(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+        """Return the values at the points and then the functionals, on the last axis.
+
+        In a vector-valued space each point gives all its components in turn.
+        """
+        if weights is None and isinstance(s, float) and 0 < s <= self._direct_limit:
+            values = self._modes @ self._theta**-s
+        else:
+            orders = check.reals("s", s, minimum=0)
+            direct = self._direct_limit and ((orders > 0) & (orders <= self._direct_limit)).all()
+            if weights is not None or not direct:
+                return self._evaluate(orders, weights, derivative=False)
+            values = self._theta ** -orders[..., None] @ self._modes.T
+        return values if self._offset is None else values + self._offset
+
+    def derivative(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+        """Return the derivatives of the outputs with respect to s."""
+        return self._evaluate(check.reals("s", s, minimum=0), weights, derivative=True)
+
+    def norm(
+        self, s: ArrayLike, *, weights: ArrayLike | None = None, derivative: bool = False
+    ) -> Any:
+        """Return the L² norm of u(s), or of du/ds."""
+        expansion = self._expansion
+        return self._each(
+            lambda *query: expansion.norm(expansion.coefficients(*query)), s, weights, derivative
+        )
+
+    def error_bound(
+        self, s: ArrayLike, *, weights: ArrayLike | None = None, derivative: bool = False
+    ) -> Any:
+        """Return the bound on the L² error of u(s), or of du/ds."""
+        expansion = self._expansion
+        return self._each(lambda *query: expansion.error(*query).total, s, weights, derivative)
+
+    def output_bounds(
+        self, s: ArrayLike, *, weights: ArrayLike | None = None, derivative: bool = False
+    ) -> Array:
+        """Return bounds on the errors of `outputs`, or of `derivative`, in the same shape."""
+        bound = self.error_bound(s, weights=weights, derivative=derivative)
+        norm = self.norm(s, weights=weights, derivative=derivative)
+        return np.asarray(np.multiply.outer(bound + 64 * check.EPS * norm, self._gains))
+
+    def fit_order(
+        self,
+        observations: ArrayLike,
+        *,
+        noise: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> OrderFit:
+        """Return the order in `s_range` whose outputs are nearest to the observations.
+
+        The whole range is scanned, so a local minimum of the misfit does not trap the search.
+
+        Args:
+            observations: One value per output.
+            noise: The standard deviation of the observations: one number, or one per output.
+            weights: The weights of the loads.
+        """
+        low, high = self._s_range
+        count = 65 + int(16 * (high - low) * self._expansion.interval.width)
+        # With a kernel the outputs jump at s = 0, so the scan starts from their limit there.
+        grid = np.linspace(max(low, check.TINY), high, min(count, 20_000))
+        return least_squares_order(
+            lambda s: self.outputs(s, weights=weights),
+            lambda s: self.derivative(s, weights=weights),
+            grid,
+            observations,
+            noise,
+        )
+
+    def save(self, path: str | Path) -> None:
+        """Write the model, in the .npz format, to exactly this path. The save is atomic."""
+        arrays = expansion_arrays(self._expansion, self._s_range)
+        data = pack(ONLINE, {**arrays, "outputs": self._matrix, "output_gains": self._gains})
+        with replacing(as_path(path)) as temporary:
+            temporary.write_bytes(data)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "OnlineModel":
+        """Read a model written by `save`.
+
+        Raises:
+            ValueError: If the file is truncated, damaged, foreign or from a newer release.
+        """
+        with as_path(path).open("rb") as file:
+            archive = Archive(file, ONLINE, path)
+        expansion = read_expansion(archive)
+        gains = archive.floats("output_gains", (None,), minimum=0)
+        matrix = archive.floats("outputs", (len(gains), len(expansion.gram)))
+        return cls(expansion, read_range(archive), matrix, gains)
+
+    def _evaluate(self, orders: Array, weights: object, derivative: bool) -> Array:
+        table = self._expansion.table(orders.ravel(), self._expansion.weights(weights), derivative)
+        return np.asarray(table @ self._matrix.T).reshape(*orders.shape, len(self._matrix))
+
+    def _each(
+        self,
+        measure: Callable[[Functions, Array], float],
+        s: object,
+        weights: object,
+        derivative: bool,
+    ) -> Any:
+        orders, factors = check.reals("s", s, minimum=0), self._expansion.weights(weights)
+        values = [measure(self._expansion.powers(one, derivative), factors) for one in orders.flat]
+        return np.reshape(values, orders.shape) if orders.ndim else values[0]

@@ -1,0 +1,125 @@
+"""One load on one reduced basis: its Ritz values, and the certificate of any function of them.
+
+For any vectors zⱼ and numbers θⱼ, cⱼ, with rⱼ = S zⱼ − θⱼ M zⱼ and r₀ = b − M Σ cⱼ zⱼ,
+
+    φ(A) M⁻¹b − Σ φ(θⱼ) cⱼ zⱼ  =  φ(A) M⁻¹r₀ + Σ cⱼ φ[A, θⱼ] M⁻¹rⱼ.
+
+Nothing in it asks the basis to be orthonormal or the solves to be exact.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._checks import EPS, TINY, Array, length
+from ..scalar._functions import SpectralFunction
+from ..scalar._interval import Interval, supremum
+from ._parts import ErrorParts
+
+
+def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
+    """Return the ascending eigenvalues and the eigenvectors of a reduced stiffness matrix.
+
+    `eigh` errs by ε times the largest eigenvalue. Where that would show in the smallest, a Jacobi
+    SVD of the Cholesky factor keeps its relative accuracy (Demmel and Veselić, 1992).
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    if len(values) > 1 and values[0] < 1e-6 * values[-1]:
+        factor, failed = lapack.dpotrf(matrix, clean=1)
+        if not failed:
+            roots, _, right, work, _, failed = lapack.dgejsv(factor, joba=0, jobu=3, jobv=0, jobp=0)
+            if not failed:
+                return (roots[::-1] * work[0] / work[1]) ** 2, right[:, ::-1]
+    return values, vectors
+
+
+def triangle(columns: Array) -> Array:
+    """Return the square triangle of a QR factorisation, for any number of rows."""
+    rows, width = columns.shape
+    result = np.zeros((width, width))
+    if rows:
+        factored = lapack.dgeqrt(min(rows, width, 8), columns)[0]
+        result[:rows] = np.triu(factored[:width])
+    return result
+
+
+@dataclass(frozen=True)
+class Projection:
+    """What the online stage keeps of a load and its basis.
+
+    Attributes:
+        theta: The Ritz values θⱼ.
+        load: The cⱼ, for the load divided by `scale`.
+        triangle: A matrix T with ‖T v‖ ≥ ‖[r₁/θ₁ … rₙ/θₙ r₀] v‖ in the M⁻¹ norm, for every v.
+        noise: For each of those columns, a bound on what round-off hides in it.
+        scale: The size of the load.
+    """
+
+    theta: Array
+    load: Array
+    triangle: Array
+    noise: Array
+    scale: float
+
+    @classmethod
+    def empty(cls, residual: float = 0.0, scale: float = 0.0) -> "Projection":
+        """Return the projection onto no basis, of a load that is zero up to round-off."""
+        return cls(np.zeros(0), np.zeros(0), np.zeros((1, 1)), np.array([residual]), scale)
+
+    @property
+    def dim(self) -> int:
+        return len(self.theta)
+
+    @cached_property
+    def _column_norms(self) -> Array:
+        return np.asarray(np.linalg.norm(self.triangle, axis=0))
+
+    def coefficients(self, phi: SpectralFunction, interval: Interval) -> Array:
+        """Return the coefficients of φ(A) f in the Ritz vectors."""
+        return self.scale * self.load * phi(self.theta)
+
+    def terms(self, phi: SpectralFunction, lam: Array) -> Array:
+        """Return the factors of the residual columns in the error, with a column per λ."""
+        return np.vstack([self.load[:, None] * phi.differences(lam, self.theta), phi(lam)])
+
+    def rounding(self, phi: SpectralFunction, terms: Array) -> float:
+        """Return the allowance for round-off, for the load divided by `scale`."""
+        values = np.abs(self.load * phi(self.theta))
+        largest = 1.05 * np.abs(terms).max(axis=1)
+        in_terms = phi.precision * self._column_norms @ (largest + np.r_[values, 0.0])
+        return float(self.noise @ largest + in_terms + 16 * EPS * values.sum() + TINY)
+
+    def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
+        """Bound the distance of `coefficients` from φ(A) f.
+
+        With the residuals written as Q T, the error is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, so it is at
+        most Σₖ sup |gₖ|. That holds after any rotation of Q; the principal axes of g make it small.
+        """
+        if not self.scale:
+            return ErrorParts()
+        terms = self.terms(phi, interval.samples(phi.density))
+        g = self.triangle @ terms
+        size = max(np.abs(g).max(), TINY)
+        g /= size
+        axes = np.linalg.eigh(g @ g.T)[1]
+        return ErrorParts(
+            reduction=float(self.scale * size * supremum(axes.T @ g).sum()),
+            rounding=self.scale * self.rounding(phi, terms) + TINY,
+        )
+
+    def norm(self, phi: SpectralFunction) -> float:
+        """Return the norm of the reduced φ(A) f."""
+        return self.scale * length(self.load * phi(self.theta))
+
+    def resolvent_terms(self, alpha: Array, beta: Array) -> Array:
+        """Return the factors of the columns in the residual of each solve with αS + βM."""
+        stiff = self.theta[:, None] * alpha
+        return np.vstack([-self.load[:, None] * stiff / (stiff + beta), np.ones_like(alpha)])
+
+    def residuals(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
+        """Return the norms of those residuals and their round-off, for the load over `scale`."""
+        terms = self.resolvent_terms(alpha, beta)
+        hidden = (self.noise + 16 * EPS * self._column_norms) @ np.abs(terms)
+        return np.linalg.norm(self.triangle @ terms, axis=0), hidden

@@ -1,0 +1,82 @@
+"""Apply a positive power, or any smooth function, of the operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from ..offline._build import Task, build
+from ..offline._fields import Solution
+from ..offline._goal import Goal
+from ..scalar._functions import Power, UserFunction
+from ..truth._operator import EllipticOperator, truth_of
+from ..truth._parallel import one_thread
+from ..truth._spectrum import SHARP
+from ._settings import builder_for
+
+
+def apply_power(
+    A: EllipticOperator, u: Any, s: float, *, rtol: float = 1e-8, max_dim: int | None = None
+) -> Solution:
+    """Return Aˢu, the inverse of `solve`, with a bound on the error. Collective.
+
+    The result is zero on the constrained dofs. With non-zero Dirichlet values, the power acts on
+    `u` less their lifting.
+
+    Args:
+        A: The operator.
+        u: A field, of any of the kinds of a load.
+        s: The order, at least 0.
+        rtol: Asks for `error_bound` ≤ rtol ‖Aˢu‖.
+        max_dim: The most vectors in the basis; by default 300.
+    """
+    truth = truth_of(A)
+    with truth.team.together():
+        s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
+        builder = builder_for("krylov", max_dim=max_dim)
+    truth.team.agree(s=s, rtol=rtol, max_dim=max_dim)
+    with one_thread():
+        b, interval = truth.assemble("u", u)[truth.space.free], truth.interval()
+        loads = [truth.load(b, less=truth.lifting.load if truth.has_lifting else None)]
+        with np.errstate(over="ignore"):
+            gain = float(np.max(np.array([interval.lower, interval.upper]) ** (s - 1)))
+        phis = [Power(-s)]
+        task = Task(loads, [Goal(phis)], rtol, builder, lifted=False, lifting_gain=gain)
+        fields, solves, _ = build(truth, task)
+        return fields.solution(phis, np.ones(1), solves)
+
+
+def apply(
+    A: EllipticOperator,
+    phi: Callable[[Any], Any],
+    f: Any,
+    *,
+    rtol: float = 1e-8,
+    max_dim: int | None = None,
+) -> Solution:
+    """Return φ(A) f, with a bound on the error. Collective.
+
+    Args:
+        A: An operator with zero Dirichlet values.
+        phi: A vectorised function, smooth on `[lower, upper]` of `A.spectrum()`. If A has a kernel
+            and φ(0) is not finite, the load's part in the kernel is dropped.
+        f: A load.
+        rtol: Asks for `error_bound` ≤ rtol ‖φ(A) f‖.
+        max_dim: The most vectors in the basis; by default 300.
+    """
+    truth = truth_of(A)
+    with truth.team.together():
+        rtol, builder = check.positive("rtol", rtol), builder_for("krylov", max_dim=max_dim)
+        if not callable(phi):
+            raise TypeError(f"phi must be a callable, not {type(phi).__name__}")
+        if truth.has_lifting:
+            raise ValueError("apply needs zero Dirichlet values, and A's bcs have others")
+    truth.team.agree(rtol=rtol, max_dim=max_dim)
+    with one_thread():
+        loads = [truth.load(truth.assemble("f", f)[truth.space.free])]
+        interval = truth.interval(SHARP)
+        with truth.team.together():
+            phis = [UserFunction(phi, interval)]
+        fields, solves, _ = build(truth, Task(loads, [Goal(phis)], rtol, builder))
+        return fields.solution(phis, np.ones(1), solves)

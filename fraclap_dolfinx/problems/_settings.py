@@ -1,0 +1,67 @@
+"""Check the choice of a method and its settings, and return its builder."""
+
+from functools import partial
+from typing import Any
+
+from .. import _checks as check
+from ..offline._goal import Builder
+from ..offline._greedy import Limits
+from ..offline._krylov import build_krylov
+from ..offline._quadrature import RuleSettings, build_sum
+from ..offline._rbm import Training, build_rbm
+
+_APPLIES_TO = {
+    "max_dim": ("krylov", "rbm"),
+    "nodes": ("gauss", "sinc", "rbm"),
+    "scale": ("gauss", "sinc", "rbm"),
+    "merge": ("gauss", "sinc"),
+    "step": ("sinc",),
+    "training_set": ("rbm",),
+    "seed": ("rbm",),
+}
+
+
+def _nodes(nodes: Any) -> int | tuple[int, int] | str | None:
+    if nodes is None or isinstance(nodes, str):
+        return nodes if nodes is None else check.choice("nodes", nodes, ["mesh"])
+    if not isinstance(nodes, list | tuple):
+        return check.count("nodes", nodes, minimum=2)
+    if len(nodes) != 2:
+        raise ValueError(f"nodes must be a total, a pair (minus, plus) or 'mesh', not {nodes}")
+    return check.count("nodes", nodes[0]), check.count("nodes", nodes[1])
+
+
+def _rule(given: dict[str, Any]) -> RuleSettings:
+    step = given.get("step")
+    if step is not None:
+        is_name = isinstance(step, str)
+        step = check.choice("step", step, ["paper"]) if is_name else check.positive("step", step)
+    scale = check.positive("scale", given["scale"]) if "scale" in given else None
+    return RuleSettings(_nodes(given.get("nodes")), step, bool(given.get("merge", True)), scale)
+
+
+def builder_for(method: str, progress: bool = False, **settings: Any) -> Builder:
+    """Return the method's builder. A setting of None is one that the user left alone."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    for name in given:
+        if method not in _APPLIES_TO[name]:
+            raise ValueError(f"{name} does not apply to method={method!r}")
+    limits = Limits(check.count("max_dim", given.get("max_dim", Limits.max_dim)), bool(progress))
+    if method == "krylov":
+        return partial(build_krylov, limits=limits)
+    rule = _rule(given)
+    if method != "rbm":
+        return partial(build_sum, method=method, user=rule)
+    if isinstance(rule.nodes, int):
+        raise ValueError("nodes must be a pair (minus, plus) or 'mesh' for method='rbm'")
+    training = Training(
+        check.choice("training_set", given.get("training_set", "log"), ["log", "uniform"]),
+        check.count("seed", given.get("seed", 0), minimum=0),
+    )
+    return partial(build_rbm, limits=limits, rule=rule, training=training)
+
+
+def is_adaptive(settings: dict[str, Any]) -> bool:
+    """Return whether the tolerance alone decides the work, so that a tighter one would help."""
+    fixed = any(settings.get(name) is not None for name in ("max_dim", "nodes", "step"))
+    return not fixed and settings.get("training_set") != "uniform"

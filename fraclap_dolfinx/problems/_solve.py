@@ -1,0 +1,149 @@
+"""Solve (Aˢ + reaction) u = f for one order, or reduce it for all."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .. import _checks as check
+from ..offline._build import Task, build
+from ..offline._fields import Solution
+from ..offline._goal import Goal
+from ..offline._model import ReducedModel
+from ..offline._origin import Origin
+from ..scalar._functions import Power, Reaction
+from ..truth._loads import is_load_list
+from ..truth._operator import EllipticOperator, truth_of
+from ..truth._parallel import one_thread
+from ..truth._spectrum import FINE, QUICK
+from ..truth._truth import Truth
+from ._settings import builder_for, is_adaptive
+
+MAX_ORDER = 100  # the largest end of `s_range`
+
+
+def _prepare(truth: Truth, method: str, largest_order: float) -> None:
+    """Find the eigenvalues that the method's bound needs."""
+    if method == "rbm":
+        truth.use_computed_mass_floor()
+    truth.interval(QUICK if largest_order <= 2 else FINE)
+
+
+def solve(
+    A: EllipticOperator,
+    f: Any,
+    s: float,
+    *,
+    method: str = "krylov",
+    rtol: float = 1e-8,
+    reaction: float = 0.0,
+    u: fem.Function | None = None,
+    progress: bool = False,
+    max_dim: int | None = None,
+    nodes: int | tuple[int, int] | str | None = None,
+    merge: bool | None = None,
+    step: float | str | None = None,
+    scale: float | None = None,
+    training_set: str | None = None,
+    seed: int | None = None,
+) -> Solution:
+    """Solve (Aˢ + reaction) u = f, with a bound on the error. Collective.
+
+    Args:
+        A: The operator.
+        f: A number, a `Constant`, a `Function`, a UFL expression, a callable of x or a linear form.
+        s: The order, at least 0.
+        method: "krylov", or the paper's "gauss", "sinc" or "rbm", which need 0 < s < 1 and no
+            reaction.
+        rtol: Asks for `error_bound` ≤ rtol ‖u‖. If that is out of reach, an `AccuracyWarning`
+            comes with the result and its true bound.
+        reaction: A number, at least 0.
+        u: A function to write the result into.
+        progress: Whether to draw a bar for the greedy loop, on rank 0.
+        max_dim: The most vectors in a basis; by default 300.
+        nodes: The size of the rule: a total, a pair (minus, plus), or "mesh" for the paper's
+            formula. By default `rtol` decides.
+        merge: False makes one solve per node, even where many give the same solve.
+        step: The sinc rule's step, or "paper". By default it suits the spectrum.
+        scale: The shift at which Kato's integral is split; the paper's is 1. By default it is the
+            lower end of the spectrum, which makes the rule independent of the unit of length.
+        training_set: "log", which refines itself, or the paper's "uniform".
+        seed: The seed of the weak greedy's first point; by default 0.
+    """
+    truth = truth_of(A)
+    settings = {"max_dim": max_dim, "nodes": nodes, "merge": merge, "step": step, "scale": scale}
+    settings |= {"training_set": training_set, "seed": seed}
+    with truth.team.together():
+        method = check.choice("method", method, ["krylov", "gauss", "sinc", "rbm"])
+        s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
+        reaction = check.real("reaction", reaction, minimum=0)
+        if method != "krylov" and not 0 < s < 1:
+            raise ValueError(f"s must lie strictly between 0 and 1 for method={method!r}, not {s:g}")
+        if method != "krylov" and reaction:
+            raise ValueError(f"reaction must be 0 for method={method!r}: use 'krylov'")
+        builder = builder_for(method, progress, **settings)
+        truth.space.check_target(u)
+    truth.team.agree(method=method, s=s, rtol=rtol, reaction=reaction, **settings)
+
+    with one_thread():
+        b = truth.assemble("f", f)[truth.space.free]
+        _prepare(truth, method, s)
+        # With u = w + v for the lifting w, the equation is (Aˢ + reaction) v = f − reaction w.
+        less = reaction * truth.lifting.load if reaction and truth.has_lifting else None
+        phis = [Reaction(s, reaction) if reaction else Power(s)]
+        loads = [truth.load(b, less=less)]
+        task = Task(loads, [Goal(phis)], rtol, builder, retries=is_adaptive(settings))
+        fields, solves, _ = build(truth, task)
+        return fields.solution(phis, np.ones(1), solves, u)
+
+
+def reduce(
+    A: EllipticOperator,
+    f: Any,
+    *,
+    method: str = "krylov",
+    rtol: float = 1e-8,
+    s_range: tuple[float, float] = (0.0, 1.0),
+    progress: bool = False,
+    max_dim: int | None = None,
+    nodes: tuple[int, int] | str | None = None,
+    scale: float | None = None,
+    training_set: str | None = None,
+    seed: int | None = None,
+) -> ReducedModel:
+    """Run the offline stage for Aˢu = f. Collective.
+
+    Args:
+        A: The operator.
+        f: A load, or a list of loads for the queries to combine by `weights=`.
+        method: "krylov", or the paper's "rbm", which needs orders up to 1.
+        rtol: Asks for `error_bound` ≤ rtol ‖u‖ at every order in `s_range`.
+        s_range: The smallest and the largest order.
+        progress: As in `solve`, like the remaining arguments.
+    """
+    truth = truth_of(A)
+    settings = {"max_dim": max_dim, "nodes": nodes, "scale": scale}
+    settings |= {"training_set": training_set, "seed": seed}
+    with truth.team.together():
+        method, rtol = check.choice("method", method, ["krylov", "rbm"]), check.positive("rtol", rtol)
+        ends = check.vector("s_range", s_range, minimum=0).tolist()
+        largest = 1 if method == "rbm" else MAX_ORDER
+        if len(ends) != 2 or not ends[0] <= ends[1] <= largest:
+            raise ValueError(
+                f"s_range must be a pair with low ≤ high ≤ {largest} for method={method!r}, "
+                f"not {s_range}"
+            )
+        builder = builder_for(method, progress, **settings)
+        is_list = is_load_list(f, truth.space)
+        named = {f"f[{i}]": load for i, load in enumerate(f)} if is_list else {"f": f}
+        if not named:
+            raise ValueError("f is an empty list of loads")
+    truth.team.agree(method=method, rtol=rtol, s_range=ends, f=len(named), **settings)
+
+    with one_thread():
+        loads = [truth.load(truth.assemble(*item)[truth.space.free]) for item in named.items()]
+        _prepare(truth, method, ends[1])
+        goals = [Goal.for_orders(ends[0], ends[1], truth.interval())] * len(loads)
+        task = Task(loads, goals, rtol, builder, independent=True, retries=is_adaptive(settings))
+        fields, _, is_met = build(truth, task)
+    return ReducedModel(fields, Origin.of(truth), (ends[0], ends[1]), rtol if is_met else np.inf)

@@ -1,0 +1,210 @@
+"""The functions φ in `u = φ(A) f`, with divided differences that are free of cancellation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import exprel
+
+from .._checks import EPS, Array
+from ._interval import Interval
+
+
+class SpectralFunction:
+    """A smooth function on the spectral interval."""
+
+    reach = 0.5  # `increment` serves for |λ/θ − 1| under this
+    precision = 16 * EPS  # the relative accuracy of `differences`
+
+    def __call__(self, lam: Array) -> Array:
+        raise NotImplementedError
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        """Return φ(θ(1 + h)) − φ(θ) for small h."""
+        raise NotImplementedError
+
+    @property
+    def at_zero(self) -> float | None:
+        """φ(0), or None where it is not finite and the load's kernel part must be dropped."""
+        with np.errstate(all="ignore"):
+            value = float(self(np.zeros(1))[0])
+        return value if np.isfinite(value) else None
+
+    @property
+    def density(self) -> float:
+        """How densely `Interval.samples` must lie to resolve the divided differences."""
+        return 1.0
+
+    def slope(self, lam: Array) -> Array:
+        """Return λ φ'(λ)."""
+        return self.increment(lam, np.full_like(lam, 1e-8)) / 1e-8
+
+    def differences(self, lam: Array, theta: Array) -> Array:
+        """Return θ φ[λ, θ], with a row per θ and a column per λ."""
+        h = (lam - theta[:, None]) / theta[:, None]
+        h[h == 0] = EPS
+        change = self(lam) - self(theta)[:, None]
+        near = np.nonzero(np.abs(h) < self.reach)
+        change[near] = self.increment(theta[near[0]], h[near])
+        return np.asarray(change / h)
+
+
+def _power_increment(theta: Array, h: Array, exponent: float) -> Array:
+    return np.asarray(theta**exponent * np.expm1(exponent * np.log1p(h)))
+
+
+@dataclass(frozen=True)
+class Power(SpectralFunction):
+    """λ^-s, for any real s."""
+
+    s: float
+
+    def __call__(self, lam: Array) -> Array:
+        return lam**-self.s
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        return _power_increment(theta, h, -self.s)
+
+    @property
+    def density(self) -> float:
+        return min(1 + abs(self.s) // 4, 16.0)
+
+
+@dataclass(frozen=True)
+class PowerSlope(Power):
+    """The derivative of λ^-s with respect to s."""
+
+    def __call__(self, lam: Array) -> Array:
+        return np.asarray(-np.log(lam) * lam**-self.s)
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        change = super().increment(theta, h)
+        return np.asarray(-np.log(theta) * change - np.log1p(h) * (theta**-self.s + change))
+
+
+@dataclass(frozen=True)
+class Matern(Power):
+    """(1 + λ/κ²)^-s."""
+
+    kappa_squared: float
+
+    def __call__(self, lam: Array) -> Array:
+        return np.asarray(np.exp(-self.s * np.log1p(lam / self.kappa_squared)))
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        relative = h * theta / (theta + self.kappa_squared)
+        return np.asarray(self(theta) * np.expm1(-self.s * np.log1p(relative)))
+
+
+@dataclass(frozen=True)
+class Reaction(Power):
+    """1 / (λ^s + reaction)."""
+
+    reaction: float
+
+    def __call__(self, lam: Array) -> Array:
+        return 1 / (lam**self.s + self.reaction)
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        return -_power_increment(theta, h, self.s) * self(theta) * self(theta * (1 + h))
+
+
+@dataclass(frozen=True)
+class Decay(SpectralFunction):
+    """exp(−time λ^s): what becomes of an initial value."""
+
+    s: float
+    time: float
+
+    def __call__(self, lam: Array) -> Array:
+        return np.asarray(np.exp(-self.time * lam**self.s))
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        exponent = self.time * _power_increment(theta, h, self.s)
+        larger = self(theta * np.minimum(1 + h, 1))
+        return np.asarray(np.sign(exponent) * larger * np.expm1(-np.abs(exponent)))
+
+    @property
+    def density(self) -> float:
+        return min(2 + self.s // 1, 32.0)
+
+
+@dataclass(frozen=True)
+class Forcing(Decay):
+    """(1 − exp(−time λ^s)) / λ^s: what becomes of a steady load."""
+
+    def __call__(self, lam: Array) -> Array:
+        return np.asarray(self.time * exprel(-self.time * lam**self.s))
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        decay = Decay(self.s, self.time).increment(theta, h)
+        change = decay + self(theta) * _power_increment(theta, h, self.s)
+        return np.asarray(-change / (theta * (1 + h)) ** self.s)
+
+
+class UserFunction(SpectralFunction):
+    """A user's vectorised function, known only by its values."""
+
+    reach = 1e-5
+    precision = 4 * EPS / reach
+
+    def __init__(self, phi: Callable[[Array], object], interval: Interval) -> None:
+        self._phi = phi
+        self._density = self._resolve(interval)
+
+    def _values(self, lam: Array) -> Array:
+        with np.errstate(all="ignore"):
+            try:
+                values = np.asarray(self._phi(lam.copy()))
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"phi must accept an array of eigenvalues: {error}") from error
+        if values.dtype.kind not in "iufb":
+            raise TypeError(f"phi must return real numbers, not {values.dtype}")
+        if values.shape not in (lam.shape, ()):
+            raise ValueError(f"phi turned an array of shape {lam.shape} into {values.shape}")
+        return np.broadcast_to(values, lam.shape).astype(float)
+
+    def __call__(self, lam: Array) -> Array:
+        values = self._values(lam) if lam.size else lam
+        if not np.isfinite(values).all():
+            where = lam[~np.isfinite(values)][0]
+            raise ValueError(f"phi is not finite at {where:.6g}, in the spectral interval")
+        return values
+
+    def increment(self, theta: Array, h: Array) -> Array:
+        middle, step = theta * (1 + h / 2), theta * self.reach / 2
+        return (self(middle + step) - self(middle - step)) * (h / self.reach)
+
+    @property
+    def at_zero(self) -> float | None:
+        try:
+            value = float(self._values(np.zeros(1))[0])
+        except (ArithmeticError, TypeError):
+            return None
+        if np.isnan(value):  # a removable singularity, as in sin(λ)/λ, still has a limit
+            first, second = self._values(np.array([1e-200, 1e-300]))
+            return float(second) if abs(first - second) <= 4 * EPS * abs(first) else None
+        return value if np.isfinite(value) else None
+
+    @property
+    def density(self) -> float:
+        return self._density
+
+    def _resolve(self, interval: Interval) -> float:
+        """Return a density of samples at which φ bends little, judged from much denser ones."""
+        values = self(interval.samples(1024))
+        if not values.any():
+            return 1.0
+        values = values / np.abs(values).max()
+        for stride in (512, 256, 128, 64, 32, 16, 8, 4):
+            bend = values[2 * stride :] - 2 * values[stride:-stride] + values[: -2 * stride]
+            # A small but sharp feature must be resolved too: only then does the bend shrink
+            # with the square of the spacing.
+            finest = np.abs(np.diff(values, 2)).max()
+            resolved = stride**2 * finest <= 1e-9 + 2 * np.abs(bend).max()
+            if np.abs(bend).max() <= 0.05 and (resolved or stride == 4):
+                return 1024 / stride
+        raise ValueError(
+            f"phi jumps or oscillates too fast on [{interval.lower:.6g}, {interval.upper:.6g}] "
+            "for its error to be bounded: it must be smooth there"
+        )

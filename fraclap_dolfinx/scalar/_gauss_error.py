@@ -1,0 +1,112 @@
+"""The paper's quadrature certificate: g_M, G± and M̃±. It needs only the spectral interval."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import betainc, betaincc
+
+from .. import _checks as check
+from .._checks import Array
+from ._gauss import CLOSEST, ample_size, side_interval
+from ._interval import Interval, supremum
+from ._laguerre import NEGLIGIBLE, gauss_laguerre
+from ._rule import MINUS, PLUS, SAMPLING, side_order, side_weight, sine
+
+FINEST = 1e-13  # round-off hides the error of a rule below this
+
+
+def _integral(a: Array, order: float) -> Array:
+    """Return ∫ exp(-y) / (1 + a exp(-y/order)) dy = ₂F₁(1, order; 1 + order; −a).
+
+    The incomplete beta function gives it without the cancellation that `hyp2f1` suffers for large
+    `a` when the order nears 0 or 1.
+    """
+    if order == 1:
+        return np.asarray(np.log1p(a) / a)
+    small = a <= 1
+    share = np.empty_like(a)
+    share[small] = betainc(order, 1 - order, a[small] / (1 + a[small]))
+    share[~small] = betaincc(1 - order, order, 1 / (1 + a[~small]))
+    return np.asarray(share * a**-order * order / sine(order))
+
+
+def _quadrature(size: int, a: Array, order: float) -> Array:
+    """Return the rule's value for that integral, as 1 less the rule for 1 − the integrand."""
+    cutoff = min(order * (40 + np.log(a.max(initial=1.0))), NEGLIGIBLE)
+    y, tau = gauss_laguerre(size, cutoff)
+    term = a[..., None] * np.exp(-y / order)
+    return np.asarray(1 - (term / (1 + term)) @ tau)
+
+
+class _Side:
+    """G± as a function of the size, for one order and one interval."""
+
+    def __init__(self, side: int, s: float, interval: Interval) -> None:
+        self.order, self.weight = max(side_order(side, s), CLOSEST), side_weight(side, s)
+        self.a = side_interval(side, interval).samples(SAMPLING)
+        self.exact = _integral(self.a, self.order)
+
+    def __call__(self, size: int) -> float:
+        return self.weight * float(supremum(self.exact - _quadrature(size, self.a, self.order)))
+
+
+def smallest_size(side: int, s: float, interval: Interval, tolerance: float) -> int:
+    """Return the first of four sizes in a row with G± under the tolerance, by bisection."""
+    half, tolerance = _Side(side, s, interval), max(tolerance, FINEST / 2)
+    error = cache(half)
+
+    def suffices(size: int) -> bool:
+        return all(error(size + more) <= tolerance for more in range(4))
+
+    low, high = 0, ample_size(half.order, half.a[-1], tolerance)
+    for _ in range(6):
+        if suffices(high):
+            break
+        low, high = high, 2 * high
+    while high - low > max(1, high // 10**6):
+        middle = (low + high) // 2
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    # The error oscillates a little with the size, so an earlier run of four may lie just below.
+    return next((size for size in range(max(high - 12, 1), high) if suffices(size)), high)
+
+
+def _interval(lower: float, upper: float) -> Interval:
+    lower = check.positive("lower", lower)
+    return Interval(lower, check.real("upper", upper, minimum=lower))
+
+
+def gauss_error(size: int, a: ArrayLike, b: float) -> Array:
+    """Return g_M(a, b): the error of the M-point Gauss–Laguerre rule on 1 / (1 + a exp(-by)).
+
+    Args:
+        size: The number of nodes, M.
+        a: Positive numbers.
+        b: A number, at least 1.
+
+    Returns:
+        The absolute errors, in the shape of `a`.
+    """
+    size, order = check.count("size", size), 1 / check.real("b", b, minimum=1)
+    values = check.reals("a", a, minimum=check.TINY)
+    flat = values.reshape(-1)
+    return np.abs(_integral(flat, order) - _quadrature(size, flat, order)).reshape(values.shape)
+
+
+def gauss_error_bounds(size: int, s: float, lower: float, upper: float) -> tuple[float, float]:
+    """Return G₋(M, s) and G₊(M, s) for a spectrum in [lower, upper].
+
+    The quadrature error of the unscaled rule is at most `(G₋ / lower + G₊) ‖f‖`.
+    """
+    size, s, interval = check.count("size", size), check.fraction("s", s), _interval(lower, upper)
+    return _Side(MINUS, s, interval)(size), _Side(PLUS, s, interval)(size)
+
+
+def gauss_sizes(tolerance: float, s: float, lower: float, upper: float) -> tuple[int, int]:
+    """Return M̃₋ and M̃₊: the first of four sizes in a row for which G± ≤ tolerance / 2.
+
+    The tolerance must be at least 1e-13, where round-off sets in.
+    """
+    half = check.real("tolerance", tolerance, minimum=FINEST) / 2
+    s, interval = check.fraction("s", s), _interval(lower, upper)
+    return smallest_size(MINUS, s, interval, half), smallest_size(PLUS, s, interval, half)

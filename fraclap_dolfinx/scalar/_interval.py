@@ -1,0 +1,45 @@
+"""The spectral interval, and suprema of smooth functions over it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from .._checks import Array
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An enclosure `0 < lower <= λ <= upper` of the spectrum, without the kernel."""
+
+    lower: float
+    upper: float
+
+    @property
+    def width(self) -> float:
+        """The width in log λ."""
+        return float(np.log(self.upper) - np.log(self.lower))
+
+    def samples(self, density: float = 1.0) -> Array:
+        """Return Chebyshev points in log λ: about 8 × `density` per factor e, more at the ends."""
+        return _samples(self, int(density * (32 + 12 * self.width)))
+
+
+@lru_cache(maxsize=16)
+def _samples(interval: Interval, count: int) -> Array:
+    position = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+    points = np.minimum(interval.lower * np.exp(interval.width * position), interval.upper)
+    points.flags.writeable = False
+    return points
+
+
+def supremum(values: Array) -> Array:
+    """Bound the size of smooth functions, given on `Interval.samples` along the last axis.
+
+    Between two samples a parabola rises above them by at most an eighth of its second difference.
+    The margin is twice that.
+    """
+    bend = np.abs(np.diff(values, 2))
+    size = np.abs(values)
+    near = np.maximum(np.maximum(size[..., :-2], size[..., 2:]), size[..., 1:-1])
+    return np.asarray((near + bend / 4).max(axis=-1))

@@ -1,0 +1,60 @@
+"""The sinc rule of Bonito and Pasciak (2015): the trapezoid rule for Kato's integral in log t."""
+
+import numpy as np
+
+from .._checks import EPS
+from ._functions import Power
+from ._interval import Interval
+from ._laguerre import check_node_count
+from ._rule import MINUS, PLUS, Rule, side_order, sine
+
+
+def sinc_rule(
+    s: float, sizes: tuple[int, int], step: float, scale: float, *, tails: bool = False
+) -> Rule:
+    """Return the rule with shifts scale·exp(l·step), for l from −sizes[0] to sizes[1].
+
+    With `tails`, the nodes beyond each end are not dropped: their weights, a geometric series, go
+    to the solve at that end's limit. The size then doesn't grow as s nears 0 or 1.
+    """
+    check_node_count(sum(sizes) + 1)
+    halves = []
+    for side, first in ((MINUS, 0), (PLUS, 1)):
+        order, y = side_order(side, s), step * np.arange(first, sizes[side] + 1)
+        z, weights = np.exp(-y), sine(s) * step * np.exp(-order * y)
+        if tails:
+            rest = sine(s) * step / np.expm1(order * step) * np.exp(-order * step * sizes[side])
+            z, weights = np.r_[z, 0.0], np.r_[weights, rest]
+        halves.append(Rule.on_side(side, z, weights * scale**-s, scale))
+    return halves[MINUS] + halves[PLUS]
+
+
+def sinc_for_tolerance(
+    s: float, tolerance: float, interval: Interval, scale: float, step: float | None, merge: bool
+) -> Rule:
+    """Return a rule whose error is under `tolerance` times the largest λ^-s.
+
+    The step's own error is 4 sin(πs) exp(−2π²/step) λ^-s at most; each end gets as much again.
+    """
+    share = float(np.clip(tolerance / 4, EPS / 8, 0.01))
+    step = step or 2 * np.pi**2 / np.log(4 / share)
+    low, high = np.log(interval.lower / scale), np.log(interval.upper / scale)
+    if merge:
+        below = np.log(1 / share) / (2 - s) - low
+        above = (np.log(1 / share) + high + s * low) / (1 + s)
+    else:
+        below, above = np.log(1 / share) / (1 - s) - low, np.log(1 / share) / s + low
+    check_node_count((max(below, 0) + max(above, 0)) / step)
+    sizes = max(int(np.ceil(below / step)), 0), max(int(np.ceil(above / step)), 0)
+    return sinc_rule(s, sizes, step, scale, tails=merge)
+
+
+def best_sinc(s: float, sizes: tuple[int, int], interval: Interval, scale: float) -> Rule:
+    """Return the rule of the given sizes whose step has the smallest error on the interval."""
+    rules = (sinc_rule(s, sizes, step, scale) for step in np.geomspace(0.05, 20, 100))
+    return min(rules, key=lambda rule: rule.error(Power(s), interval))
+
+
+def paper_step(s: float, sizes: tuple[int, int]) -> float:
+    """Return the step k for which the paper's formula gives this total of nodes."""
+    return float(np.pi / np.sqrt(4 * s * (1 - s) * sum(sizes)))

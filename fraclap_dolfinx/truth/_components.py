@@ -1,0 +1,33 @@
+"""Connected components of a distributed sparsity pattern."""
+
+import numpy as np
+from dolfinx import la
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._checks import Array
+from ._parallel import Team
+
+
+def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
+    """Return a label per owned node, the same on all ranks within one component. Collective.
+
+    Each rank labels its own graph. The smallest label then spreads through the ghosts, in as many
+    rounds as a component crosses ranks.
+    """
+    columns = matrix.index_map(1)
+    owned, size = columns.size_local, columns.size_local + columns.num_ghosts
+    pointers = np.pad(matrix.indptr[: owned + 1], (0, size - owned), mode="edge").astype(np.int32)
+    indices = matrix.indices[: pointers[-1]]
+    graph = sparse.csr_matrix((matrix.data[: len(indices)], indices, pointers), (size, size))
+    count, local = connected_components(graph, directed=False)
+    labels = team.comm.scan(count) - count + np.arange(count, dtype=np.int64)
+
+    shared = la.vector(columns, dtype=np.int64)
+    while True:
+        shared.array[:] = labels[local]
+        shared.scatter_forward()
+        before = labels.copy()
+        np.minimum.at(labels, local[owned:], shared.array[owned:])
+        if not team.any(labels != before):
+            return np.asarray(labels[local[:owned]])

@@ -1,0 +1,134 @@
+"""Check, freeze and compile UFL forms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from ._environment import compiled
+from ._space import Space
+
+_NOT_POLYNOMIAL = (
+    classes.Abs,
+    classes.Atan2,
+    classes.BesselFunction,
+    classes.Conditional,
+    classes.Division,
+    classes.Inverse,
+    classes.MathFunction,
+    classes.MaxValue,
+    classes.MinValue,
+    classes.Power,
+)
+
+
+def check_ingredients(name: str, expression: Any, space: Space) -> None:
+    """Refuse an expression with a part that is on another mesh, complex or in single precision."""
+    elsewhere = ValueError(f"{name} is defined on another mesh than V")
+    if any(domain != space.mesh.ufl_domain() for domain in extract_domains(expression)):
+        raise elsewhere
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, classes.ComplexValue):
+            raise ValueError(f"{name} is complex, and only real problems are supported")
+        if not isinstance(node, classes.Coefficient | classes.Constant):
+            continue
+        if not isinstance(node, fem.Function | fem.Constant):
+            raise TypeError(f"{name} has a symbolic coefficient: use dolfinx.fem's own")
+        if isinstance(node, fem.Function) and node.function_space.mesh is not space.mesh:
+            raise elsewhere
+        if np.dtype(node.dtype) != np.float64:
+            raise ValueError(
+                f"{name} has {np.dtype(node.dtype).name} values: complex and single-precision "
+                "data are not supported"
+            )
+
+
+def check_form(name: str, form: Any, rank: int, space: Space) -> None:
+    """Refuse anything but a linear (rank 1) or bilinear (rank 2) form on the space."""
+    kind = "bilinear" if rank == 2 else "linear"
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}")
+    if any(domain != space.mesh.ufl_domain() for domain in form.ufl_domains()):
+        raise ValueError(f"{name} is defined on another mesh than V")
+    arguments = form.arguments()
+    if len(arguments) != rank:
+        raise ValueError(f"{name} must be a {kind} form, but has {len(arguments)} arguments")
+    if any(compiled(v.ufl_function_space()) is not compiled(space.V) for v in arguments):
+        raise ValueError(f"{name} has a test or trial function of another space than V")
+    for integral in form.integrals():
+        check_ingredients(name, integral.integrand(), space)
+    try:
+        # The form compiler would raise this on rank 0 alone, and past DOLFINx's handler.
+        check_form_arity(expand_derivatives(apply_algebra_lowering(form)), arguments)
+    except ArityMismatch as error:
+        raise ValueError(f"{name} is not {kind}: {error}") from None
+
+
+def frozen(form: ufl.Form, space: Space) -> ufl.Form:
+    """Return the form with copies of its coefficients, which later changes cannot reach."""
+    copies = {function: function.copy() for function in form.coefficients()}
+    for constant in form.constants():
+        copies[constant] = fem.Constant(space.mesh, np.array(constant.value))
+    return ufl.replace(form, copies) if copies else form
+
+
+def _exact_degree(integrand: Any) -> int | None:
+    """Return the integrand's degree on an affine cell, or None if it is no polynomial there."""
+    for node in unique_pre_traversal(integrand):
+        if isinstance(node, fem.Function) and node.ufl_element().has_custom_quadrature:
+            return None
+        if isinstance(node, _NOT_POLYNOMIAL):
+            inputs = node.ufl_operands[isinstance(node, classes.Division) :]
+            leaves = (leaf for operand in inputs for leaf in unique_pre_traversal(operand))
+            if not all(leaf.is_cellwise_constant() for leaf in leaves if _is_field(leaf)):
+                return None
+    return int(estimate_total_polynomial_degree(integrand))
+
+
+def _is_field(node: Any) -> bool:
+    return isinstance(node, classes.FormArgument | classes.GeometricQuantity)
+
+
+class Compiler:
+    """Compiles forms with the user's options, and with no more quadrature points than needed."""
+
+    def __init__(
+        self, space: Space, form_options: Mapping[str, Any] | None, jit: Mapping[str, Any] | None
+    ) -> None:
+        self._space, self._options, self._jit = space, dict(form_options or {}), dict(jit or {})
+        self.has_own_quadrature = any(key.startswith("quadrature") for key in self._options)
+
+    def __call__(self, name: str, form: ufl.Form) -> fem.Form:
+        """Return the compiled form. Collective."""
+        space, failure = self._space, None
+        # UFL takes every quadrilateral and hexahedron for a curved one, and raises the degree.
+        is_simplex = space.mesh.ufl_cell().is_simplex
+        if not is_simplex and not self.has_own_quadrature and space.is_affine:
+            form = ufl.Form([self._with_exact_degree(integral) for integral in form.integrals()])
+        try:
+            result = fem.form(
+                form, form_compiler_options=dict(self._options), jit_options=dict(self._jit)
+            )
+        except Exception as error:
+            failure = error
+        with space.team.together():  # only rank 0 knows the reason
+            if failure is not None:
+                raise ValueError(f"{name} could not be compiled: {failure}") from failure
+        return result
+
+    @staticmethod
+    def _with_exact_degree(integral: Any) -> Any:
+        if integral.integral_type() != "cell" or integral.metadata():
+            return integral
+        degree = _exact_degree(integral.integrand())
+        if degree is None:
+            return integral
+        return integral.reconstruct(metadata={"quadrature_degree": degree})

@@ -1,0 +1,133 @@
+"""One KSP for the matrices a S + b M, and the settings that the library gives it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import ConvergenceError
+from ._options import Options, Settings
+from ._pencil import Pencil
+
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+# CG tests the preconditioned residual by default, but the error bound sees the plain one.
+CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+CHEAP: Settings = {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+
+
+def direct_settings(pencil: Pencil) -> Settings | None:
+    """Return the settings of a sparse Cholesky factorisation, if this PETSc has one."""
+    settings = {"ksp_type": "preonly", "pc_type": "cholesky"}
+    space = pencil.space
+    is_thin = space.mesh.topology.dim == 1
+    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+    if pencil.team.comm.size == 1 and (is_thin or space.num_free <= 5000 or not has_mumps):
+        return {
+            **settings,
+            "pc_factor_mat_ordering_type": "rcm" if is_thin else "nd",
+            "pc_factor_zeropivot": 1e-300,  # the default is absolute, and trips on graded meshes
+        }
+    mumps = {
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_7": 2 if space.mesh.topology.dim < 3 else 7,  # AMF orders 2D fastest
+        "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, so that the inertia is complete
+        "mat_mumps_icntl_14": 50,
+    }
+    return {**settings, **mumps} if has_mumps else None
+
+
+def combine(
+    target: PETSc.Mat, a: float, S: PETSc.Mat, b: float, M: PETSc.Mat, structure: int = _SAME
+) -> float:
+    """Set `target` to a multiple of a S + b M in two passes, and return the multiple."""
+    if a >= b:
+        S.copy(target, _SAME)
+        target.axpy(b / a, M, structure)
+        return 1 / a
+    M.copy(target, structure)
+    target.axpy(a / b, S, _SAME)
+    return 1 / b
+
+
+class ShiftedKSP:
+    """A KSP on a matrix of its own or a shared one, which follows the shift."""
+
+    def __init__(
+        self, name: str, matrix: "ShiftedMatrix", options: Options, settings: Settings, max_it: int
+    ) -> None:
+        self.name, self.matrix, self._options = name, matrix, options
+        self._settings = dict(settings)
+        if options.get("ksp_type") not in (None, "cg"):
+            self._settings.pop("ksp_norm_type", None)
+        self.ksp = PETSc.KSP().create(matrix.pencil.team.comm)
+        self.ksp.setOptionsPrefix(options.prefix)
+        self.ksp.setOperators(matrix.K)
+        self.ksp.setTolerances(atol=0.0, divtol=1e300, max_it=max_it)
+        self._has_own_tolerance = options.get("ksp_rtol") is not None
+        self._is_set_up = False
+        try:
+            with options.active(self._settings):
+                self.ksp.setFromOptions()
+        except PETSc.Error as error:
+            self.destroy()
+            raise ValueError(f"PETSc refuses petsc_options: {error}") from None
+
+    @contextmanager
+    def _configured(self) -> Iterator[None]:
+        try:
+            with self._options.active({} if self._is_set_up else self._settings):
+                yield
+        except PETSc.Error as error:
+            raise ConvergenceError(f"the linear solver ({self.name}) failed: {error}") from None
+
+    def prepare(self, a: float, b: float) -> None:
+        """Make the matrix and the preconditioner those of a S + b M. Collective."""
+        self.matrix.update(a, b)
+        with self._configured():
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        self._is_set_up = True
+
+    def solve(self, a: float, b: float, rhs: Array, rtol: float) -> Array:
+        """Return the solution, or raise `SolveFailure`. Collective."""
+        self.prepare(a, b)
+        if not self._has_own_tolerance:
+            self.ksp.setTolerances(rtol=rtol)
+        x = np.zeros_like(rhs)
+        with self._configured(), self.matrix.pencil.as_petsc(rhs, x) as vectors:
+            self.ksp.solve(*vectors)
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            raise SolveFailure(self.name, _REASONS[reason], self.ksp.getIterationNumber())
+        x *= self.matrix.multiple
+        return x
+
+    def destroy(self) -> None:
+        """Free the KSP. Collective."""
+        self.ksp.destroy()
+
+
+class ShiftedMatrix:
+    """K = multiple · (a S + b M), updated in place."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self.pencil, self.K = pencil, pencil.S.matrix.copy()
+        self.shift, self.multiple = (1.0, 0.0), 1.0
+
+    def update(self, a: float, b: float) -> None:
+        """Set the shift. Collective."""
+        if (a, b) != self.shift:
+            self.multiple = combine(self.K, a, self.pencil.S.matrix, b, self.pencil.M.matrix)
+            self.shift = a, b
+
+
+class SolveFailure(ConvergenceError):
+    """A KSP ended with a negative converged reason."""
+
+    def __str__(self) -> str:
+        return "the linear solver ({}) failed with {} after {} iterations".format(*self.args)

@@ -1,0 +1,56 @@
+"""PETSc options that belong to one operator, and leave the global database as it was."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+Settings = Mapping[str, object]
+
+
+class Options:
+    """A user's options under a prefix. They beat the database's, which beat our defaults."""
+
+    def __init__(self, prefix: str | None = None, values: Settings | None = None) -> None:
+        if prefix is not None and not (isinstance(prefix, str) and _is_name(prefix or "x")):
+            raise ValueError(f"petsc_options_prefix must be a name like 'heat_', not {prefix!r}")
+        if values is not None and not isinstance(values, Mapping):
+            raise TypeError(f"petsc_options must be a dict, not {type(values).__name__}")
+        self.prefix = "fraclap_" if prefix is None else prefix
+        self._values = {str(key).lstrip("-"): value for key, value in (values or {}).items()}
+        for key in self._values:
+            if not _is_name(key):
+                raise ValueError(f"petsc_options has the key {key!r}, which is no option's name")
+        self._database = PETSc.Options(self.prefix)
+
+    def get(self, key: str) -> str | None:
+        """Return what the user has set for a key, here or in the database, or None."""
+        if key in self._values:
+            return str(self._values[key])
+        return str(self._database.getString(key, "")) if self._database.hasName(key) else None
+
+    @contextmanager
+    def active(self, defaults: Settings) -> Iterator[None]:
+        """Put the options into the database for a block.
+
+        PETSc reads the options of inner solvers as late as the first solve, so the block must hold
+        every call that may set something up.
+        """
+        database = self._database
+        values = {key: value for key, value in defaults.items() if not database.hasName(key)}
+        values.update(self._values)
+        before = {key: database.getString(key, "") for key in values if database.hasName(key)}
+        try:
+            for key, value in values.items():
+                database[key] = value
+            yield
+        finally:
+            for key in values:
+                if key in before:
+                    database[key] = before[key] or None
+                else:
+                    del database[key]
+
+
+def _is_name(text: str) -> bool:
+    return text[:1].isalpha() and text.isascii() and not any(char.isspace() for char in text)

@@ -1,0 +1,142 @@
+"""Keep the ranks in step: shared errors, shared decisions, and shared limits."""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import TooLargeError
+
+T = TypeVar("T")
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
+
+
+def _physical_memory() -> float:
+    limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's own limit
+        with suppress(OSError, ValueError):
+            limit = min(limit, float(Path("/sys/fs/cgroup", name).read_text()))
+    return limit
+
+
+class Team:
+    """The ranks of a mesh. Every method but `check_memory` is collective."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.comm = comm
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self._memory = comm.allreduce(0.8 * _physical_memory() / node.size, MPI.MIN)
+        node.Free()
+
+    def sum(self, values: Any) -> Array:
+        """Return the sum of an array of floats over the ranks."""
+        total = np.array(values, dtype=float, order="C")
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total
+
+    def max(self, values: Any) -> float:
+        """Return the largest entry on any rank, or 0 if that is more. NaN counts as infinite."""
+        largest = float(np.max(values, initial=0.0))
+        return float(self.comm.allreduce(np.inf if np.isnan(largest) else largest, MPI.MAX))
+
+    def any(self, flags: Any) -> bool:
+        """Return whether any entry on any rank is true."""
+        return bool(self.comm.allreduce(bool(np.any(flags)), MPI.LOR))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block that does not communicate. If it raises on one rank, it raises on all."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        comm = self.comm
+        first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+        if first < comm.size:
+            shared = comm.bcast(None if failure is None else _portable(failure), root=first)
+            raise failure if comm.rank == first and failure is not None else shared
+
+    def on_root(self, work: Callable[..., T], *args: Any) -> T:
+        """Run serial work on rank 0 and share its result or its exception.
+
+        Decisions go through here, so that ranks whose LAPACK rounds differently still agree.
+        """
+        if self.comm.size == 1:
+            return work(*args)
+        outcome: Any = None
+        if self.comm.rank == 0:
+            try:
+                outcome = work(*args), None
+            except Exception as error:
+                outcome = None, _portable(error)
+        result, failure = self.comm.bcast(outcome)
+        if failure is not None:
+            raise failure
+        return result  # type: ignore[no-any-return]
+
+    def agree(self, **arguments: object) -> None:
+        """Refuse arguments that differ between the ranks."""
+        first = self.comm.bcast(arguments)
+        with self.together():
+            for name, value in arguments.items():
+                if value != first[name]:
+                    raise ValueError(f"{name} must be the same on every rank")
+
+    def check_memory(self, doubles: float, what: str, way_round: str) -> None:
+        """Refuse to allocate more per rank than the machine has."""
+        if 8 * doubles > self._memory:
+            raise TooLargeError(
+                f"{what} would take {8 * doubles / 2**30:,.1f} GiB per rank, and the limit is "
+                f"{self._memory / 2**30:,.1f} GiB (80% of the memory): {way_round}"
+            )
+
+
+_teams: dict[tuple[int, ...], Team] = {}
+
+
+def team_of(comm: MPI.Intracomm) -> Team:
+    """Return the lasting team of these ranks. Collective.
+
+    Every mesh has a communicator of its own, which dies with it. PETSc defers the destruction of
+    dropped objects until the next clean-up on their communicator, so ours must outlive the mesh.
+    """
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    members = tuple(group.Translate_ranks(None, world))
+    group.Free()
+    world.Free()
+    if members not in _teams:
+        _teams[members] = Team(comm.Dup())
+    return _teams[members]
+
+
+@cache
+def _thread_pools() -> Any:
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # installed without dependencies: slower on a full machine, but right
+        return None
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_thread(*, only_under_mpi: bool = False) -> AbstractContextManager[object]:
+    """Hold BLAS to one thread for a block: ranks that each start threads slow one another."""
+    if (only_under_mpi and MPI.COMM_WORLD.size == 1) or _thread_pools() is None:
+        return nullcontext()
+    return _thread_pools().limit(limits=1)  # type: ignore[no-any-return]

@@ -1,0 +1,131 @@
+"""The stiffness and mass matrices on the free dofs, acting on NumPy vectors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._checks import EPS, Array
+from ._assembly import Assembled
+from ._space import Space
+
+# Each entry of a matrix or a load is taken to be uncertain by this, relatively. It stands for the
+# round-off of assembly and of a product with the matrix (docs/bounds.md).
+UNCERTAINTY = 2 * EPS
+
+
+@dataclass(frozen=True)
+class Signature:
+    """A random free vector and both matrices' products with it: they identify an operator."""
+
+    probe: Array
+    stiffness: Array
+    mass: Array
+
+
+class Pencil:
+    """S and M, each divided by its own unit. Everything here is in those units.
+
+    An eigenvalue of the pencil times `unit` is one of the user's operator. A vector of norm 1 here,
+    divided by `root_mass_unit`, has norm 1 in the user's `m`.
+    """
+
+    def __init__(self, space: Space, stiffness: Assembled, mass: Assembled) -> None:
+        self.space, self.team = space, space.team
+        self.S, self.M = stiffness, mass
+        self.unit, self.root_mass_unit = stiffness.unit / mass.unit, float(np.sqrt(mass.unit))
+        self._wrappers = stiffness.matrix.createVecs()
+        probe = self.random(seed=1)
+        self.signature = Signature(
+            probe, self._check("a", stiffness, probe), self._check("m", mass, probe)
+        )
+        self.set_mass_floor(1.0)
+
+    def _check(self, name: str, assembled: Assembled, probe: Array) -> Array:
+        """Refuse a matrix that is plainly not symmetric positive, and return its product."""
+        product, transposed = self._times(assembled.matrix, probe), np.empty_like(probe)
+        with self.as_petsc(probe, transposed) as vectors:
+            assembled.matrix.multTranspose(*vectors)
+        if self.team.any(np.abs(product - transposed) > 1e-12 * assembled.row_sizes):
+            raise ValueError(f"{name} is not symmetric")
+        if self.team.any(assembled.diagonal < 0):
+            raise not_positive(name)
+        if self.team.any(assembled.diagonal == 0):
+            raise ValueError(
+                f"{name} is singular: it is zero on some free dofs, and must be positive definite. "
+                "Does its measure or its coefficient leave out a part of the mesh?"
+            )
+        for option in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SYMMETRY_ETERNAL):
+            assembled.matrix.setOption(option, True)
+        return product
+
+    def set_mass_floor(self, floor: float) -> None:
+        """Take a γ ≤ λ_min(M, diag M), which turns M⁻¹ norms into weighted Euclidean ones."""
+        self.mass_floor = floor
+        self.dual_weights = 1 / np.sqrt(floor * self.M.diagonal)
+        sizes = np.array([self.S.row_sizes, self.M.row_sizes])
+        self._noise_weights = (UNCERTAINTY * sizes * self.dual_weights) ** 2
+        # Gershgorin's theorem for (diag M)⁻¹ S.
+        self.upper = self.team.max(self.S.row_sizes / self.M.diagonal) / floor * (1 + 1e-9)
+
+    def random(self, seed: int) -> Array:
+        """Return a repeatable free vector with entries between -1 and 1."""
+        generator = np.random.default_rng([seed, self.team.comm.rank])
+        return generator.uniform(-1, 1, len(self.space.free))
+
+    @contextmanager
+    def as_petsc(self, x: Array, y: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+        """Lend two contiguous arrays to PETSc vectors, without copying."""
+        first, second = self._wrappers
+        first.placeArray(x)
+        second.placeArray(y)
+        try:
+            yield first, second
+        finally:
+            first.resetArray()
+            second.resetArray()
+
+    def _times(self, matrix: PETSc.Mat, x: Array, out: Array | None = None) -> Array:
+        y = np.empty_like(x) if out is None else out
+        with self.as_petsc(x, y) as vectors:
+            matrix.mult(*vectors)
+        return y
+
+    def stiffness(self, x: Array, out: Array | None = None) -> Array:
+        """Return S x. Collective."""
+        return self._times(self.S.matrix, x, out)
+
+    def mass(self, x: Array, out: Array | None = None) -> Array:
+        """Return M x. Collective."""
+        return self._times(self.M.matrix, x, out)
+
+    def dual_norm(self, residual: Array) -> float:
+        """Bound the M⁻¹ norm from above. Collective."""
+        weighted = residual * self.dual_weights
+        return float(np.sqrt(self.team.sum(weighted @ weighted)))
+
+    def squared_noise(self, x: Array) -> Array:
+        """Return this rank's share of the squared M⁻¹ norms of the round-off in S x and in M x."""
+        return np.asarray(self._noise_weights @ (x * x))
+
+    def noise(self, x: Array) -> Array:
+        """Return those two norms. Collective."""
+        return np.sqrt(self.team.sum(self.squared_noise(x)))
+
+    def mix(self, alpha: float, beta: float) -> tuple[float, float, float]:
+        """Write the user's αA + β as `size` times (a S + b M), with a + b = 1."""
+        size = alpha * self.unit + beta
+        return alpha * self.unit / size, beta / size, size
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        for thing in (self.S.matrix, self.M.matrix, *self._wrappers):
+            thing.destroy()
+
+
+def not_positive(name: str) -> ValueError:
+    """Return the error for a form with a negative eigenvalue."""
+    return ValueError(f"{name} is not positive definite: it has a negative eigenvalue")

@@ -1,0 +1,107 @@
+"""Locate points in the distributed mesh, and express their values as sparse rows."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from scipy import sparse
+
+from .. import _checks as check
+from .._checks import Array
+from ._environment import cell_nodes
+from ._space import Space
+
+_INSIDE = 1e-8  # the distance from a cell, in its diameters, that round-off may explain
+_NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approximate the true one
+
+
+def _checked(points: Any, gdim: int) -> Array:
+    x = check.reals("points", [] if points is None else points)
+    if not x.size:
+        return np.zeros((0, 3))
+    if x.ndim != 2 or x.shape[1] not in (gdim, 3):
+        raise ValueError(f"points must have the shape (k, {gdim}) or (k, 3), not {x.shape}")
+    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+
+
+def _nearest(element: Any, nodes: Array, x: Array) -> tuple[Array, Array]:
+    """Return, per pair of a cell and a point, reference coordinates in the cell and the distance.
+
+    DOLFINx's own tests of containment have absolute tolerances, and take a curved cell for its
+    convex hull. This is Gauss–Newton, kept inside the reference cell.
+    """
+    vertices = basix.geometry(element.cell_type)
+    X = np.tile(vertices.mean(axis=0), (len(x), 1))
+    x, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
+    for _ in range(30):
+        table = element.tabulate(1, X)[..., 0]
+        position, *tangents = np.einsum("dkn,knx->dkx", table, nodes)
+        step = np.linalg.pinv(np.stack(tangents, axis=-1)) @ (x - position)[..., None]
+        previous, X = X, np.clip(X + step[..., 0], 0, 1)
+        if len(vertices) == X.shape[1] + 1:
+            X /= np.maximum(X.sum(axis=1, keepdims=True), 1)
+        if np.abs(X - previous).max() < 1e-14:
+            break
+    diameters = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    return X, np.linalg.norm(x - position, axis=1) / diameters
+
+
+def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
+    """Return, for each point near an owned cell, the best cell, its coordinates and distance."""
+    msh, nodes = space.mesh, cell_nodes(space.mesh)
+    element = msh.ufl_domain().ufl_coordinate_element().basix_element
+    is_exact = element.degree == 1 and msh.topology.dim == msh.geometry.dim
+    extent = max(np.ptp(axis[nodes], axis=1).max(initial=0.0) for axis in msh.geometry.x.T)
+    which = cells = np.zeros(0, dtype=int)
+    if len(nodes):
+        owned = np.arange(len(nodes), dtype=np.int32)
+        padding = extent * (2 * _INSIDE if is_exact else 0.25)
+        tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
+        hits = geometry.compute_collisions_points(tree, x)
+        which, cells = np.repeat(np.arange(len(x)), np.diff(hits.offsets)), np.array(hits.array)
+    if not len(cells):
+        return which, cells, np.zeros((0, msh.topology.dim)), np.zeros(0)
+    X, distance = _nearest(element, msh.geometry.x[nodes[cells]], x[which])
+    order = np.lexsort((distance, which))
+    best = order[np.unique(which[order], return_index=True)[1]]
+    return which[best], cells[best], X[best], distance[best]
+
+
+def point_functionals(space: Space, points: Any) -> Any:
+    """Return a sparse matrix whose products with a field, summed over the ranks, are its values.
+
+    Collective. It has a row per point and component.
+    """
+    team, msh, block = space.team, space.mesh, space.block
+    with team.together():
+        x = _checked(points, msh.geometry.dim)
+    team.agree(points=x.tolist())
+    if not len(x):
+        return sparse.csr_matrix((0, space.size))
+    space.check_geometry()
+    which, cells, X, distance = _candidates(space, x)
+
+    mine = np.full(len(x), np.inf)
+    mine[which] = distance
+    nearest, owner = np.empty_like(mine), np.empty(len(x), dtype=np.int64)
+    team.comm.Allreduce(mine, nearest, MPI.MIN)
+    team.comm.Allreduce(np.where(mine == nearest, team.comm.rank, 2**62), owner, MPI.MIN)
+    outside = nearest > (_INSIDE if msh.topology.dim == msh.geometry.dim else _NEAR_SURFACE)
+    if outside.any():
+        index = int(outside.argmax())
+        point = tuple(np.asarray(points, dtype=float)[index].tolist())
+        raise ValueError(f"points[{index}] = {point} is outside the mesh")
+
+    keep = owner[which] == team.comm.rank
+    which, dofs = which[keep], space.V.dofmap.list[cells[keep]]
+    basis = np.zeros(dofs.shape)
+    if len(which):
+        basis = space.V.element.basix_element.tabulate(0, X[keep])[0, :, :, 0]
+    scalar = sparse.csr_matrix(
+        (basis.ravel(), (np.repeat(which, dofs.shape[1]), dofs.ravel())),
+        shape=(len(x), space.size // block),
+    )
+    return sparse.kron(scalar, sparse.identity(block), format="csr")

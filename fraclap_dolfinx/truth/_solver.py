@@ -1,0 +1,142 @@
+"""Truth solves of (a S + b M) x = r, each by the solver that suits its shift."""
+
+import logging
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import ConvergenceError
+from ._kernel import Kernel
+from ._ksp import CG, CHEAP, ShiftedKSP, ShiftedMatrix, SolveFailure, direct_settings
+from ._multigrid import Multigrid, attach_near_nullspace
+from ._options import Options
+from ._pencil import Pencil
+
+logger = logging.getLogger("fraclap_dolfinx")
+
+_SMALL = 1500  # up to here a factorisation costs about as much as an iterative solve
+_FACTORABLE = {1: np.inf, 2: 5e6, 3: 4e5}  # by dimension: the most dofs to fall back on one for
+_MAX_ITERATIONS = 10_000
+
+
+class Solver:
+    """The solvers of one pencil, made when they are first needed. Every method is collective.
+
+    By default large shifts go to CG with incomplete Cholesky, and the others to multigrid, or to a
+    factorisation if the problem is small or multigrid stalls. If the user names a preconditioner,
+    that serves all shifts. If the user sets the Krylov method or its iteration limit, a failure is
+    final.
+    """
+
+    def __init__(
+        self, pencil: Pencil, kernel: Kernel, options: Options, *, factor: bool = False
+    ) -> None:
+        self.pencil, self.kernel, self._options = pencil, kernel, options
+        space = pencil.space
+        self._is_users = options.get("pc_type") is not None
+        self._is_final = any(map(options.get, ("pc_type", "ksp_type", "ksp_max_it")))
+        self._direct = None if self._is_final else direct_settings(pencil)
+        if space.num_free > _FACTORABLE[space.mesh.topology.dim] and not factor:
+            self._direct = None
+        is_small = space.mesh.topology.dim == 1 or space.num_free <= _SMALL
+        self.is_direct = self._direct is not None and (factor or is_small)
+        self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 100
+        # With a kernel S is singular. This shift makes it regular, and refinement removes it.
+        self.least_shift = 1e-14 * pencil.upper if kernel.dim else 0.0
+        self._matrix = ShiftedMatrix(pencil)
+        attach_near_nullspace(self._matrix)
+        self._cheap: ShiftedKSP | None = None
+        self._main: ShiftedKSP | None = None
+        self.iterations = 0
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the library chooses the solvers."""
+        return not self._is_final and self._options.get("ksp_rtol") is None
+
+    def main(self) -> ShiftedKSP:
+        """Return the solver for small shifts."""
+        if self._main is None:
+            matrix, options, space = self._matrix, self._options, self.pencil.space
+            if self._is_users:
+                self._main = ShiftedKSP("petsc_options", matrix, options, CG, _MAX_ITERATIONS)
+            elif self.is_direct and self._direct is not None:
+                self._main = ShiftedKSP("Cholesky", matrix, options, self._direct, 1)
+            else:
+                # Multigrid has stalled once a factorisation would have been cheaper.
+                patience = 80 if space.mesh.topology.dim < 3 else max(150, space.num_free // 200)
+                limit = _MAX_ITERATIONS if self._direct is None else patience
+                self._main = Multigrid(matrix, options, limit, self.least_shift)
+        return self._main
+
+    def fall_back(self, reason: object) -> bool:
+        """Replace multigrid by a factorisation for good. Return whether that was possible."""
+        if self.is_direct or self._direct is None:
+            return False
+        if self.pencil.team.comm.rank == 0:
+            logger.warning("%s: falling back to a direct solver", reason)
+        if self._main is not None:
+            self._main.destroy()
+        self.is_direct, self._main = True, None
+        return True
+
+    def _run(self, ksp: ShiftedKSP, a: float, b: float, rhs: Array, rtol: float) -> Array:
+        x = ksp.solve(a, max(b, a * self.least_shift), rhs, rtol)
+        self.iterations += ksp.ksp.getIterationNumber()
+        return self.kernel.remove(x)
+
+    def solve(self, a: float, b: float, rhs: Array, rtol: float) -> Array:
+        """Return x, orthogonal to the kernel, with a relative residual of about `rtol`."""
+        rtol = min(max(rtol, 1e-15), 0.5)
+        if self.kernel.dim:
+            rhs = rhs.copy()
+            self.kernel.remove_from_load(rhs)
+        if not self._is_users and b >= a * self._easy_shift:
+            if self._cheap is None:
+                limit = _MAX_ITERATIONS if self._is_final else 300
+                self._cheap = ShiftedKSP("CG with ICC", self._matrix, self._options, CHEAP, limit)
+            try:
+                return self._run(self._cheap, a, b, rhs, rtol)
+            except SolveFailure as failure:
+                if self._is_final:
+                    raise
+                if self.pencil.team.comm.rank == 0:
+                    logger.warning("%s: falling back to the solver for small shifts", failure)
+                self._easy_shift = np.inf if a == 0 else 4 * b / a
+        try:
+            return self._run(self.main(), a, b, rhs, rtol)
+        except ConvergenceError as failure:
+            if not self.fall_back(failure):
+                raise
+        return self._run(self.main(), a, b, rhs, rtol)
+
+    def refine(self, a: float, b: float, rhs: Array, target: float) -> tuple[Array, float, float]:
+        """Solve until the true residual's M⁻¹ norm is under `target`, or stops falling.
+
+        Returns:
+            The solution, a bound on that norm, and a bound on the round-off in it.
+        """
+        pencil = self.pencil
+        x, residual, size, noise = np.zeros_like(rhs), rhs, pencil.dual_norm(rhs), 0.0
+        for attempt in range(40):
+            if size <= max(target, noise):
+                break
+            better = x + self.solve(a, b, residual, max(0.5 * max(target, noise) / size, 1e-13))
+            residual = rhs - a * pencil.stiffness(better) - b * pencil.mass(better)
+            self.kernel.remove_from_load(residual)
+            reached = pencil.dual_norm(residual)
+            if not np.isfinite(reached):
+                raise ConvergenceError("the linear solver returned values that are not finite")
+            has_stalled = attempt > 0 and reached > 0.7 * size
+            if not has_stalled or reached < size:
+                x, size, noise = better, reached, float(pencil.noise(better) @ [a, b])
+            if has_stalled:
+                break
+        return x, size, noise
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for ksp in (self._cheap, self._main):
+            if ksp is not None:
+                ksp.destroy()
+        self._matrix.K.destroy()

@@ -1,0 +1,227 @@
+"""The extremal eigenvalues of the pencil, and a safe enclosure of its spectrum."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import ConvergenceError
+from ..scalar._interval import Interval
+from ._eigen import eigenpair
+from ._multigrid import Multigrid
+from ._options import Options, Settings
+from ._pencil import UNCERTAINTY, not_positive
+from ._solver import Solver
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The spectrum of M⁻¹S on the free dofs, without the kernel.
+
+    Attributes:
+        lambda_min: SLEPc's smallest eigenvalue, to a relative 1e-6.
+        lambda_max: SLEPc's largest eigenvalue, to a relative 1e-3.
+        lower: A lower bound on the spectrum.
+        upper: An upper bound on the spectrum.
+    """
+
+    lambda_min: float
+    lambda_max: float
+    lower: float
+    upper: float
+
+    @property
+    def C_N(self) -> float:
+        """The discrete Poincaré constant, 1/√λ_min."""
+        return float(self.lambda_min**-0.5)
+
+    @property
+    def K_N(self) -> float:
+        """The constant of the inverse inequality, 1/√λ_max."""
+        return float(self.lambda_max**-0.5)
+
+
+class Sharpness(NamedTuple):
+    """The eigensolver's tolerance, and the slack for a lower mode that may hide behind it."""
+
+    tolerance: float
+    slack: float
+
+
+QUICK = Sharpness(2e-2, 0.3)  # for functions that vary no faster than 1/λ
+FINE = Sharpness(1e-4, 0.02)
+SHARP = Sharpness(5e-7, 1e-4)
+
+_SINGULAR = (
+    "a is singular, or too ill-conditioned for double precision. If it has a kernel other than "
+    "constants, such as rigid motions, pass it as nullspace="
+)
+
+
+class SpectrumFinder:
+    """Finds the lowest eigenvalue no more sharply than it is needed. Every method is collective."""
+
+    def __init__(self, solver: Solver, options: Options) -> None:
+        self._solver, self._options, self._pencil = solver, options, solver.pencil
+        self._tolerance, self._lower, self._value = np.inf, 0.0, 0.0
+        self._mode: Array | None = None
+        self._spectrum: Spectrum | None = None
+
+    def interval(self, sharpness: Sharpness = QUICK) -> Interval:
+        """Return an enclosure in the user's units."""
+        if sharpness.tolerance < self._tolerance:
+            self._find(sharpness)
+        unit = self._pencil.unit
+        return Interval(self._lower * unit, self._pencil.upper * unit)
+
+    def challenge(self, quotient: float, vector: Array) -> None:
+        """Search again from a vector whose Rayleigh quotient proves the enclosure false."""
+        if quotient < self._lower:
+            self._mode, self._spectrum = vector.copy(), None
+            self._find(SHARP)
+
+    def spectrum(self) -> Spectrum:
+        """Return the sharp values."""
+        if self._spectrum is None:
+            interval, pencil = self.interval(SHARP), self._pencil
+            largest, _ = self._eigenpair(
+                "the largest eigenvalue",
+                {"eps_largest_real": None, "eps_tol": 5e-4, "eps_max_it": 1000},
+                self._random(),
+                lambda r: self._solver.solve(0.0, 1.0, r, 1e-8),
+            )
+            self._spectrum = Spectrum(
+                self._value * pencil.unit, largest * pencil.unit, interval.lower, interval.upper
+            )
+        return self._spectrum
+
+    def _random(self) -> Array:
+        """Return a start with an equal share, on average, of every mode."""
+        return self._solver.kernel.remove(self._pencil.random(seed=3) * self._pencil.dual_weights)
+
+    def _eigenpair(
+        self, what: str, settings: Settings, start: Array, inverse: object
+    ) -> tuple[float, Array]:
+        pencil, kernel = self._pencil, self._solver.kernel
+        if pencil.space.num_free - kernel.dim == 1:
+            return self._quotient(start)[0], start
+        matrices = pencil.S.matrix, pencil.M.matrix
+        assert callable(inverse)
+        return eigenpair(
+            what, pencil, matrices, self._options, settings, start, inverse, kernel.rows
+        )
+
+    def _quotient(self, x: Array) -> tuple[float, Array, float]:
+        """Return the Rayleigh quotient, the residual of x/‖x‖, and the quotient's round-off."""
+        pencil = self._pencil
+        Sx, Mx = pencil.stiffness(x), pencil.mass(x)
+        energy, mass, size = pencil.team.sum([x @ Sx, x @ Mx, (x * x) @ pencil.S.row_sizes])
+        value = float(energy / mass)
+        return value, (Sx - value * Mx) / np.sqrt(mass), float(UNCERTAINTY * size / mass)
+
+    def _find(self, sharpness: Sharpness) -> None:
+        solver = self._solver
+        found = None if solver.is_direct else self._by_multigrid(sharpness)
+        if found is None:
+            sharpness, found = SHARP, self._by_factorisation()
+        self._mode, self._value, lower = found
+        self._lower, self._tolerance = lower * (1 - sharpness.slack), sharpness.tolerance
+
+    def _enclose(self, x: Array, tolerance: float) -> tuple[float, float, float]:
+        """Return the Ritz value, its relative distance from an eigenvalue, and a lower bound."""
+        pencil = self._pencil
+        value, residual, noise = self._quotient(x)
+        if value <= 2 * noise:
+            raise not_positive("a") if value < -100 * noise else ValueError(_SINGULAR)
+        distance = pencil.dual_norm(residual) / value
+        if distance > 5 * tolerance:
+            # The S⁻¹ norm bounds the distance too, and hardly sees high-frequency round-off.
+            correction = self._solver.solve(1.0, 0.0, residual, 1e-2)
+            energy = abs(float(pencil.team.sum(residual @ correction)))
+            distance = min(distance, 2 * float(np.sqrt(energy / value)))
+        return value, distance, (value - noise) * (1 - distance)
+
+    def _by_factorisation(self) -> tuple[Array, float, float]:
+        """Use shift-and-invert, after the factor's inertia has ruled out negative eigenvalues."""
+        solver = self._solver
+        direct = solver.main()
+        direct.prepare(1.0, solver.least_shift)
+        pc = direct.ksp.getPC()
+        if self._pencil.team.any(pc.getFailedReason() != 0):
+            raise ValueError(f"the factorisation failed: {_SINGULAR}")
+        if pc.getFactorMatrix().getInertia()[0]:
+            direct.prepare(1.0, 1e-12 * self._pencil.upper)
+            is_negative = pc.getFailedReason() == 0 and pc.getFactorMatrix().getInertia()[0]
+            raise not_positive("a") if is_negative else ValueError(_SINGULAR)
+        _, x = self._eigenpair(
+            "the smallest eigenvalue",
+            {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": 1e-9, "eps_max_it": 500},
+            self._random(),
+            lambda r: solver.solve(1.0, 0.0, r, 0.0),
+        )
+        value, distance, lower = self._enclose(x, 1e-9)
+        if distance > 0.5:
+            raise ValueError(_SINGULAR)
+        return x, value, lower
+
+    def _by_multigrid(self, sharpness: Sharpness) -> tuple[Array, float, float] | None:
+        """Use LOBPCG. Return None if the solver has fallen back to a factorisation."""
+        solver, pencil = self._solver, self._pencil
+        x, tolerance, limit = self._mode, sharpness.tolerance, 40
+        for _ in range(6):
+            try:
+                multigrid = solver.main()
+                assert isinstance(multigrid, Multigrid)
+                multigrid.prepare(1.0, solver.least_shift)
+                x = self._smoothed(multigrid) if x is None else x
+                value, _, noise = self._quotient(x)
+                # SLEPc measures a residual in the Euclidean norm, which round-off limits.
+                size = np.sqrt(pencil.team.sum(x**2 @ pencil.S.row_sizes**2))
+                floor = 10 * UNCERTAINTY * size / np.sqrt(pencil.team.sum(x @ pencil.mass(x)))
+                scale = np.sqrt(pencil.team.max(pencil.M.diagonal))
+                settings = {
+                    "eps_type": "lobpcg",
+                    "eps_tol": max(tolerance * scale, floor / max(abs(value), noise)),
+                    "eps_max_it": limit,
+                }
+                _, x = self._eigenpair(
+                    "the smallest eigenvalue",
+                    settings,
+                    x,
+                    lambda r, cycle=multigrid.cycle: solver.kernel.remove(cycle(r)),
+                )
+            except ConvergenceError as failure:
+                if self._options.get("eps_max_it") is not None:
+                    raise
+                if limit > 40 or x is None:
+                    if solver.fall_back(failure):
+                        return None
+                    raise
+                # Either the low eigenvalues are clustered or multigrid stalls. A solve tells.
+                solver.solve(1.0, 0.0, pencil.mass(self._random()), 1e-8)
+                limit = 3000
+            else:
+                value, distance, lower = self._enclose(x, sharpness.tolerance)
+                if distance <= max(5 * sharpness.tolerance, 100 * noise / value) and distance < 0.5:
+                    return x, value, lower
+                tolerance *= min(0.1, sharpness.tolerance / distance)
+            if solver.is_direct:
+                return None
+        if solver.fall_back("the eigensolver's residual stays large"):
+            return None
+        raise ConvergenceError("the eigensolver did not find the smallest eigenvalue")
+
+    def _smoothed(self, multigrid: Multigrid) -> Array:
+        """Return a random start after a few steps of preconditioned inverse iteration.
+
+        They favour the lowest mode as LOBPCG's steps do, at a third of the cost.
+        """
+        x = self._random()
+        for _ in range(6):
+            value, residual, noise = self._quotient(x)
+            if value <= 2 * noise:
+                raise not_positive("a") if value < -100 * noise else ValueError(_SINGULAR)
+            x /= np.sqrt(self._pencil.team.sum(x @ self._pencil.mass(x)))
+            x = self._solver.kernel.remove(x - multigrid.cycle(residual))
+        return x

@@ -1,0 +1,67 @@
+"""Fixtures, and the rules that keep the ranks of a parallel run together."""
+
+import gc
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+# The dense oracles run on every rank at once.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from mpi4py import MPI
+
+import pytest
+
+COMM = MPI.COMM_WORLD
+
+
+def pytest_collection_modifyitems(config, items):
+    if COMM.size > 1:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    gc.freeze()  # makes the collection after each test cheap
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if COMM.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = open(os.devnull, "w")
+
+
+def pytest_runtest_logreport(report):
+    """End a parallel run at its first failure: the other ranks may be waiting in a collective."""
+    if report.failed and COMM.size > 1:
+        print(f"\nrank {COMM.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        sys.__stderr__.flush()
+        COMM.Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def synchronise():
+    yield
+    gc.collect()
+    COMM.barrier()
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    path = Path(COMM.bcast(tempfile.mkdtemp() if COMM.rank == 0 else None))
+    yield path
+    COMM.barrier()
+    if COMM.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def multigrid(monkeypatch):
+    """Send problems that are small enough for a dense oracle down the path of large ones."""
+    monkeypatch.setattr("fraclap_dolfinx.truth._solver._SMALL", 0)
+
+
+@pytest.fixture(params=["direct", "multigrid"])
+def either_solver(request):
+    if request.param == "multigrid":
+        request.getfixturevalue("multigrid")

@@ -1,0 +1,129 @@
+"""Small meshes, spaces and loads for the tests."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.spatial import ConvexHull
+
+COMM = MPI.COMM_WORLD
+DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def box(cell="triangle", n=16, move=None, comm=COMM, **options):
+    """Return the unit interval, square or cube, with its coordinates mapped by `move`."""
+    dim = DIMENSION[cell]
+    if dim == 1:
+        msh = mesh.create_unit_interval(comm, n, **options)
+    else:
+        create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+        msh = create(comm, *[n] * dim, getattr(mesh.CellType, cell), **options)
+    if move is not None:
+        msh.geometry.x[:, :dim] = move(msh.geometry.x[:, :dim])
+    return msh
+
+
+def space(cell="triangle", n=16, degree=1, shape=(), **options):
+    return fem.functionspace(box(cell, n, **options), ("Lagrange", degree, shape))
+
+
+def skew(x):
+    """Move the inner nodes so that no cell is a parallelogram."""
+    return x + 0.06 * np.prod(np.sin(np.pi * x), axis=1, keepdims=True) * np.cos(3 * x[:, ::-1])
+
+
+def from_arrays(cell, cells, points, degree=1, comm=COMM, **options):
+    element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
+    keep = slice(None if comm.rank == 0 else 0)
+    cells, points = np.array(cells[keep], dtype=np.int64), np.array(points[keep])
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, **options)
+
+
+def triangle_grid(n, keep=lambda centres: np.ones(len(centres), dtype=bool)):
+    """Return the triangles and points of those squares of an n × n grid that `keep` accepts."""
+    points = np.indices((n + 1, n + 1)).reshape(2, -1).T / n
+    corner = np.arange((n + 1) ** 2).reshape(n + 1, -1)[:-1, :-1].ravel()
+    corner = corner[keep(points[corner] + 0.5 / n)][:, None]
+    cells = np.vstack([corner + [0, 1, n + 2], corner + [0, n + 1, n + 2]])
+    used, cells = np.unique(cells, return_inverse=True)
+    return cells.reshape(-1, 3), points[used]
+
+
+def l_shape(n):
+    cells, points = triangle_grid(2 * n, lambda c: c.min(axis=1) < 0.5)
+    return from_arrays("triangle", cells, 2 * points)
+
+
+def strips(n=15):
+    """Return three disconnected strips of the unit square."""
+    return from_arrays("triangle", *triangle_grid(n, lambda c: (5 * c[:, 0]).astype(int) % 2 == 0))
+
+
+def sphere(count, degree=1):
+    """Return the unit sphere with this many vertices, with flat or quadratic triangles."""
+    z = 1 - (2 * np.arange(count) + 1) / count
+    angle = np.pi * (1 + 5**0.5) * np.arange(count)
+    points = np.c_[np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+    cells = ConvexHull(points).simplices
+    if degree == 2:
+        pairs = np.sort(cells[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2), axis=1)
+        edges, numbers = np.unique(pairs, axis=0, return_inverse=True)
+        middles = points[edges].sum(axis=1)
+        points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
+        cells = np.c_[cells, count + numbers.reshape(-1, 3)]
+    return from_arrays("triangle", cells, points, degree)
+
+
+def interpolate(V, f):
+    function = fem.Function(V)
+    function.interpolate(f)
+    return function
+
+
+def cellwise(msh, f):
+    return interpolate(fem.functionspace(msh, ("DG", 0)), f)
+
+
+def dirichlet(V, where, value=None):
+    """Return a condition on the boundary facets that `where` marks, by default with value zero."""
+    dim = V.mesh.topology.dim - 1
+    dofs = fem.locate_dofs_topological(V, dim, mesh.locate_entities_boundary(V.mesh, dim, where))
+    return fem.dirichletbc(fem.Function(V) if value is None else interpolate(V, value), dofs)
+
+
+def left(x):
+    return np.isclose(x[0], 0)
+
+
+def everywhere(x):
+    return np.ones(x.shape[1], dtype=bool)
+
+
+def smooth(x):
+    return np.exp(x[0]) * (1 + np.sin(2 * x[1] + x[2]))
+
+
+def rough(x):
+    """Return values that look random, but depend only on the position."""
+    return np.sin(1e4 * x[0] + 7e3 * x[1] ** 2 + 3e3 * x[2] + 5e3 * x[0] * (x[0] + x[1]))
+
+
+def bump(x):
+    return ((abs(x[0] - 0.5) < 0.25) & (abs(x[1] - 0.5) < 0.25)) * 1.0
+
+
+def laplace(V, coefficient=1):
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+def mass(V, coefficient=1, measure=ufl.dx):
+    return coefficient * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * measure
+
+
+def elasticity(V):
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    return (2 * strains + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx

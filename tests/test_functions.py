@@ -1,0 +1,159 @@
+"""Functions of the operator other than one inverse power."""
+
+import numpy as np
+import pytest
+from meshes import bump, dirichlet, interpolate, left, rough, smooth, space
+from oracles import Dense, gather
+
+import fraclap_dolfinx as fl
+
+
+@pytest.fixture(params=["dirichlet", "lifted", "neumann"])
+def problem(request, multigrid):
+    V = space("triangle", 18)
+    bcs = {"dirichlet": [fl.zero_boundary(V)], "lifted": [dirichlet(V, left, smooth)], "neumann": []}
+    bcs = bcs[request.param]
+    return fl.EllipticOperator(V, bcs), Dense(V, bcs, kernel=int(not bcs))
+
+
+@pytest.fixture
+def plain(multigrid):
+    V = space("triangle", 18)
+    bcs = [fl.zero_boundary(V)]
+    return fl.EllipticOperator(V, bcs), Dense(V, bcs)
+
+
+@pytest.mark.parametrize("s", [0, 1e-12, 1 - 1e-9, 1, 1 + 1e-9, 1.5, 2, 3, 4.3, 12])
+def test_any_order(plain, s):
+    A, dense = plain
+    dense.check(fl.solve(A, bump, s), dense.solve(bump, s))
+
+
+def test_order_one_costs_one_solve_and_a_mass_solve(plain):
+    assert fl.solve(plain[0], bump, 1).num_solves == 2
+
+
+@pytest.mark.parametrize("s, reaction", [(0, 2), (0.3, 1e-3), (0.5, 1e4), (2.5, 1e6)])
+def test_reaction(problem, s, reaction):
+    A, dense = problem
+    dense.check(fl.solve(A, rough, s, reaction=reaction), dense.solve(rough, s, reaction))
+
+
+@pytest.mark.parametrize("s", [0, 0.05, 0.5, 1, 1.7])
+def test_apply_power(problem, s):
+    A, dense = problem
+    exact = dense.apply(lambda lam: lam**s, dense.load(rough) - dense.M @ dense.lifting)
+    dense.check(fl.apply_power(A, interpolate(A.V, rough), s), exact)
+
+
+def test_apply_power_undoes_solve_with_boundary_values():
+    V = space()
+    A = fl.EllipticOperator(V, [dirichlet(V, left, smooth)])
+    f = interpolate(V, lambda x: x[0] * smooth(x))
+    back = fl.apply_power(A, fl.solve(A, f, 0.6, rtol=1e-10).u, 0.6).u
+    np.testing.assert_allclose(gather(V, back), gather(V, f), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "phi",
+    [
+        np.log1p,
+        lambda lam: np.exp(-0.3 * lam),
+        lambda lam: np.cos(0.2 * np.sqrt(lam)),
+        lambda lam: np.exp(-(((lam - 300) / 150) ** 2)),
+        lambda lam: 1 / (1 + (lam / 100) ** 1.3),
+        lambda lam: 2.0,
+    ],
+)
+def test_apply(plain, phi):
+    A, dense = plain
+    dense.check(fl.apply(A, phi, bump), dense.apply(phi, bump))
+
+
+def test_apply_on_the_kernel():
+    V = space()
+    A, dense = fl.EllipticOperator(V, []), Dense(V, [], kernel=1)
+    exact = dense.apply(lambda lam: np.sinc(np.sqrt(lam) / 10 / np.pi), smooth)
+    dense.check(fl.apply(A, lambda lam: np.sin(np.sqrt(lam) / 10) / (np.sqrt(lam) / 10), smooth), exact)
+    with pytest.warns(fl.AccuracyWarning, match="kernel"):
+        dense.check(fl.apply(A, np.log, smooth), dense.apply(np.log, smooth))
+
+
+@pytest.mark.parametrize(
+    "phi, error, words",
+    [
+        (lambda lam: 1.0 * (lam < 500), ValueError, "smooth"),
+        (lambda lam: 1 / (lam - 500), ValueError, "smooth"),
+        (lambda lam: np.sqrt(500 - lam), ValueError, "not finite"),
+        (lambda lam: 1j * lam, TypeError, "real"),
+        (lambda lam: lam[:2], ValueError, "shape"),
+        (float, TypeError, "array"),
+        (3, TypeError, "callable"),
+    ],
+)
+def test_apply_refuses_what_it_cannot_bound(plain, phi, error, words):
+    with pytest.raises(error, match=f"phi.*{words}"):
+        fl.apply(plain[0], phi, 1.0)
+
+
+def test_apply_refuses_boundary_values():
+    V = space()
+    with pytest.raises(ValueError, match="zero Dirichlet"):
+        fl.apply(fl.EllipticOperator(V, [dirichlet(V, left, smooth)]), np.sqrt, 1.0)
+
+
+@pytest.mark.parametrize("s, f", [(0.3, None), (0.75, rough), (1, smooth), (2, None)])
+def test_evolve(problem, s, f):
+    A, dense = problem
+    times, start = [0.5, 0, 1e-6, 1e-3, 0.05, 30], dense.load(bump) - dense.M @ dense.lifting
+    exact = []
+    for t in times:
+        exact.append(dense.lifting + dense.apply(lambda lam, t=t: np.exp(-t * lam**s), start))
+        if f is not None:
+            exact[-1] += dense.apply(
+                lambda lam, t=t: np.where(lam > 0, -np.expm1(-t * lam**s) / lam**s, t), f
+            )
+    solutions = fl.evolve(A, bump, s, times, f=f)
+    for solution, u in zip(solutions, exact, strict=True):
+        dense.check(solution, u, None)
+        assert solution.error_bound <= 1e-8 * max(map(dense.norm, exact))
+
+
+def test_evolve_is_relatively_accurate_after_a_long_decay(plain):
+    A, dense = plain
+    (solution,) = fl.evolve(A, bump, 1, 5)
+    dense.check(solution, dense.apply(lambda lam: np.exp(-5 * lam), bump))
+    assert solution.norm < 1e-40 and fl.evolve(A, bump, 1, []) == []
+
+
+@pytest.mark.parametrize("method", ["krylov", "rbm"])
+def test_derivative(method):
+    V = space()
+    bcs = [dirichlet(V, left, smooth)]
+    model, dense = fl.reduce(fl.EllipticOperator(V, bcs), bump, method=method), Dense(V, bcs)
+    for s in (0, 1e-5, 0.2, 0.5, 0.97, 1):
+        exact = dense.apply(lambda lam, s=s: -np.log(lam) * lam**-s, bump)
+        dense.check(model.derivative(s), exact, 1e-6)
+
+
+@pytest.mark.parametrize("method", ["krylov", "rbm"])
+def test_weights_combine_a_list_of_loads(method):
+    V = space()
+    bcs, loads = [dirichlet(V, left, rough)], [smooth, 0.0, rough, 1.0]
+    model, dense = fl.reduce(fl.EllipticOperator(V, bcs), loads, method=method), Dense(V, bcs)
+    vectors = np.array([dense.load(f) for f in loads])
+    for s, weights in [(0.1, [1, 0, 0, 0]), (0.5, (2.0, 5, -3, 0.5)), (0.9, np.arange(4))]:
+        solution = model.solve(s, weights=weights)
+        dense.check(solution, dense.solve(weights @ vectors, s))
+        assert model.error_bound(s, weights=weights) == solution.error_bound
+        np.testing.assert_allclose(model.solve_many([s], weights=weights)[0], solution.u.x.array)
+    dense.check(model.solve(0.5), dense.solve(vectors.sum(axis=0), 0.5))
+    with pytest.raises(ValueError, match="weights has 2 entries for 4"):
+        model.solve(0.5, weights=[1, 2])
+
+
+def test_weights_that_cancel_warn(plain):
+    A, dense = plain
+    model = fl.reduce(A, [1.0, 1.000001])
+    with pytest.warns(fl.AccuracyWarning, match="cancel"):
+        dense.check(model.solve(0.5, weights=[-1, 1]), dense.solve(1e-6, 0.5), None)
