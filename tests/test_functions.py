@@ -156,4 +156,5 @@ def test_weights_that_cancel_warn(plain):
     A, dense = plain
     model = fl.reduce(A, [1.0, 1.000001])
     with pytest.warns(fl.AccuracyWarning, match="cancel"):
-        dense.check(model.solve(0.5, weights=[-1, 1]), dense.solve(1e-6, 0.5), None)
+        solution = model.solve(0.5, weights=[-1, 1])
+    assert dense.distance(solution.u, dense.solve(1e-6, 0.5)) <= solution.error_bound

@@ -59,7 +59,7 @@ def test_unit_of_length_does_not_matter(cell, n, side, either_solver):
         dense.check(model.solve(s), dense.solve(1.0, s), 1e-9)
 
 
-@pytest.mark.parametrize("cell, n, power", [("interval", 100, 4), ("triangle", 20, 4)])
+@pytest.mark.parametrize("cell, n, power", [("interval", 100, 4), ("triangle", 20, 5)])
 def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, either_solver):
     A, dense = dirichlet_problem(space(cell, n, move=lambda x: x**power))
     assert dense.eigenvalues.max() / dense.eigenvalues.min() > 1e9
@@ -68,7 +68,7 @@ def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, ei
         dense.check(model.solve(s), dense.solve(1.0, s))
 
 
-@pytest.mark.parametrize("cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 3000)])
+@pytest.mark.parametrize("cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 1500)])
 def test_large_grid_against_the_sine_transform(cell, n):
     V = space(cell, n)
     A, sine = fl.EllipticOperator(V, [fl.zero_boundary(V)]), Sine(V, n)

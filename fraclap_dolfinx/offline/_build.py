@@ -162,7 +162,9 @@ def build(truth: Truth, task: Task) -> tuple[Fields, int, bool]:
     warn_of_removed_share(truth, share)
     is_met = ratio <= task.rtol
     if not is_met:
-        cause = max(vars(parts), key=vars(parts).__getitem__)
+        # Round-off holds the other parts up too, somewhat above its own.
+        shares = {**vars(parts), "rounding": 10 * parts.rounding}
+        cause = max(shares, key=shares.__getitem__)
         warn_accuracy(
             f"rtol={task.rtol:g} was not reached: the error bound, which still holds, is up to "
             f"{ratio:.2g} times the result's norm. {_ADVICE[cause]}"
@@ -175,5 +177,5 @@ _ADVICE = {
     "reduction": "Most of it is from the basis: check max_dim, training_set and petsc_options.",
     "solves": "Most of it is from inexact solves: check petsc_options.",
     "lifting": "Most of it is round-off in the lifting of the Dirichlet values.",
-    "rounding": "Most of it is round-off, which grows with the operator's condition number.",
+    "rounding": "The limit is round-off, which grows with the operator's condition number.",
 }

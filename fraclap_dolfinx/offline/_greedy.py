@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -22,19 +22,21 @@ class Step:
 
     Attributes:
         excess: The estimated error over the allowed one, at its worst.
-        near_floor: Whether round-off is within sight.
         alpha: The factor of the stiffness matrix.
         beta: The factor of the mass matrix.
         terms: The right-hand side, as factors of the residual columns.
         rtol: The tolerance of the solve.
+        is_resolvent: Whether the right-hand side is the residual of this very shift.
+        is_blocked: Whether the last solves have had no effect.
     """
 
     excess: float
-    near_floor: bool
     alpha: float
     beta: float
     terms: Array
     rtol: float
+    is_resolvent: bool = True
+    is_blocked: bool = False
 
 
 class Strategy(Protocol):
@@ -57,7 +59,7 @@ class Limits:
 
 def allowance(target: Array | float, rounding: Array | float) -> Array:
     """Return the error left for the basis: none is worth removing far below the round-off."""
-    return np.asarray(np.maximum(np.maximum(target - rounding, 0.25 * rounding), TINY))
+    return np.asarray(np.maximum(np.maximum(target - rounding, 0.5 * rounding), TINY))
 
 
 class _Reporter:
@@ -90,6 +92,49 @@ class _Reporter:
         self._draw(size, "\n")
 
 
+class _Loop:
+    """The state of one greedy loop."""
+
+    def __init__(self, truth: Truth, basis: Basis, strategy: Strategy) -> None:
+        self._truth, self._basis, self._strategy = truth, basis, strategy
+        self._last: tuple[Step, float] | None = None
+        self.futile = 0  # solves in a row that did not halve the residual at their own shift
+
+    def plan(self) -> Step:
+        return self._truth.team.on_root(self._plan, self._basis.estimate(), self._truth.interval())
+
+    def _plan(self, estimate: Projection, interval: Interval) -> Step:
+        step = self._strategy.plan(estimate, interval)
+        if self._last is not None and self._last[0].is_resolvent:
+            has_fallen = _residual(estimate, self._last[0]) < 0.5 * self._last[1]
+            self.futile = 0 if has_fallen else self.futile + 1
+        self._last = step, _residual(estimate, step)
+        return replace(step, is_blocked=self.futile >= 2)
+
+    def _verify(self) -> tuple[Projection, float]:
+        projection, truth = self._basis.certify(), self._truth
+        return projection, truth.team.on_root(self._strategy.verify, projection, truth.interval())
+
+    def _resume(self) -> Step:
+        self._basis.resume()
+        self._last, self.futile = None, 0
+        return self.plan()
+
+    def certify(self) -> tuple[Projection, float, Step | None]:
+        """Return the certified projection, its excess, and the next step if that is over 1."""
+        projection, excess = self._verify()
+        step = self._resume() if excess > 1 else None
+        if step is not None and step.excess < 0.5 * excess:
+            # Round-off spoiled the small eigenproblem, which is now nearly diagonal and benign.
+            projection, excess = self._verify()
+            step = self._resume() if excess > 1 else None
+        return projection, excess, step
+
+
+def _residual(estimate: Projection, step: Step) -> float:
+    return float(estimate.residuals(np.array([step.alpha]), np.array([step.beta]))[0][0])
+
+
 def grow(
     label: str, truth: Truth, basis: Basis, strategy: Strategy, limits: Limits
 ) -> tuple[Projection, int]:
@@ -98,35 +143,29 @@ def grow(
     Returns:
         The certified projection, and the number of truth solves.
     """
-    team, solver = truth.team, truth.solver
-    reporter = _Reporter(label, team.comm.rank == 0, limits.progress)
-    solves, best, idle, may_certify, obstacle = 0, np.inf, 0, True, ""
-    certified: list[float] = []
+    loop, solver = _Loop(truth, basis, strategy), truth.solver
+    reporter = _Reporter(label, truth.team.comm.rank == 0, limits.progress)
+    solves, obstacle, certified = 0, "", []
     while True:
-        step = team.on_root(strategy.plan, basis.estimate(), truth.interval())
-        best, idle = (step.excess, 0) if step.excess < 0.8 * best else (best, idle + 1)
+        step = loop.plan()
         if basis.size >= min(limits.max_dim, truth.rank):
             obstacle = "it spans the space" if basis.size == truth.rank else "max_dim is reached"
-        elif idle > (12 if step.near_floor else 100):
-            obstacle = "the error has stopped falling"
-
-        if obstacle or (may_certify and step.excess <= 1):
-            projection = basis.certify()
-            certified.append(team.on_root(strategy.verify, projection, truth.interval()))
-            if len(certified) > 5 and certified[-1] > 0.8 * min(certified[:-4]):
+        # A blocked loop is held up by round-off, which a change to Ritz vectors may remove.
+        if obstacle or step.excess <= 1 or step.is_blocked:
+            projection, excess, following = loop.certify()
+            certified.append(excess)
+            if len(certified) > 3 and min(certified[-3:]) > 0.7 * min(certified[:-3]):
                 obstacle = "the bound has stopped falling"
-            if certified[-1] <= 1 or obstacle:
+            if following is None or obstacle:
                 done = "the bound meets its target, or is down to round-off"
-                reporter.finish(basis.size, done if certified[-1] <= 1 else obstacle)
+                reporter.finish(basis.size, done if following is None else obstacle)
                 return projection, solves
-            basis.resume()
-            best, idle, may_certify = np.inf, 0, False
-            continue
+            step = following
 
         a, b, _ = truth.pencil.mix(step.alpha, step.beta)
         before = solver.iterations
         w = solver.solve(a, b, basis.residual(step.terms), step.rtol)
-        solves, may_certify = solves + 1, True
+        solves += 1
         if not basis.extend(w):
             obstacle = "the last solve gave no new direction"
         reporter.step(basis.size, step, solver.iterations - before)

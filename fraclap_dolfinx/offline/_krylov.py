@@ -49,18 +49,17 @@ class _KrylovStrategy:
         steps = np.arange(offset - 12, 4 * interval.width + 4) / 4
         shifts = np.r_[0.0, interval.lower * np.exp(steps)]
 
-        weights, allowances, worst = np.zeros_like(shifts), [], (0.0, False, np.zeros(0))
+        weights, allowances, worst = np.zeros_like(shifts), [], (0.0, np.zeros(0))
         for phi, target in zip(self._watched, targets, strict=True):
             terms = estimate.terms(phi, coarse)
-            rounding = estimate.rounding(phi, terms)
-            allowed = float(allowance(target, rounding))
+            allowed = float(allowance(target, estimate.rounding(phi, terms)))
             with np.errstate(over="ignore"):
                 sizes = np.linalg.norm(estimate.triangle @ terms / allowed, axis=0)
                 weights = np.maximum(weights, _influence(phi, shifts, interval) / allowed)
             if sizes.max() >= worst[0]:
-                worst = sizes.max(), sizes.max() * allowed < 30 * rounding, terms[:, sizes.argmax()]
+                worst = sizes.max(), terms[:, sizes.argmax()]
             allowances.append(allowed)
-        excess, near_floor, error_terms = worst
+        excess, error_terms = worst
         if excess <= 1:  # the cheap estimate is a little low, so ask the certificate's formula
             errors = [estimate.error(phi, interval).reduction / scale for phi in self._watched]
             excess = max(np.divide(errors, allowances))
@@ -69,11 +68,12 @@ class _KrylovStrategy:
         scores = np.minimum(weights, 1e200) * estimate.residuals(ones, shifts)[0]
         best = [scores.argmax()]
         terms, score = estimate.resolvent_terms(ones[best], shifts[best])[:, 0], scores.max()
-        if score < 0.01 * excess:
+        is_resolvent = bool(score >= 0.01 * excess)
+        if not is_resolvent:
             # No resolvent explains the error, as for an oscillating φ: follow the error itself.
             terms, score = error_terms / max(np.abs(error_terms).max(), TINY), excess
         rtol = min(_SOLVE_SHARE / max(score, TINY), float(os.environ.get("CAP", 0.1)))
-        return Step(float(excess), bool(near_floor), 1.0, float(shifts[best[0]]), terms, rtol)
+        return Step(float(excess), 1.0, float(shifts[best[0]]), terms, rtol, is_resolvent)
 
     def verify(self, projection: Projection, interval: Interval) -> float:
         functions = self._goal.functions

@@ -59,7 +59,9 @@ def _gauss(s: float, tolerance: float, interval: Interval, dofs: int, user: Rule
         merge_error = max(0.1 * share / max(gain, 1.0), EPS)
     if not user.merge:
         check_node_count(sum(sizes))
-    return gauss_rule(s, sizes, interval, scale, merge_error if user.merge else None)
+    rule = gauss_rule(s, sizes, interval, scale, merge_error if user.merge else None)
+    check_node_count(len(rule.weights))
+    return rule
 
 
 def _sinc(s: float, tolerance: float, interval: Interval, dofs: int, user: RuleSettings) -> Rule:

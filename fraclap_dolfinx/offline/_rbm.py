@@ -43,40 +43,39 @@ class _WeakGreedy:
             self._points = np.linspace(0, 1, _TRAINING_POINTS + 1)[1:]
         self._first = np.random.default_rng([training.seed, side]).choice(self._points)
 
-    def _excess(self, half: Projection, z: Array, interval: Interval) -> tuple[Array, Array]:
-        """Return Δ± over what the theorem allows it, and over its round-off."""
+    def _excess(self, half: Projection, z: Array, interval: Interval) -> Array:
+        """Return Δ± over what the theorem allows it."""
         # The norm of split^s u(s) is log-convex in s, so a few orders find its minimum nearly.
         orders = self._orders[:: -max(len(self._orders) // 8, 1)] + self._orders[:1]
         norm = min(half.norm(phi) * self._split**phi.s for phi in orders)
         delta, rounding = indicator(half, self._side, z, self._split, interval)
         allowed = allowance(0.9 * np.pi / 4 * self._rtol * norm, rounding)
-        return delta / allowed, delta / np.maximum(rounding, TINY)
+        return np.asarray(delta / allowed)
 
     def plan(self, estimate: Projection, interval: Interval) -> Step:
         if estimate.dim:
-            excess, above_floor = self._excess(estimate, self._points, interval)
+            excess = self._excess(estimate, self._points, interval)
             if excess.max() <= 1 and self._refine(estimate, interval) > 1:
-                excess, above_floor = self._excess(estimate, self._points, interval)
+                excess = self._excess(estimate, self._points, interval)
             z, worst = self._points[excess.argmax()], float(excess.max())
-            near_floor = bool(above_floor[excess.argmax()] < 30)
         else:
-            z, worst, near_floor = self._first, 10 / self._rtol, False
+            z, worst = self._first, 10 / self._rtol
         alpha, beta = side_matrix(self._side, np.array([z]), self._split)
         terms = estimate.resolvent_terms(alpha, beta)[:, 0]
         rtol = min(0.1 / max(worst, TINY), 0.1)
-        return Step(worst, near_floor, float(alpha[0]), float(beta[0]), terms, rtol)
+        return Step(worst, float(alpha[0]), float(beta[0]), terms, rtol)
 
     def _refine(self, half: Projection, interval: Interval) -> float:
         """Look between the training points, adopt those that fail, and return the worst excess."""
         if not self._refines:
             return 0.0
         between = np.r_[self._points[1] / 2, np.sqrt(self._points[1:-1] * self._points[2:])]
-        excess, _ = self._excess(half, between, interval)
+        excess = self._excess(half, between, interval)
         self._points = np.union1d(self._points, between[excess > 1])
         return float(excess.max())
 
     def verify(self, projection: Projection, interval: Interval) -> float:
-        worst = self._excess(projection, self._points, interval)[0].max()
+        worst = self._excess(projection, self._points, interval).max()
         return max(float(worst), self._refine(projection, interval))
 
 

@@ -61,13 +61,13 @@ class OnlineModel:
             orders = check.reals("s", s, minimum=0)
             direct = self._direct_limit and ((orders > 0) & (orders <= self._direct_limit)).all()
             if weights is not None or not direct:
-                return self._evaluate(orders, weights, derivative=False)
+                return np.asarray(self._table(orders, weights, derivative=False) @ self._matrix.T)
             values = self._theta ** -orders[..., None] @ self._modes.T
         return values if self._offset is None else values + self._offset
 
     def derivative(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
         """Return the derivatives of the outputs with respect to s."""
-        return self._evaluate(check.reals("s", s, minimum=0), weights, derivative=True)
+        return np.asarray(self._table(s, weights, derivative=True) @ self._matrix.T)
 
     def norm(
         self, s: ArrayLike, *, weights: ArrayLike | None = None, derivative: bool = False
@@ -89,9 +89,9 @@ class OnlineModel:
         self, s: ArrayLike, *, weights: ArrayLike | None = None, derivative: bool = False
     ) -> Array:
         """Return bounds on the errors of `outputs`, or of `derivative`, in the same shape."""
-        bound = self.error_bound(s, weights=weights, derivative=derivative)
-        norm = self.norm(s, weights=weights, derivative=derivative)
-        return np.asarray(np.multiply.outer(bound + 64 * check.EPS * norm, self._gains))
+        bounds = self.error_bound(s, weights=weights, derivative=derivative)
+        sizes = np.abs(self._table(s, weights, derivative)) @ np.abs(self._matrix.T)
+        return np.asarray(np.multiply.outer(bounds, self._gains) + 256 * check.EPS * sizes)
 
     def fit_order(
         self,
@@ -142,9 +142,10 @@ class OnlineModel:
         matrix = archive.floats("outputs", (len(gains), len(expansion.gram)))
         return cls(expansion, read_range(archive), matrix, gains)
 
-    def _evaluate(self, orders: Array, weights: object, derivative: bool) -> Array:
+    def _table(self, s: object, weights: object, derivative: bool) -> Array:
+        orders = check.reals("s", s, minimum=0)
         table = self._expansion.table(orders.ravel(), self._expansion.weights(weights), derivative)
-        return np.asarray(table @ self._matrix.T).reshape(*orders.shape, len(self._matrix))
+        return table.reshape(*orders.shape, table.shape[1])
 
     def _each(
         self,

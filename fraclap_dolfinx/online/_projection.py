@@ -26,12 +26,18 @@ def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
     SVD of the Cholesky factor keeps its relative accuracy (Demmel and Veselić, 1992).
     """
     values, vectors = np.linalg.eigh(matrix)
-    if len(values) > 1 and values[0] < 1e-6 * values[-1]:
+    if len(values) > 1 and values[0] < 1e-4 * values[-1]:
         factor, failed = lapack.dpotrf(matrix, clean=1)
         if not failed:
             roots, _, right, work, _, failed = lapack.dgejsv(factor, joba=0, jobu=3, jobv=0, jobp=0)
             if not failed:
-                return (roots[::-1] * work[0] / work[1]) ** 2, right[:, ::-1]
+                values, vectors = (roots[::-1] * work[0] / work[1]) ** 2, right[:, ::-1]
+        # An error of ε in a low vector's share of a high one leaves a residual of ε times the high
+        # value. A step of perturbation theory between well separated pairs removes it.
+        coupling, gaps = vectors.T @ (matrix @ vectors), values - values[:, None]
+        is_apart = np.abs(coupling) < 1e-9 * -gaps
+        turn = np.divide(coupling, gaps, out=np.zeros_like(gaps), where=is_apart)
+        vectors = vectors + vectors @ (turn - turn.T)
     return values, vectors
 
 

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
@@ -67,7 +67,7 @@ def check_form(name: str, form: Any, rank: int, space: Space) -> None:
         check_ingredients(name, integral.integrand(), space)
     try:
         # The form compiler would raise this on rank 0 alone, and past DOLFINx's handler.
-        check_form_arity(expand_derivatives(apply_algebra_lowering(form)), arguments)
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), arguments)
     except ArityMismatch as error:
         raise ValueError(f"{name} is not {kind}: {error}") from None
 

@@ -47,7 +47,7 @@ def _user_vectors(space: Space, nullspace: Any) -> list[Array]:
             if compiled(item.function_space) is not compiled(space.V):
                 raise ValueError("nullspace has a Function of another space than V")
             item = item.x
-        values = getattr(item, "array_r", getattr(item, "array", item))
+        values = item.array_r if isinstance(item, PETSc.Vec) else getattr(item, "array", item)
         if not isinstance(values, np.ndarray) or values.dtype != np.float64:
             raise TypeError(f"nullspace must hold real Functions in V, not {type(item).__name__}")
         if values.shape not in ((space.owned,), (space.size,)) or not np.isfinite(values).all():

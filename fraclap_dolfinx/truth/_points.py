@@ -100,6 +100,7 @@ def point_functionals(space: Space, points: Any) -> Any:
     basis = np.zeros(dofs.shape)
     if len(which):
         basis = space.V.element.basix_element.tabulate(0, X[keep])[0, :, :, 0]
+        basis[np.abs(basis) < 1e-14] = 0  # so that a point on the boundary sees only the boundary
     scalar = sparse.csr_matrix(
         (basis.ravel(), (np.repeat(which, dofs.shape[1]), dofs.ravel())),
         shape=(len(x), space.size // block),

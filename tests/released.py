@@ -1,0 +1,39 @@
+"""The problem behind the files in fixtures/, which every later release must open.
+
+Run this file to write the fixtures of a new format version. It never overwrites one.
+"""
+
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from dolfinx import fem
+from meshes import dirichlet, from_arrays, left, triangle_grid
+
+FOLDER = Path(__file__).parent / "fixtures"
+POINTS = [[0.1, 0.4], [0.9, 0.3]]
+WEIGHTS = np.array([1.0, 0.5])
+
+
+def released_problem():
+    """Return a space of two strips, one with boundary values and one with a kernel, and loads."""
+    cells, points = triangle_grid(4, lambda centres: abs(centres[:, 0] - 0.375) > 0.1)
+    V = fem.functionspace(from_arrays("triangle", cells, points), ("Lagrange", 1))
+    bcs = [dirichlet(V, left, lambda x: 1 + x[1])]
+    return V, bcs, [lambda x: x[1] - 0.5, lambda x: (x[0] < 0.4) * x[1] ** 2]
+
+
+if __name__ == "__main__":
+    import fraclap_dolfinx as fl
+    from fraclap_dolfinx.online._archive import VERSION
+
+    warnings.simplefilter("error", fl.AccuracyWarning)
+    V, bcs, loads = released_problem()
+    for method in ("krylov", "rbm"):
+        model = fl.reduce(fl.EllipticOperator(V, bcs), loads, method=method, rtol=1e-3)
+        for saved, suffix in ((model, "fraclap"), (model.online(points=POINTS), "npz")):
+            path = FOLDER / f"v{VERSION}_{method}.{suffix}"
+            if not path.exists():
+                saved.save(path)

@@ -1,0 +1,52 @@
+"""Communicators and memory last, however many objects a script makes."""
+
+import gc
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from meshes import COMM, space
+
+import fraclap_dolfinx as fl
+
+
+def resident_megabytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 2**20
+
+
+def test_five_thousand_live_results():
+    V = space("triangle", 4)
+    model = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)]), 1.0)
+    orders = np.linspace(0, 1, 5000)
+    results = [model.solve(s) for s in orders]
+    np.testing.assert_allclose([r.u.x.array for r in results], model.solve_many(orders), atol=1e-14)
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's /proc")
+def test_five_hundred_dropped_operators_with_collection_on_one_rank(either_solver):
+    for index in range(500):
+        if index % 10 == 0:  # the meshes come and go too
+            V = space("triangle", 24)
+            bcs = [fl.zero_boundary(V)]
+        A = fl.EllipticOperator(V, bcs)
+        if index % 4 == 0:
+            fl.solve(A, 1.0, 1, rtol=0.1)
+        if COMM.rank == 0 and index % 7 == 0:
+            gc.collect()
+        if index == 100:
+            early = resident_megabytes()
+    assert resident_megabytes() - early < 8  # leaking the matrices alone would take 25 or more
+
+
+def test_a_finished_model_keeps_one_copy_of_its_basis():
+    V = space("quadrilateral", 128)
+    A = fl.EllipticOperator(V, [fl.zero_boundary(V)])
+    fl.solve(A, 1.0, 0.5, rtol=0.1)
+    tracemalloc.start()
+    model = fl.reduce(A, 1.0)
+    gc.collect()
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    basis = model.dim * model.solve(0.5).u.x.array.nbytes
+    assert basis <= kept < 1.15 * basis and peak < 4 * basis
