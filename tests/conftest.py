@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 # The dense oracles run on every rank at once.
@@ -35,6 +36,7 @@ def pytest_runtest_logreport(report):
     if report.failed and COMM.size > 1:
         print(f"\nrank {COMM.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
         sys.__stderr__.flush()
+        time.sleep(1)  # mpiexec drops output that is still on its way
         COMM.Abort(1)
 
 

@@ -79,6 +79,7 @@ def sphere(count, degree=1):
 def interpolate(V, f):
     function = fem.Function(V)
     function.interpolate(f)
+    function.x.scatter_forward()
     return function
 
 

@@ -56,7 +56,9 @@ def spectral_functions(draw, lam):
                 functions.Reaction(s, middle**s),
                 functions.Decay(s, time),
                 functions.Forcing(s, time),
-                functions.UserFunction(lambda x: np.cos(s * np.log(x)), Interval(min(lam), max(lam))),
+                functions.UserFunction(
+                    lambda x: np.cos(s * np.log(x)), Interval(min(lam), max(lam))
+                ),
             ]
         )
     )

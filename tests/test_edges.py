@@ -42,7 +42,11 @@ def test_zero_load_has_bound_zero(method):
         assert model.dim == 0 and not model.solve_many([0.1, 0.9]).any()
         assert online.outputs(0.5) == online.error_bound(0.5) == online.norm(0.5) == 0
         assert model.derivative(0.5).error_bound == 0
-        assert fl.evolve(A, 0, 0.5, [1], f=0)[0].error_bound == fl.apply_power(A, 0, 1).error_bound == 0
+        assert (
+            fl.evolve(A, 0, 0.5, [1], f=0)[0].error_bound
+            == fl.apply_power(A, 0, 1).error_bound
+            == 0
+        )
 
 
 @pytest.mark.parametrize("k", [1, 15])
@@ -56,7 +60,9 @@ def test_a_single_eigenvector(method, k, either_solver):
 
 
 @pytest.mark.partition
-@pytest.mark.parametrize("cell, n", [("interval", 2), ("interval", 4), ("quadrilateral", 2), ("triangle", 3)])
+@pytest.mark.parametrize(
+    "cell, n", [("interval", 2), ("interval", 4), ("quadrilateral", 2), ("triangle", 3)]
+)
 def test_fewer_dofs_than_vectors_or_ranks(method, cell, n):
     A, dense = problem(space(cell, n))
     dense.check(fl.solve(A, rough, 0.3, method=method, rtol=1e-11), dense.solve(rough, 0.3), 1e-11)
@@ -102,16 +108,28 @@ def test_sub_communicators_while_other_ranks_do_something_else(method):
     comm, count = (MPI.COMM_SELF, 1) if COMM.rank == 0 else (group, 2)
     for n in range(6, 6 + count):
         A, dense = problem(space("triangle", n, comm=comm))
-        dense.check(fl.solve(A, 1.0, 1 / n, method=method, rtol=1e-4), dense.solve(1.0, 1 / n), 1e-4)
+        dense.check(
+            fl.solve(A, 1.0, 1 / n, method=method, rtol=1e-4), dense.solve(1.0, 1 / n), 1e-4
+        )
     group.Free()
 
 
 @pytest.mark.parametrize(
-    "load, a, m", [(1e100, 1, 1), (1e-100, 1e100, 1), (1e100, 1e-100, 1), (1, 1e100, 1e-100), (1e-100, 1e-100, 1e-100)]
+    "load, a, m",
+    [
+        (1e100, 1, 1),
+        (1e-100, 1e100, 1),
+        (1e100, 1e-100, 1),
+        (1, 1e100, 1e-100),
+        (1e-100, 1e-100, 1e-100),
+    ],
 )
 def test_extreme_scales_keep_the_relative_accuracy(method, load, a, m, multigrid):
     V = space()
-    forms = {"a": laplace(V, fem.Constant(V.mesh, float(a))), "m": mass(V, fem.Constant(V.mesh, float(m)))}
+    forms = {
+        "a": laplace(V, fem.Constant(V.mesh, float(a))),
+        "m": mass(V, fem.Constant(V.mesh, float(m))),
+    }
     A, dense = problem(V, **forms)
     solution = fl.solve(A, load, 0.9, method=method)
     exact, factor = dense.solve(1.0, 0.9), load * (m / a) ** 0.9

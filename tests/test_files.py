@@ -24,7 +24,9 @@ import fraclap_dolfinx as fl
 
 def by_position(u):
     V, owned = u.function_space, u.function_space.dofmap.index_map.size_local
-    table = np.c_[V.tabulate_dof_coordinates().round(9), u.x.array.reshape(-1, V.dofmap.index_map_bs)]
+    table = np.c_[
+        V.tabulate_dof_coordinates().round(9), u.x.array.reshape(-1, V.dofmap.index_map_bs)
+    ]
     table = np.vstack(V.mesh.comm.allgather(table[:owned]))
     return table[np.lexsort(table[:, :3].T), 3:]
 
@@ -42,7 +44,11 @@ def vector_hexahedra(comm):
 
 
 def neumann_tetrahedra(comm):
-    return fl.EllipticOperator(space("tetrahedron", 2, 4, comm=comm), []), lambda x: x[0] - 0.5, "krylov"
+    return (
+        fl.EllipticOperator(space("tetrahedron", 2, 4, comm=comm), []),
+        lambda x: x[0] - 0.5,
+        "krylov",
+    )
 
 
 @pytest.mark.partition
@@ -64,7 +70,7 @@ def test_saved_on_two_ranks_and_loaded_on_any_number(make, folder):
         assert loaded.error_bound(0.4) == pytest.approx(bound, rel=1e-10)
         with_ghosts = u.x.array.copy()
         u.x.scatter_forward()
-        np.testing.assert_allclose(with_ghosts, u.x.array, rtol=0, atol=1e-15)
+        assert np.array_equal(with_ghosts, u.x.array)
 
 
 @pytest.mark.partition

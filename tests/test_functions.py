@@ -11,7 +11,11 @@ import fraclap_dolfinx as fl
 @pytest.fixture(params=["dirichlet", "lifted", "neumann"])
 def problem(request, multigrid):
     V = space("triangle", 18)
-    bcs = {"dirichlet": [fl.zero_boundary(V)], "lifted": [dirichlet(V, left, smooth)], "neumann": []}
+    bcs = {
+        "dirichlet": [fl.zero_boundary(V)],
+        "lifted": [dirichlet(V, left, smooth)],
+        "neumann": [],
+    }
     bcs = bcs[request.param]
     return fl.EllipticOperator(V, bcs), Dense(V, bcs, kernel=int(not bcs))
 
@@ -74,7 +78,9 @@ def test_apply_on_the_kernel():
     V = space()
     A, dense = fl.EllipticOperator(V, []), Dense(V, [], kernel=1)
     exact = dense.apply(lambda lam: np.sinc(np.sqrt(lam) / 10 / np.pi), smooth)
-    dense.check(fl.apply(A, lambda lam: np.sin(np.sqrt(lam) / 10) / (np.sqrt(lam) / 10), smooth), exact)
+    dense.check(
+        fl.apply(A, lambda lam: np.sin(np.sqrt(lam) / 10) / (np.sqrt(lam) / 10), smooth), exact
+    )
     with pytest.warns(fl.AccuracyWarning, match="kernel"):
         dense.check(fl.apply(A, np.log, smooth), dense.apply(np.log, smooth))
 

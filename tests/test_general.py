@@ -91,7 +91,9 @@ def interior_penalty():
     msh = box("triangle", 8, ghost_mode=mesh.GhostMode.shared_facet)
     V = fem.functionspace(msh, ("DG", 1))
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(msh)
-    flux = ufl.dot(ufl.avg(ufl.grad(u)), ufl.jump(v, n)) + ufl.dot(ufl.avg(ufl.grad(v)), ufl.jump(u, n))
+    flux = ufl.dot(ufl.avg(ufl.grad(u)), ufl.jump(v, n)) + ufl.dot(
+        ufl.avg(ufl.grad(v)), ufl.jump(u, n)
+    )
     a = laplace(V) + (100 * ufl.jump(u) * ufl.jump(v) - flux) * ufl.dS + mass(V, 1, ufl.ds)
     return V, [], a, None
 

@@ -68,7 +68,9 @@ def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, ei
         dense.check(model.solve(s), dense.solve(1.0, s))
 
 
-@pytest.mark.parametrize("cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 1500)])
+@pytest.mark.parametrize(
+    "cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 1500)]
+)
 def test_large_grid_against_the_sine_transform(cell, n):
     V = space(cell, n)
     A, sine = fl.EllipticOperator(V, [fl.zero_boundary(V)]), Sine(V, n)
@@ -93,7 +95,9 @@ def test_bound_covers_the_round_off_of_assembly(cell, n):
 @pytest.mark.parametrize("s_range", [(0.0, 1.0), (0.3, 0.4), (0.5, 2.5)])
 def test_model_meets_rtol_between_the_sampled_orders(s_range):
     V = space("quadrilateral", 48)
-    online = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)]), bump, s_range=s_range).online()
+    online = fl.reduce(
+        fl.EllipticOperator(V, [fl.zero_boundary(V)]), bump, s_range=s_range
+    ).online()
     orders = np.random.default_rng(0).uniform(*s_range, 600)
     assert (online.error_bound(orders) <= 1e-8 * online.norm(orders)).all()
 

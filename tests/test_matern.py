@@ -64,7 +64,9 @@ def test_sampled_covariance_follows_the_formula(cell, n, length, nu, count, tole
     dim, steps = V.mesh.topology.dim, round(length * n)
     index = tuple(np.rint(x[:, :dim] * n).astype(int).T)
     fields = np.zeros((count, *[n + 1] * dim))
-    samples = fl.sample_matern(V, nu=nu, length=length, sigma=3, num_samples=count, seed=1, rtol=1e-3)
+    samples = fl.sample_matern(
+        V, nu=nu, length=length, sigma=3, num_samples=count, seed=1, rtol=1e-3
+    )
     for field, sample in zip(fields, samples, strict=True):
         field[index] = gather(V, sample)
     inner = fields[(slice(None), *[slice(3 * steps, -3 * steps)] * dim)]

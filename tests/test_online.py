@@ -26,9 +26,14 @@ def test_outputs_norms_and_bounds(method):
 
     orders = np.array([[0.0, 0.2], [0.6, 1.0]])
     for weights in (None, [2, -1]):
-        query, b = {"weights": weights}, (weights or [1, 1]) @ np.array([dense.load(bump), dense.load(rough)])
+        query, b = (
+            {"weights": weights},
+            (weights or [1, 1]) @ np.array([dense.load(bump), dense.load(rough)]),
+        )
         values, slopes = online.outputs(orders, **query), online.derivative(orders, **query)
-        assert values.shape == slopes.shape == online.output_bounds(orders, **query).shape == (2, 2, 6)
+        assert (
+            values.shape == slopes.shape == online.output_bounds(orders, **query).shape == (2, 2, 6)
+        )
         for index, s in np.ndenumerate(orders):
             exact, slope = dense.solve(b, s), dense.apply(lambda x, s=s: -np.log(x) * x**-s, b)
             bounds = online.output_bounds(s, **query)
@@ -79,7 +84,9 @@ def test_points_on_a_surface():
     model = fl.reduce(fl.EllipticOperator(V, []), lambda x: x[2], rtol=1e-5)
     points = np.random.default_rng(0).normal(size=(30, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
-    np.testing.assert_allclose(model.online(points=points).outputs(0.5), points[:, 2] / 2**0.5, atol=1e-3)
+    np.testing.assert_allclose(
+        model.online(points=points).outputs(0.5), points[:, 2] / 2**0.5, atol=1e-3
+    )
     with pytest.raises(ValueError, match="outside"):
         model.online(points=[[0, 0, 0.9]])
 
@@ -101,8 +108,13 @@ def test_fit_recovers_the_order(sensors, s):
 def test_standard_error_is_the_scatter_of_repeated_fits():
     V, rng = space(), np.random.default_rng(3)
     model = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)]), bump)
-    online, noise = model.online(points=rng.uniform(0.1, 0.9, (12, 2))), np.geomspace(1e-4, 1e-2, 12)
-    fits = [online.fit_order(rng.normal(online.outputs(0.6), noise), noise=noise) for _ in range(200)]
+    online, noise = (
+        model.online(points=rng.uniform(0.1, 0.9, (12, 2))),
+        np.geomspace(1e-4, 1e-2, 12),
+    )
+    fits = [
+        online.fit_order(rng.normal(online.outputs(0.6), noise), noise=noise) for _ in range(200)
+    ]
     assert np.std([fit.s for fit in fits]) == pytest.approx(fits[0].standard_error, rel=0.15)
     assert np.mean([fit.misfit**2 for fit in fits]) == pytest.approx(11, rel=0.1)
     fits = [online.fit_order(rng.normal(online.outputs(0.6), 1e-3)) for _ in range(200)]
@@ -133,7 +145,12 @@ def test_bad_online_arguments_are_named(sensors):
         (lambda: model.online(points=[0.5, 0.5]), "points must have the shape"),
         (lambda: model.online(points=[[0.5, 0.5, 0.1]]), "outside"),
         (lambda: model.online(functionals=[1.0]), r"functionals\[0\]"),
-        (lambda: model.online(functionals=[interpolate(model.solve(0).u.function_space, rough) * ufl.dx]), "linear"),
+        (
+            lambda: model.online(
+                functionals=[interpolate(model.solve(0).u.function_space, rough) * ufl.dx]
+            ),
+            "linear",
+        ),
     ]
     for call, words in cases:
         with pytest.raises((ValueError, TypeError), match=words):

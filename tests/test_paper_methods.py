@@ -50,7 +50,9 @@ def test_unit_of_length_does_not_matter(method, side):
     A, dense = problem(side)
     exact = dense.solve(1.0, 0.4)
     dense.check(fl.solve(A, 1.0, 0.4, method=method), exact)
-    dense.check(unchecked(fl.solve, A, 1.0, 0.4, method=method, scale=1, nodes=(20, 30)), exact, None)
+    dense.check(
+        unchecked(fl.solve, A, 1.0, 0.4, method=method, scale=1, nodes=(20, 30)), exact, None
+    )
 
 
 def test_error_parts_name_each_methods_causes():
@@ -68,7 +70,10 @@ def test_the_papers_sizes_with_and_without_merging():
     each = fl.solve(A, bump, 0.2, method="gauss", merge=False, **options)
     merged = fl.solve(A, bump, 0.2, method="gauss", **options)
     sinc = fl.solve(A, bump, 0.2, method="sinc", **options)
-    assert (each.num_solves, sinc.num_solves) == (count, count + 1) and merged.num_solves < count / 2
+    assert (each.num_solves, sinc.num_solves) == (
+        count,
+        count + 1,
+    ) and merged.num_solves < count / 2
     for solution in (each, merged, sinc):
         dense.check(solution, dense.solve(bump, 0.2), 1e-2)
     np.testing.assert_allclose(each.u.x.array, merged.u.x.array, atol=1e-12)
@@ -101,7 +106,9 @@ def test_indicator_bounds_the_emulators_error_off_the_training_set(size):
     model = unchecked(fl.reduce, A, bump, method="rbm", scale=1, max_dim=size)
     expansion, z = model._expansion, np.exp(-np.random.default_rng(1).uniform(0, 14, 25))
     halves = expansion.blocks[0].halves
-    for side, rows in zip((MINUS, PLUS), np.split(model._fields.rows, [halves[0].dim]), strict=True):
+    for side, rows in zip(
+        (MINUS, PLUS), np.split(model._fields.rows, [halves[0].dim]), strict=True
+    ):
         half = halves[side]
         bounds = indicator(half, side, z, 1.0, expansion.interval).sum(axis=0)
         for point, bound in zip(z, bounds, strict=True):

@@ -116,7 +116,9 @@ def test_bad_forms(either_solver):
     lowest = Dense(V, bcs).eigenvalues[0]
 
     def spot(inside, outside, radius):
-        return cellwise(V.mesh, lambda x: np.where(np.hypot(x[0] - 0.3, x[1] - 0.6) < radius, inside, outside))
+        return cellwise(
+            V.mesh, lambda x: np.where(np.hypot(x[0] - 0.3, x[1] - 0.6) < radius, inside, outside)
+        )
 
     def potential(depth, radius):
         return laplace(V) + mass(V, spot(-depth, 0, radius))

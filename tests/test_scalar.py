@@ -44,7 +44,9 @@ def test_g_against_adaptive_quadrature(b):
             return 1 / (1 + a * np.exp(-b * y))
 
         turn = [max(np.log(a), 0.1) / b]
-        exact = integrate.quad(lambda y: integrand(y) * np.exp(-y), 0, 60, points=turn, epsrel=1e-13)
+        exact = integrate.quad(
+            lambda y: integrand(y) * np.exp(-y), 0, 60, points=turn, epsrel=1e-13
+        )
         assert fl.gauss_error(12, a, b) == pytest.approx(
             abs(exact[0] - weights @ integrand(y)), abs=1e-11
         )
@@ -95,4 +97,6 @@ def test_divided_differences_against_long_decimals(phi, formula):
     lam = 5.0 * np.array([1e-9, 0.6, 1 - 1e-13, 1 + 1e-7, 1.4, 3, 1e9])
     with localcontext(prec=60):
         exact = [5 * (formula(Decimal(x)) - formula(Decimal(5))) / (Decimal(x) - 5) for x in lam]
-    np.testing.assert_allclose(phi.differences(lam, np.array([5.0]))[0], np.array(exact, float), 1e-12)
+    np.testing.assert_allclose(
+        phi.differences(lam, np.array([5.0]))[0], np.array(exact, float), 1e-12
+    )

@@ -50,7 +50,10 @@ class Basis:
 
         That is its M and S products with the basis, its own two, its linear data, and its noise.
         """
-        Mw, Sw = self._pencil.mass(w, self._products[0]), self._pencil.stiffness(w, self._products[1])
+        Mw, Sw = (
+            self._pencil.mass(w, self._products[0]),
+            self._pencil.stiffness(w, self._products[1]),
+        )
         local = [
             self.rows @ Mw,
             self.rows @ Sw,
@@ -61,12 +64,17 @@ class Basis:
             self._sketch(Sw),
         ]
         n = 2 * self.size
-        inner, own, noise, linear = np.split(self._team.sum(np.concatenate(local)), [n, n + 2, n + 4])
+        inner, own, noise, linear = np.split(
+            self._team.sum(np.concatenate(local)), [n, n + 2, n + 4]
+        )
         return inner.reshape(2, -1), own, linear, np.sqrt(noise)
 
     def _record(self, column: Array, energy: float, linear: Array, noise: Array) -> None:
         self._stiffness = np.block([[self._stiffness, column[:, None]], [column, energy]])
-        self._linear, self._noise = np.vstack([self._linear, linear]), np.vstack([self._noise, noise])
+        self._linear, self._noise = (
+            np.vstack([self._linear, linear]),
+            np.vstack([self._noise, noise]),
+        )
         self.size += 1
 
     def _make_room(self) -> None:
@@ -113,7 +121,9 @@ class Basis:
 
     def _projection(self, theta: Array, c: Array, factor: Array, noise: Array) -> Projection:
         """Return the projection, given the round-off in S z and M z for each Ritz vector z."""
-        hidden = np.r_[noise[:, 0] / theta + noise[:, 1], self._load.noise + np.abs(c) @ noise[:, 1]]
+        hidden = np.r_[
+            noise[:, 0] / theta + noise[:, 1], self._load.noise + np.abs(c) @ noise[:, 1]
+        ]
         return Projection(theta * self._pencil.unit, c, factor, hidden, self._load.scale)
 
     def estimate(self) -> Projection:

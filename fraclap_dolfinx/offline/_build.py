@@ -169,7 +169,11 @@ def build(truth: Truth, task: Task) -> tuple[Fields, int, bool]:
             f"rtol={task.rtol:g} was not reached: the error bound, which still holds, is up to "
             f"{ratio:.2g} times the result's norm. {_ADVICE[cause]}"
         )
-    return Fields(truth.space, _rows(truth, bases, bool(expansion.lifting)), expansion), solves, is_met
+    return (
+        Fields(truth.space, _rows(truth, bases, bool(expansion.lifting)), expansion),
+        solves,
+        is_met,
+    )
 
 
 _ADVICE = {

@@ -50,6 +50,10 @@ class Fields:
         """Return the field, or the row of fields, with these coefficients."""
         with one_thread(only_under_mpi=True):
             fields = coefficients @ self.rows
+        if fields.ndim == 1:
+            # BLAS rounds an entry by its position. This keeps ghosts equal to their owners.
+            shared = self.space.shared
+            fields[shared] = sum(coefficients[:, None] * self.rows[:, shared])
         if self.expansion.lifting:  # the Dirichlet values, free of round-off
             fixed = np.flatnonzero(self.space.boundary)
             share = coefficients[..., -1:] / self.expansion.lifting

@@ -12,8 +12,11 @@ from ._goal import Goal, Piece
 from ._greedy import Limits, Step, allowance, grow
 
 import os
+
 _WATCHED = 9  # functions that steer the loop; the others are checked when it would stop
-_SOLVE_SHARE = float(os.environ.get("SH", 0.3))  # of the allowed error, for what one inexact solve leaves behind
+_SOLVE_SHARE = float(
+    os.environ.get("SH", 0.3)
+)  # of the allowed error, for what one inexact solve leaves behind
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 

@@ -95,7 +95,9 @@ def build_rbm(
     halves, bases, total = [], [], 0
     for side, label in ((MINUS, "rbm w-"), (PLUS, "rbm w+")):
         basis = Basis(truth, load)
-        strategy = _WeakGreedy(side, split, goal, rtol, training, shift_range(side, interval, split))
+        strategy = _WeakGreedy(
+            side, split, goal, rtol, training, shift_range(side, interval, split)
+        )
         half, solves = grow(label, truth, basis, strategy, limits)
         halves.append(half)
         bases.append(basis.rows)

@@ -158,7 +158,10 @@ def _read_records(
     for _ in range(count.bit_length()):
         middle = (low + high) // 2
         is_below = index["key"][middle] < keys
-        low, high = np.where(is_below, np.minimum(middle + 1, high), low), np.where(is_below, high, middle)
+        low, high = (
+            np.where(is_below, np.minimum(middle + 1, high), low),
+            np.where(is_below, high, middle),
+        )
     entries = index[low]
     if (entries["key"] != keys).any() or (entries["record"] >= count).any():
         raise archive.damaged("its index lacks some of the mesh's dofs")

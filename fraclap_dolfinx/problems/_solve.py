@@ -78,7 +78,9 @@ def solve(
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
         reaction = check.real("reaction", reaction, minimum=0)
         if method != "krylov" and not 0 < s < 1:
-            raise ValueError(f"s must lie strictly between 0 and 1 for method={method!r}, not {s:g}")
+            raise ValueError(
+                f"s must lie strictly between 0 and 1 for method={method!r}, not {s:g}"
+            )
         if method != "krylov" and reaction:
             raise ValueError(f"reaction must be 0 for method={method!r}: use 'krylov'")
         builder = builder_for(method, progress, **settings)
@@ -125,7 +127,10 @@ def reduce(
     settings = {"max_dim": max_dim, "nodes": nodes, "scale": scale}
     settings |= {"training_set": training_set, "seed": seed}
     with truth.team.together():
-        method, rtol = check.choice("method", method, ["krylov", "rbm"]), check.positive("rtol", rtol)
+        method, rtol = (
+            check.choice("method", method, ["krylov", "rbm"]),
+            check.positive("rtol", rtol),
+        )
         ends = check.vector("s_range", s_range, minimum=0).tolist()
         largest = 1 if method == "rbm" else MAX_ORDER
         if len(ends) != 2 or not ends[0] <= ends[1] <= largest:

@@ -22,7 +22,9 @@ def _constants(pencil: Pencil, labels: Array) -> list[Array]:
         mask = space.free % space.block == component
         is_held = np.abs(pencil.stiffness(mask * 1.0)) > 256 * EPS * pencil.S.row_sizes
         local = set(np.unique(labels[mask]).tolist()), set(np.unique(labels[is_held]).tolist())
-        present, held = (set().union(*sets) for sets in zip(*team.comm.allgather(local), strict=True))
+        present, held = (
+            set().union(*sets) for sets in zip(*team.comm.allgather(local), strict=True)
+        )
         found += [(mask, label) for label in sorted(present - held)]
     team.check_memory(
         4 * len(found) * space.largest_size,

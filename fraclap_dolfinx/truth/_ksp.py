@@ -13,7 +13,9 @@ from ._options import Options, Settings
 from ._pencil import Pencil
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
 
 # CG tests the preconditioned residual by default, but the error bound sees the plain one.
 CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -37,6 +39,8 @@ def direct_settings(pencil: Pencil) -> Settings | None:
         "mat_mumps_icntl_7": 2 if space.mesh.topology.dim < 3 else 7,  # AMF orders 2D fastest
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, so that the inertia is complete
         "mat_mumps_icntl_14": 50,
+        "mat_mumps_icntl_24": 1,  # count zero pivots, which the inertia needs; only exact ones
+        "mat_mumps_cntl_3": -1e-300,
     }
     return {**settings, **mumps} if has_mumps else None
 

@@ -1,6 +1,7 @@
 """Turn each kind of load into a vector."""
 
 import numbers
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from .._checks import Array
 from ._environment import compiled
 from ._forms import Compiler, check_form, check_ingredients
 from ._space import Space
+
+_UFL = ufl.Form | ufl.core.expr.Expr
 
 
 def is_load_list(f: object, space: Space) -> bool:
@@ -36,6 +39,10 @@ class LoadAssembler:
     def __init__(self, space: Space, compiler: Compiler, m: ufl.Form) -> None:
         self._space, self._compile, self._m = space, compiler, m
 
+    @cached_property
+    def _interpolant(self) -> fem.Function:
+        return self._space.function()
+
     def __call__(self, name: str, f: object) -> Array:
         """Return the load vector on all owned dofs. Collective."""
         space = self._space
@@ -47,6 +54,8 @@ class LoadAssembler:
             raise ValueError(f"{name} must be the same on every rank")
         if is_zero:
             return np.zeros(space.owned)
+        if space.team.any(callable(f) and not isinstance(f, _UFL)):
+            space.update_ghosts(self._interpolant.x.array)
         contributions = np.zeros(space.size)
         fem.assemble_vector(
             contributions, form if isinstance(form, fem.Form) else self._compile(name, form)
@@ -110,6 +119,5 @@ class LoadAssembler:
                 )
             return np.ascontiguousarray(values.reshape(block, x.shape[1]), dtype=float)
 
-        function = self._space.function()
-        function.interpolate(checked)
-        return function
+        self._interpolant.interpolate(checked)
+        return self._interpolant

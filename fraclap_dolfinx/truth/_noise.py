@@ -28,7 +28,9 @@ def _volume_factors(space: Space, points: Array) -> Array:
         tangents = np.moveaxis(gradients[:, index] @ x, 1, 0)
         normal = tangents[0] if len(tangents) == 1 else np.cross(tangents[0], tangents[1])
         is_solid = len(tangents) == 3
-        volume = np.sum(normal * tangents[2], axis=1) if is_solid else np.linalg.norm(normal, axis=1)
+        volume = (
+            np.sum(normal * tangents[2], axis=1) if is_solid else np.linalg.norm(normal, axis=1)
+        )
         factors[:, index] = np.abs(volume)
     return factors
 

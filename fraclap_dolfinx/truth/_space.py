@@ -62,6 +62,7 @@ class Space:
     Attributes:
         free: The positions of a free vector's entries in a field.
         boundary: The field with the Dirichlet values, zero on the free dofs.
+        shared: The positions in a field that another rank has too.
     """
 
     def __init__(self, V: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> None:
@@ -86,6 +87,8 @@ class Space:
         self.update_ghosts(self.boundary)
         self.num_free = int(self.team.sum(len(self.free)))
         self.offset = self.team.comm.scan(len(self.free)) - len(self.free)
+        copies = self.accumulate(np.ones(self.size))
+        self.shared = np.r_[np.flatnonzero(copies > 1), self.owned : self.size]
         self.largest_size = int(self.team.max(self.size))
 
     def _checked(self, bcs: Iterable[fem.DirichletBC]) -> list[fem.DirichletBC]:

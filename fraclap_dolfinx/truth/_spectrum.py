@@ -142,18 +142,22 @@ class SpectrumFinder:
             distance = min(distance, 2 * float(np.sqrt(energy / value)))
         return value, distance, (value - noise) * (1 - distance)
 
+    def _is_definite(self, shift: float) -> bool:
+        """Return whether S + shift·M has only positive pivots."""
+        direct, team = self._solver.main(), self._pencil.team
+        direct.prepare(1.0, shift)
+        pc = direct.ksp.getPC()
+        reason = int(team.max(pc.getFailedReason()))
+        if reason not in (0, pc.FailedReason.FACTOR_NUMERIC_ZEROPIVOT):
+            raise ConvergenceError(f"the factorisation failed, with PCFailedReason {reason}")
+        return not reason and not team.any(pc.getFactorMatrix().getInertia()[:2])
+
     def _by_factorisation(self) -> tuple[Array, float, float]:
         """Use shift-and-invert, after the factor's inertia has ruled out negative eigenvalues."""
         solver = self._solver
-        direct = solver.main()
-        direct.prepare(1.0, solver.least_shift)
-        pc = direct.ksp.getPC()
-        if self._pencil.team.any(pc.getFailedReason() != 0):
-            raise ValueError(f"the factorisation failed: {_SINGULAR}")
-        if pc.getFactorMatrix().getInertia()[0]:
-            direct.prepare(1.0, 1e-12 * self._pencil.upper)
-            is_negative = pc.getFailedReason() == 0 and pc.getFactorMatrix().getInertia()[0]
-            raise not_positive("a") if is_negative else ValueError(_SINGULAR)
+        if not self._is_definite(solver.least_shift):
+            is_semidefinite = self._is_definite(1e-12 * self._pencil.upper)
+            raise ValueError(_SINGULAR) if is_semidefinite else not_positive("a")
         _, x = self._eigenpair(
             "the smallest eigenvalue",
             {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": 1e-9, "eps_max_it": 500},
