@@ -1,4 +1,4 @@
-"""Discrete solutions computed without the library: by dense algebra, or by the sine transform."""
+"""Discrete solutions computed without the library, by dense algebra."""
 
 from mpi4py import MPI
 
@@ -7,7 +7,6 @@ import ufl
 from dolfinx import fem, la
 from meshes import interpolate, laplace, mass
 from scipy import linalg
-from scipy.fft import dstn
 
 
 def gather(V, values):
@@ -106,37 +105,3 @@ class Dense:
         assert error <= solution.error_bound, f"false bound: {solution.error_bound} < {error}"
         assert rtol is None or solution.error_bound <= rtol * norm
         assert abs(solution.norm - norm) <= solution.error_bound + 1e-7 * norm
-
-
-class Sine:
-    """The exact discrete solutions for Q1 with zero boundary values on a uniform grid of n cells."""
-
-    def __init__(self, V, n):
-        self.V, dim = V, V.mesh.topology.dim
-        index = np.rint(V.tabulate_dof_coordinates()[:, :dim] * n).astype(int)
-        index = index[: V.dofmap.index_map.size_local]
-        self._inner = np.flatnonzero(((index > 0) & (index < n)).all(axis=1))
-        self._index = tuple(index[self._inner].T - 1)
-        angles = np.meshgrid(*[np.pi * np.arange(1, n) / n] * dim, indexing="ij")
-        masses = [(2 + np.cos(angle)) / (3 * n) for angle in angles]
-        pairs = zip(angles, masses, strict=True)
-        self.eigenvalues = sum(4 * n * np.sin(angle / 2) ** 2 / m for angle, m in pairs)
-        self._root_mass = np.sqrt(np.prod(masses, axis=0))
-
-    def _transform(self, values):
-        grid = np.zeros_like(self.eigenvalues)
-        grid[self._index] = values[self._inner]
-        return dstn(self.V.mesh.comm.allreduce(grid), type=1, norm="ortho")
-
-    def coefficients(self, f):
-        """Return a load's coefficients in the orthonormal eigenvectors."""
-        b = fem.assemble_vector(fem.form(f * ufl.TestFunction(self.V) * ufl.dx))
-        b.scatter_reverse(la.InsertMode.add)
-        return self._transform(b.array) / self._root_mass
-
-    def distance(self, u, exact):
-        return np.linalg.norm(self._transform(u.x.array) * self._root_mass - exact)
-
-    def check(self, solution, exact, rtol=1e-8):
-        assert self.distance(solution.u, exact) <= solution.error_bound
-        assert rtol is None or solution.error_bound <= rtol * np.linalg.norm(exact)

@@ -7,9 +7,10 @@ import pytest
 import ufl
 from dolfinx import fem
 from meshes import COMM, bump, cellwise, interpolate, rough, skew, smooth, space
-from oracles import Dense, Sine, gather, integral
+from oracles import Dense, gather, integral
 
 import fraclap_dolfinx as fl
+from benchmarks.sine import Sine
 
 ORDERS = [0.001, 0.03, 0.25, 0.5, 0.77, 0.999]
 

@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from meshes import bump, cellwise, rough, smooth, space
-from oracles import Dense, Sine
+from oracles import Dense
 
 import fraclap_dolfinx as fl
+from benchmarks.sine import Sine
 from fraclap_dolfinx.online._split import indicator
 from fraclap_dolfinx.scalar._rule import MINUS, PLUS
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import EPS, Array
+from .._checks import EPS, TINY, Array
 from ..online._projection import Projection, ritz_pairs, triangle
 from ..truth._pencil import UNCERTAINTY
 from ..truth._truth import Load, Truth
@@ -23,6 +23,7 @@ class Basis:
         self.size = 0
         self._block = np.empty((0, len(load.vector)))
         self._signs = np.copysign(self._pencil.dual_weights, self._pencil.random(seed=4))
+        self._signs *= self._pencil.smooth_gain()
         self._products = np.empty((2, len(load.vector)))
         self._load_sketch = self._team.sum(self._sketch(load.vector))
         self._clear()
@@ -39,7 +40,7 @@ class Basis:
         return self._block[: self.size]
 
     def _sketch(self, x: Array) -> Array:
-        """Return this rank's share of a CountSketch, whose norm estimates the M⁻¹ bound of x."""
+        """Return this rank's share of a CountSketch, whose norm is the M⁻¹ bound of a smooth x."""
         signed, whole = x * self._signs, len(x) - len(x) % _BUCKETS
         buckets = signed[:whole].reshape(-1, _BUCKETS).sum(axis=0)
         buckets[: len(x) - whole] += signed[whole:]
@@ -99,7 +100,10 @@ class Basis:
             (h, column), (mass, energy), linear, noise = self._measure(self._truth.kernel.remove(w))
             if not 0 < mass < np.inf:
                 return False
-            w -= h @ self.rows
+            if h @ h > EPS**2 * mass:
+                w -= h @ self.rows
+            else:
+                h[:] = 0
             if h @ h < 1e-8 * mass:
                 # The second pass changes w so little that its small data can follow by linearity.
                 norm, shift = np.sqrt(mass - h @ h), self._stiffness @ h
@@ -146,6 +150,18 @@ class Basis:
         result += last * self._load.vector
         return result
 
+    def resolvent_residual(self, a: float, b: float) -> Array:
+        """Return the residual of the reduced solve with a S + b M: the same, at half the cost."""
+        theta, c = self._estimate.theta / self._pencil.unit, self._estimate.load
+        reduced = self._rotation @ (c / (a * theta + b)) @ self.rows
+        return np.asarray(self._load.vector - self._truth.solver.product(a, b, reduced))
+
+    def roughness(self, residual: Array) -> float:
+        """Return by how much the sketch underrates a residual like this one."""
+        weighted, sketch = residual.copy(), self._team.sum(self._sketch(residual))
+        self._pencil.weigh(weighted)
+        return float(np.sqrt(self._team.sum(weighted @ weighted) / max(sketch @ sketch, TINY)))
+
     def certify(self) -> Projection:
         """Turn the vectors into Ritz vectors, and return their projection with true residuals."""
         pencil, n, rows = self._pencil, self.size, self.rows
@@ -165,13 +181,15 @@ class Basis:
             Sz -= Mz
             Mz *= c[j]
             residuals[n] -= Mz
+            pencil.weigh(Sz)
+        pencil.weigh(residuals[n])
         sums = self._team.sum(sums)
         if n:
             self._truth.finder.challenge(sums[0, 3] / sums[0, 2] * (1 + UNCERTAINTY), rows[0])
 
         # A tall-skinny QR, over the pieces and then over the ranks: a Gram matrix would lose half
         # the digits.
-        factors = [triangle((residuals[:, p] * pencil.dual_weights[p]).T) for p in pieces]
+        factors = [triangle(residuals[:, piece].T) for piece in pieces]
         local = triangle(np.vstack([np.zeros((0, n + 1)), *factors]))
         factor = self._team.comm.allreduce(local, op=lambda a, b: triangle(np.vstack([a, b])))
         return self._projection(theta, c, factor, np.sqrt(sums[:, :2]))

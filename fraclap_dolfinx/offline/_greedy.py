@@ -24,18 +24,17 @@ class Step:
         excess: The estimated error over the allowed one, at its worst.
         alpha: The factor of the stiffness matrix.
         beta: The factor of the mass matrix.
-        terms: The right-hand side, as factors of the residual columns.
         rtol: The tolerance of the solve.
-        is_resolvent: Whether the right-hand side is the residual of this very shift.
+        terms: The right-hand side, as factors of the residual columns. By default it is the
+            residual at this very shift.
         is_blocked: Whether the last solves have had no effect.
     """
 
     excess: float
     alpha: float
     beta: float
-    terms: Array
     rtol: float
-    is_resolvent: bool = True
+    terms: Array | None = None
     is_blocked: bool = False
 
 
@@ -105,11 +104,16 @@ class _Loop:
 
     def _plan(self, estimate: Projection, interval: Interval) -> Step:
         step = self._strategy.plan(estimate, interval)
-        if self._last is not None and self._last[0].is_resolvent:
+        if self._last is not None and self._last[0].terms is None:
             has_fallen = _residual(estimate, self._last[0]) < 0.5 * self._last[1]
             self.futile = 0 if has_fallen else self.futile + 1
         self._last = step, _residual(estimate, step)
         return replace(step, is_blocked=self.futile >= 2)
+
+    def right_hand_side(self, step: Step) -> Array:
+        if step.terms is not None:
+            return self._basis.residual(step.terms)
+        return self._basis.resolvent_residual(*self._truth.pencil.mix(step.alpha, step.beta)[:2])
 
     def _verify(self) -> tuple[Projection, float]:
         projection, truth = self._basis.certify(), self._truth
@@ -150,8 +154,10 @@ def grow(
         step = loop.plan()
         if basis.size >= min(limits.max_dim, truth.rank):
             obstacle = "it spans the space" if basis.size == truth.rank else "max_dim is reached"
+        rhs = loop.right_hand_side(step)
+        is_ready = step.excess <= 1 and step.excess * basis.roughness(rhs) <= 1
         # A blocked loop is held up by round-off, which a change to Ritz vectors may remove.
-        if obstacle or step.excess <= 1 or step.is_blocked:
+        if obstacle or is_ready or step.is_blocked:
             projection, excess, following = loop.certify()
             certified.append(excess)
             if len(certified) > 3 and min(certified[-3:]) > 0.7 * min(certified[:-3]):
@@ -160,11 +166,12 @@ def grow(
                 done = "the bound meets its target, or is down to round-off"
                 reporter.finish(basis.size, done if following is None else obstacle)
                 return projection, solves
-            step = following
+            step, rhs = following, loop.right_hand_side(following)
 
         a, b, _ = truth.pencil.mix(step.alpha, step.beta)
         before = solver.iterations
-        w = solver.solve(a, b, basis.residual(step.terms), step.rtol)
+        # Incomplete Cholesky leaves rough residuals, which the steering underrates.
+        w = solver.solve(a, b, rhs, 0.3 * step.rtol if solver.is_easy(a, b) else step.rtol)
         solves += 1
         if not basis.extend(w):
             obstacle = "the last solve gave no new direction"

@@ -17,8 +17,8 @@ from ..online._split import SplitProjection
 from ..truth._operator import EllipticOperator, truth_of
 from ..truth._parallel import one_thread
 from ._fields import Fields, Solution
-from ._outputs import output_matrix
 from ._origin import Origin
+from ._outputs import output_matrix
 from ._storage import load_fields, save_fields
 
 

@@ -61,9 +61,8 @@ class _WeakGreedy:
         else:
             z, worst = self._first, 10 / self._rtol
         alpha, beta = side_matrix(self._side, np.array([z]), self._split)
-        terms = estimate.resolvent_terms(alpha, beta)[:, 0]
         rtol = min(0.1 / max(worst, TINY), 0.1)
-        return Step(worst, float(alpha[0]), float(beta[0]), terms, rtol)
+        return Step(worst, float(alpha[0]), float(beta[0]), rtol)
 
     def _refine(self, half: Projection, interval: Interval) -> float:
         """Look between the training points, adopt those that fail, and return the worst excess."""

@@ -100,8 +100,9 @@ class Projection:
     def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
         """Bound the distance of `coefficients` from φ(A) f.
 
-        With the residuals written as Q T, the error is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, so it is at
-        most Σₖ sup |gₖ|. That holds after any rotation of Q; the principal axes of g make it small.
+        With the residuals written as Q T, the error is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, and for any
+        σₖ > 0 its square is at most Σ σₖ · sup Σ gₖ²/σₖ. With σₖ = sup |gₖ| that is no more than
+        (Σ sup |gₖ|)². It holds after any rotation of Q; the principal axes of g make it small.
         """
         if not self.scale:
             return ErrorParts()
@@ -109,9 +110,11 @@ class Projection:
         g = self.triangle @ terms
         size = max(np.abs(g).max(), TINY)
         g /= size
-        axes = np.linalg.eigh(g @ g.T)[1]
+        g = np.linalg.eigh(g @ g.T)[1].T @ g
+        sigma = np.abs(g).max(axis=1) + 1e-100
+        squared = sigma.sum() * supremum((1 / sigma) @ g**2)
         return ErrorParts(
-            reduction=float(self.scale * size * supremum(axes.T @ g).sum()),
+            reduction=float(self.scale * size * np.sqrt(squared)),
             rounding=self.scale * self.rounding(phi, terms) + TINY,
         )
 
@@ -119,13 +122,12 @@ class Projection:
         """Return the norm of the reduced φ(A) f."""
         return self.scale * length(self.load * phi(self.theta))
 
-    def resolvent_terms(self, alpha: Array, beta: Array) -> Array:
-        """Return the factors of the columns in the residual of each solve with αS + βM."""
-        stiff = self.theta[:, None] * alpha
-        return np.vstack([-self.load[:, None] * stiff / (stiff + beta), np.ones_like(alpha)])
-
     def residuals(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
-        """Return the norms of those residuals and their round-off, for the load over `scale`."""
-        terms = self.resolvent_terms(alpha, beta)
+        """Return the residual norms of reduced solves with αS + βM, and their round-off.
+
+        Both are for the load divided by `scale`.
+        """
+        stiff = self.theta[:, None] * alpha
+        terms = np.vstack([-self.load[:, None] * stiff / (stiff + beta), np.ones_like(alpha)])
         hidden = (self.noise + 16 * EPS * self._column_norms) @ np.abs(terms)
         return np.linalg.norm(self.triangle @ terms, axis=0), hidden

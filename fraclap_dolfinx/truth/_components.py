@@ -20,7 +20,11 @@ def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
     pointers = np.pad(matrix.indptr[: owned + 1], (0, size - owned), mode="edge").astype(np.int32)
     indices = matrix.indices[: pointers[-1]]
     graph = sparse.csr_matrix((matrix.data[: len(indices)], indices, pointers), (size, size))
-    count, local = connected_components(graph, directed=False)
+    # The pattern is symmetric, so its strong components are the plain ones, found without a
+    # transpose. A ghost has no row, and is one of its own.
+    count, local = connected_components(graph, connection="strong")
+    crossing = np.flatnonzero(indices >= owned)
+    inside, outside = local[np.searchsorted(pointers, crossing, "right") - 1], indices[crossing]
     labels = team.comm.scan(count) - count + np.arange(count, dtype=np.int64)
 
     shared = la.vector(columns, dtype=np.int64)
@@ -28,6 +32,6 @@ def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
         shared.array[:] = labels[local]
         shared.scatter_forward()
         before = labels.copy()
-        np.minimum.at(labels, local[owned:], shared.array[owned:])
+        np.minimum.at(labels, inside, shared.array[outside])
         if not team.any(labels != before):
             return np.asarray(labels[local[:owned]])

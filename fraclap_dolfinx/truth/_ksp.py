@@ -17,6 +17,8 @@ _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
 
+HUGE_SHIFT = 1e30  # up to here the matrix is S + tM, and beyond it M + S/t
+
 # CG tests the preconditioned residual by default, but the error bound sees the plain one.
 CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 CHEAP: Settings = {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"}
@@ -45,21 +47,8 @@ def direct_settings(pencil: Pencil) -> Settings | None:
     return {**settings, **mumps} if has_mumps else None
 
 
-def combine(
-    target: PETSc.Mat, a: float, S: PETSc.Mat, b: float, M: PETSc.Mat, structure: int = _SAME
-) -> float:
-    """Set `target` to a multiple of a S + b M in two passes, and return the multiple."""
-    if a >= b:
-        S.copy(target, _SAME)
-        target.axpy(b / a, M, structure)
-        return 1 / a
-    M.copy(target, structure)
-    target.axpy(a / b, S, _SAME)
-    return 1 / b
-
-
 class ShiftedKSP:
-    """A KSP on a matrix of its own or a shared one, which follows the shift."""
+    """A KSP that follows the shift of a shared matrix."""
 
     def __init__(
         self, name: str, matrix: "ShiftedMatrix", options: Options, settings: Settings, max_it: int
@@ -125,9 +114,13 @@ class ShiftedMatrix:
 
     def update(self, a: float, b: float) -> None:
         """Set the shift. Collective."""
-        if (a, b) != self.shift:
-            self.multiple = combine(self.K, a, self.pencil.S.matrix, b, self.pencil.M.matrix)
-            self.shift = a, b
+        if (a, b) == self.shift:
+            return
+        S, M = self.pencil.S.matrix, self.pencil.M.matrix
+        first, factor, second, rest = (S, a, M, b) if b < a * HUGE_SHIFT else (M, b, S, a)
+        first.copy(self.K, _SAME)
+        self.K.axpy(rest / factor, second, _SAME)
+        self.shift, self.multiple = (a, b), 1 / factor
 
 
 class SolveFailure(ConvergenceError):

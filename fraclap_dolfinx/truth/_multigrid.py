@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._checks import Array
-from ._ksp import CG, ShiftedKSP, ShiftedMatrix, combine
+from ._ksp import CG, HUGE_SHIFT, ShiftedKSP, ShiftedMatrix
 from ._options import Options
 from ._pencil import not_positive
 from ._space import Space
@@ -15,6 +15,8 @@ _SETTINGS = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,  # keeps aggregates from crossing jumps and weak directions
     "pc_gamg_coarse_eq_limit": 200,
+    "pc_gamg_aggressive_square_graph": False,  # squaring the graph doubles the parallel set-up
+    "pc_gamg_esteig_ksp_max_it": 4,  # it only damps the smoothing of the interpolation
     # Gauss-Seidel needs no eigenvalue estimates, which would have to be redone for each shift.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -24,7 +26,15 @@ _SETTINGS = {
     "mg_coarse_sub_pc_factor_shift_type": "positive_definite",
     "mg_coarse_sub_pc_factor_mat_ordering_type": "nd",
 }
-_UNKNOWN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
+# One sweep forward on the way down and one backward on the way up keep the cycle symmetric.
+_SINGLE_SWEEPS = {
+    "pc_mg_distinct_smoothup": None,
+    "mg_levels_pc_sor_local_forward": None,
+    "mg_levels_up_ksp_type": "richardson",
+    "mg_levels_up_ksp_max_it": 1,
+    "mg_levels_up_pc_type": "sor",
+    "mg_levels_up_pc_sor_local_backward": None,
+}
 
 
 def _rigid_motions(space: Space) -> Array:
@@ -60,47 +70,58 @@ def attach_near_nullspace(matrix: ShiftedMatrix) -> None:
             thing.destroy()
 
 
+def _absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    pointers, columns, values = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(
+        matrix.getSizes(), csr=(pointers, columns, np.abs(values)), comm=matrix.getComm()
+    )
+
+
 class Multigrid(ShiftedKSP):
-    """CG with GAMG, set up once for S. A new shift only adds two small matrices on each level."""
+    """CG with GAMG, set up once for S.
+
+    On the coarse levels the mass matrix is lumped, so a new shift only changes their diagonals.
+    That costs no iterations: where the mass dominates a level, the finer smoothers do its work.
+    """
 
     def __init__(self, matrix: ShiftedMatrix, options: Options, max_it: int, shift: float) -> None:
-        super().__init__("multigrid", matrix, options, _SETTINGS, max_it)
+        pencil, settings = matrix.pencil, dict(_SETTINGS)
+        self._levels: list[tuple[PETSc.Mat, PETSc.Vec, Array, Array]] = []
+        if not options.mentions("mg_"):  # a user's smoother must serve in both directions
+            settings |= _SINGLE_SWEEPS
+        if pencil.space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
+            settings["pc_gamg_aggressive_coarsening"] = 0
+        super().__init__("multigrid", matrix, options, settings, max_it)
         super().prepare(1.0, shift)
-        self._shift, self._levels = (1.0, shift), []
-        pc, M = self.ksp.getPC(), matrix.pencil.M.matrix
+        self._shift = self._first_shift = shift
+
+        pc, mass = self.ksp.getPC(), pencil.M.diagonal * pencil.lumping_factor
         for level in range(pc.getMGLevels() - 1, 0, -1):
             K = pc.getMGSmoother(level - 1).getOperators()[0]
-            M = M.ptap(pc.getMGInterpolation(level))
-            S = K.copy()
-            S.axpy(-shift, M, _UNKNOWN)
-            self._levels.append((K, S, self._compact(M, K)))
-            M = self._levels[-1][2]
-            diagonal = K.getDiagonal()
-            smallest, largest = diagonal.min()[1], diagonal.max()[1]
-            diagonal.destroy()
-            if smallest < -1e-10 * largest:
+            diagonal, spread = K.getDiagonal(), pc.getMGInterpolation(level)
+            if pencil.space.block > 1:  # rotations have weights of both signs
+                spread = _absolute(spread)
+            coarse, fine = spread.createVecs()
+            coarse.set(1.0)
+            spread.mult(coarse, fine)
+            fine.array[:] *= mass
+            spread.multTranspose(fine, coarse)
+            mass = np.abs(coarse.array)
+            self._levels.append((K, diagonal, diagonal.array.copy(), mass))
+            for thing in (spread, coarse, fine):
+                thing.destroy()
+            if pencil.team.any(diagonal.array < -1e-10 * pencil.team.max(diagonal.array)):
                 raise not_positive("a")
         # From here on GAMG keeps its levels, whose smoothers still notice their changed matrices.
-        self._frozen = bool(self._levels)
-        pc.setReusePreconditioner(self._frozen)
-
-    @staticmethod
-    def _compact(product: PETSc.Mat, K: PETSc.Mat) -> PETSc.Mat:
-        """Return a product on K's pattern, with unknowns that no fine dof uses kept regular."""
-        M = K.duplicate()
-        M.axpy(1.0, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        product.destroy()
-        diagonal = M.getDiagonal()
-        diagonal.array[diagonal.array == 0] = 1.0
-        M.setDiagonal(diagonal)
-        diagonal.destroy()
-        return M
+        pc.setReusePreconditioner(bool(self._levels))
 
     def prepare(self, a: float, b: float) -> None:
-        if (a, b) != self._shift:
-            for K, S, M in self._levels:
-                combine(K, a, S, b, M)
-            self._shift = a, b
+        shift = min(b / a, HUGE_SHIFT) if a else HUGE_SHIFT
+        if shift != self._shift:
+            for K, diagonal, stiffness, mass in self._levels:
+                diagonal.array[:] = stiffness + (shift - self._first_shift) * mass
+                K.setDiagonal(diagonal)
+            self._shift = shift
         super().prepare(a, b)
 
     def cycle(self, rhs: Array) -> Array:
@@ -111,7 +132,7 @@ class Multigrid(ShiftedKSP):
         return x
 
     def destroy(self) -> None:
-        for level in getattr(self, "_levels", []):
-            for matrix in level:
-                matrix.destroy()
+        for K, diagonal, _, _ in self._levels:
+            K.destroy()
+            diagonal.destroy()
         super().destroy()

@@ -29,6 +29,10 @@ class Options:
             return str(self._values[key])
         return str(self._database.getString(key, "")) if self._database.hasName(key) else None
 
+    def mentions(self, start: str) -> bool:
+        """Return whether the user has set any key that starts like this."""
+        return any(key.startswith(start) for key in (*self._values, *self._database.getAll()))
+
     @contextmanager
     def active(self, defaults: Settings) -> Iterator[None]:
         """Put the options into the database for a block.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -46,7 +47,7 @@ class Pencil:
 
     def _check(self, name: str, assembled: Assembled, probe: Array) -> Array:
         """Refuse a matrix that is plainly not symmetric positive, and return its product."""
-        product, transposed = self._times(assembled.matrix, probe), np.empty_like(probe)
+        product, transposed = self.times(assembled.matrix, probe), np.empty_like(probe)
         with self.as_petsc(probe, transposed) as vectors:
             assembled.matrix.multTranspose(*vectors)
         if self.team.any(np.abs(product - transposed) > 1e-12 * assembled.row_sizes):
@@ -68,7 +69,9 @@ class Pencil:
         self.dual_weights = 1 / np.sqrt(floor * self.M.diagonal)
         sizes = np.array([self.S.row_sizes, self.M.row_sizes])
         self._noise_weights = (UNCERTAINTY * sizes * self.dual_weights) ** 2
-        # Gershgorin's theorem for (diag M)⁻¹ S.
+        # Gershgorin's theorem for (diag M)⁻¹ M, and then for (diag M)⁻¹ S.
+        root = np.sqrt(max(self.team.max(self.M.row_sizes / self.M.diagonal), floor) * (1 + 1e-9))
+        self._secant = float(1 / (root * (root + np.sqrt(floor))))
         self.upper = self.team.max(self.S.row_sizes / self.M.diagonal) / floor * (1 + 1e-9)
 
     def random(self, seed: int) -> Array:
@@ -88,7 +91,8 @@ class Pencil:
             first.resetArray()
             second.resetArray()
 
-    def _times(self, matrix: PETSc.Mat, x: Array, out: Array | None = None) -> Array:
+    def times(self, matrix: PETSc.Mat, x: Array, out: Array | None = None) -> Array:
+        """Return the product with any matrix on the free dofs. Collective."""
         y = np.empty_like(x) if out is None else out
         with self.as_petsc(x, y) as vectors:
             matrix.mult(*vectors)
@@ -96,16 +100,40 @@ class Pencil:
 
     def stiffness(self, x: Array, out: Array | None = None) -> Array:
         """Return S x. Collective."""
-        return self._times(self.S.matrix, x, out)
+        return self.times(self.S.matrix, x, out)
 
     def mass(self, x: Array, out: Array | None = None) -> Array:
         """Return M x. Collective."""
-        return self._times(self.M.matrix, x, out)
+        return self.times(self.M.matrix, x, out)
 
     def dual_norm(self, residual: Array) -> float:
         """Bound the M⁻¹ norm from above. Collective."""
         weighted = residual * self.dual_weights
         return float(np.sqrt(self.team.sum(weighted @ weighted)))
+
+    def weigh(self, residual: Array) -> None:
+        """Change a residual in place so that its Euclidean norm bounds its M⁻¹ norm. Collective.
+
+        With X = D^-½ M D^-½, this applies the secant of x^-½ over the spectrum of X, which lies above
+        that convex function. For smooth residuals it is sharper than `dual_norm` by 3 for Q1 in
+        2D and by 5 in 3D, and costs one product with M.
+        """
+        product = self.mass(residual / self.M.diagonal)
+        product *= self._secant
+        residual *= 1 + self._secant * self.mass_floor
+        residual -= product
+        residual *= self.dual_weights
+
+    @cached_property
+    def lumping_factor(self) -> float:
+        """The factor that gives diag M the total mass of M. Collective."""
+        diagonal = self.M.diagonal
+        total, trace = self.team.sum([self.mass(np.ones_like(diagonal)).sum(), diagonal.sum()])
+        return float(total / trace)
+
+    def smooth_gain(self) -> float:
+        """Return the ratio of `weigh`'s bound to `dual_norm` for a smooth residual. Collective."""
+        return 1 - self._secant * (self.lumping_factor - self.mass_floor)
 
     def squared_noise(self, x: Array) -> Array:
         """Return this rank's share of the squared M⁻¹ norms of the round-off in S x and in M x."""

@@ -85,13 +85,17 @@ class Solver:
         self.iterations += ksp.ksp.getIterationNumber()
         return self.kernel.remove(x)
 
+    def is_easy(self, a: float, b: float) -> bool:
+        """Return whether the shift is large enough for incomplete Cholesky."""
+        return not self._is_users and b > a * self._easy_shift
+
     def solve(self, a: float, b: float, rhs: Array, rtol: float) -> Array:
         """Return x, orthogonal to the kernel, with a relative residual of about `rtol`."""
         rtol = min(max(rtol, 1e-15), 0.5)
         if self.kernel.dim:
             rhs = rhs.copy()
             self.kernel.remove_from_load(rhs)
-        if not self._is_users and b >= a * self._easy_shift:
+        if self.is_easy(a, b):
             if self._cheap is None:
                 limit = _MAX_ITERATIONS if self._is_final else 300
                 self._cheap = ShiftedKSP("CG with ICC", self._matrix, self._options, CHEAP, limit)
@@ -102,13 +106,18 @@ class Solver:
                     raise
                 if self.pencil.team.comm.rank == 0:
                     logger.warning("%s: falling back to the solver for small shifts", failure)
-                self._easy_shift = np.inf if a == 0 else 4 * b / a
+                self._easy_shift = 4 * b / a if a else np.inf
         try:
             return self._run(self.main(), a, b, rhs, rtol)
         except ConvergenceError as failure:
             if not self.fall_back(failure):
                 raise
         return self._run(self.main(), a, b, rhs, rtol)
+
+    def product(self, a: float, b: float, x: Array) -> Array:
+        """Return (a S + b M) x, by the matrix that the next solve with this shift needs anyway."""
+        self._matrix.update(a, b)
+        return self.pencil.times(self._matrix.K, x / self._matrix.multiple)
 
     def refine(self, a: float, b: float, rhs: Array, target: float) -> tuple[Array, float, float]:
         """Solve until the true residual's M⁻¹ norm is under `target`, or stops falling.

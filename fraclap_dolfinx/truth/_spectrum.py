@@ -65,6 +65,7 @@ class SpectrumFinder:
     def __init__(self, solver: Solver, options: Options) -> None:
         self._solver, self._options, self._pencil = solver, options, solver.pencil
         self._tolerance, self._lower, self._value = np.inf, 0.0, 0.0
+        self._root_mass = self._pencil.team.max(self._pencil.M.diagonal) ** 0.5
         self._mode: Array | None = None
         self._spectrum: Spectrum | None = None
 
@@ -113,12 +114,23 @@ class SpectrumFinder:
         )
 
     def _quotient(self, x: Array) -> tuple[float, Array, float]:
-        """Return the Rayleigh quotient, the residual of x/‖x‖, and the quotient's round-off."""
+        """Normalise x in place. Return its Rayleigh quotient, its residual, and the round-off."""
         pencil = self._pencil
         Sx, Mx = pencil.stiffness(x), pencil.mass(x)
         energy, mass, size = pencil.team.sum([x @ Sx, x @ Mx, (x * x) @ pencil.S.row_sizes])
         value = float(energy / mass)
+        x /= np.sqrt(mass)
         return value, (Sx - value * Mx) / np.sqrt(mass), float(UNCERTAINTY * size / mass)
+
+    def _positive_quotient(self, x: Array) -> tuple[float, Array, float]:
+        value, residual, noise = self._quotient(x)
+        if value <= 2 * noise:
+            raise not_positive("a") if value < -100 * noise else ValueError(_SINGULAR)
+        return value, residual, noise
+
+    def _scaled(self, tolerance: float) -> float:
+        """Turn a tolerance in the M⁻¹ norm into about the same in SLEPc's Euclidean norm."""
+        return tolerance * self._root_mass
 
     def _find(self, sharpness: Sharpness) -> None:
         solver = self._solver
@@ -131,9 +143,7 @@ class SpectrumFinder:
     def _enclose(self, x: Array, tolerance: float) -> tuple[float, float, float]:
         """Return the Ritz value, its relative distance from an eigenvalue, and a lower bound."""
         pencil = self._pencil
-        value, residual, noise = self._quotient(x)
-        if value <= 2 * noise:
-            raise not_positive("a") if value < -100 * noise else ValueError(_SINGULAR)
+        value, residual, noise = self._positive_quotient(x)
         distance = pencil.dual_norm(residual) / value
         if distance > 5 * tolerance:
             # The S⁻¹ norm bounds the distance too, and hardly sees high-frequency round-off.
@@ -179,14 +189,12 @@ class SpectrumFinder:
                 assert isinstance(multigrid, Multigrid)
                 multigrid.prepare(1.0, solver.least_shift)
                 x = self._smoothed(multigrid) if x is None else x
-                value, _, noise = self._quotient(x)
+                value, _, noise = self._positive_quotient(x)
                 # SLEPc measures a residual in the Euclidean norm, which round-off limits.
                 size = np.sqrt(pencil.team.sum(x**2 @ pencil.S.row_sizes**2))
-                floor = 10 * UNCERTAINTY * size / np.sqrt(pencil.team.sum(x @ pencil.mass(x)))
-                scale = np.sqrt(pencil.team.max(pencil.M.diagonal))
                 settings = {
                     "eps_type": "lobpcg",
-                    "eps_tol": max(tolerance * scale, floor / max(abs(value), noise)),
+                    "eps_tol": max(self._scaled(tolerance), 10 * UNCERTAINTY * size / value),
                     "eps_max_it": limit,
                 }
                 _, x = self._eigenpair(
@@ -217,15 +225,17 @@ class SpectrumFinder:
         raise ConvergenceError("the eigensolver did not find the smallest eigenvalue")
 
     def _smoothed(self, multigrid: Multigrid) -> Array:
-        """Return a random start after a few steps of preconditioned inverse iteration.
+        """Return a random start after some steps of preconditioned inverse iteration.
 
-        They favour the lowest mode as LOBPCG's steps do, at a third of the cost.
+        They favour the lowest mode as LOBPCG's steps do, at half the cost.
         """
         x = self._random()
-        for _ in range(6):
-            value, residual, noise = self._quotient(x)
-            if value <= 2 * noise:
-                raise not_positive("a") if value < -100 * noise else ValueError(_SINGULAR)
-            x /= np.sqrt(self._pencil.team.sum(x @ self._pencil.mass(x)))
+        for _ in range(10):
+            value, residual, _ = self._positive_quotient(x)
+            if (
+                self._pencil.team.sum(residual @ residual)
+                < (self._scaled(QUICK.tolerance) * value) ** 2
+            ):
+                break
             x = self._solver.kernel.remove(x - multigrid.cycle(residual))
         return x
