@@ -12,7 +12,7 @@ from scipy.fft import dstn
 
 
 class Sine:
-    """The exact discrete solutions for Q1 with zero boundary values on a uniform grid of n cells."""
+    """The exact discrete solutions for Q1 with zero boundary values, on n cells per direction."""
 
     def __init__(self, V, n):
         self.V, dim = V, V.mesh.topology.dim
@@ -26,10 +26,14 @@ class Sine:
         self.eigenvalues = sum(4 * n * np.sin(angle / 2) ** 2 / m for angle, m in pairs)
         self._root_mass = np.sqrt(np.prod(masses, axis=0))
 
-    def _transform(self, values):
+    def grid(self, values):
+        """Return the values at the inner nodes, as an array with an axis per direction."""
         grid = np.zeros_like(self.eigenvalues)
         grid[self._index] = values[self._inner]
-        return dstn(self.V.mesh.comm.allreduce(grid), type=1, norm="ortho")
+        return self.V.mesh.comm.allreduce(grid)
+
+    def _transform(self, values):
+        return dstn(self.grid(values), type=1, norm="ortho")
 
     def coefficients(self, f):
         """Return a load's coefficients in the orthonormal eigenvectors."""

@@ -12,6 +12,7 @@ from meshes import (
     COMM,
     cellwise,
     dirichlet,
+    elasticity,
     l_shape,
     laplace,
     left,
@@ -168,6 +169,34 @@ def test_stalled_multigrid_falls_back_and_logs_it(multigrid, caplog):
     assert ("falling back to a direct solver" in caplog.text) == (COMM.rank == 0)
     dense = Dense(V, bcs, a)
     dense.check(solution, dense.solve(lambda x: x[:2] ** 2, 0.5), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "cell, n, degree, shape",
+    [
+        ("triangle", 100, 1, ()),
+        ("tetrahedron", 8, 2, ()),
+        ("triangle", 30, 2, (2,)),
+        ("hexahedron", 9, 1, (3,)),
+    ],
+)
+def test_one_hierarchy_is_good_for_every_shift(cell, n, degree, shape):
+    V = space(cell, n, degree, shape)
+    A = fl.EllipticOperator(V, [dirichlet(V, left)], a=elasticity(V) if shape else None)
+    solver, rhs = A._truth.solver, A._truth.pencil.random(0)
+    multigrid = solver.main()
+    for shift in (0, 1e-4, 1e-2, 1, 1e3, 0):
+        multigrid.solve(1.0, shift, rhs, 1e-8)
+        assert multigrid.ksp.getIterationNumber() <= 45
+    assert multigrid.ksp.getPC().getMGLevels() > 1
+
+
+def test_flat_cells_in_3d_get_a_sturdier_hierarchy(caplog):
+    V = space("hexahedron", 14, move=lambda x: x * [1, 1, 1e-3])
+    with caplog.at_level(logging.WARNING, "fraclap_dolfinx"):
+        A = fl.EllipticOperator(V, [dirichlet(V, left)])
+        assert A.spectrum().lambda_min == pytest.approx(np.pi**2 / 4, rel=2e-3)
+    assert ("strong couplings" in caplog.text) == (COMM.rank == 0)
 
 
 def test_options_reach_neither_another_operator_nor_the_database():

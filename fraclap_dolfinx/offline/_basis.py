@@ -55,12 +55,12 @@ class Basis:
             self._pencil.mass(w, self._products[0]),
             self._pencil.stiffness(w, self._products[1]),
         )
-        local = [
+        local: list[Array] = [
             self.rows @ Mw,
             self.rows @ Sw,
             self._products @ w,
             self._pencil.squared_noise(w),
-            [w @ self._load.vector],
+            self._load.vector[None] @ w,
             self._sketch(Mw),
             self._sketch(Sw),
         ]
@@ -154,7 +154,7 @@ class Basis:
         """Return the residual of the reduced solve with a S + b M: the same, at half the cost."""
         theta, c = self._estimate.theta / self._pencil.unit, self._estimate.load
         reduced = self._rotation @ (c / (a * theta + b)) @ self.rows
-        return np.asarray(self._load.vector - self._truth.solver.product(a, b, reduced))
+        return self._load.vector - self._truth.solver.product(a, b, reduced)
 
     def roughness(self, residual: Array) -> float:
         """Return by how much the sketch underrates a residual like this one."""

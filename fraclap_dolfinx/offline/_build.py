@@ -53,7 +53,7 @@ def _gram(truth: Truth, bases: list[Array], lifted: bool) -> Array:
         load = truth.lifting.load / truth.lifting.norm / truth.pencil.root_mass_unit
         upper[:-1, -1] = np.concatenate([rows @ load for rows in bases])
     upper = truth.team.sum(upper)
-    return np.asarray(upper + upper.T + np.eye(len(upper)))
+    return upper + upper.T + np.eye(len(upper))
 
 
 def _expansion(truth: Truth, task: Task, pieces: list[Piece], bases: list[Array]) -> Expansion:

@@ -58,7 +58,7 @@ class Fields:
             fixed = np.flatnonzero(self.space.boundary)
             share = coefficients[..., -1:] / self.expansion.lifting
             fields[..., fixed] = share * self.space.boundary[fixed]
-        return np.asarray(fields)
+        return fields
 
     def solution(
         self, phis: Functions, weights: Array, num_solves: int = 0, u: Any = None

@@ -43,7 +43,7 @@ class Goal:
     def references(self, norms: Sequence[float]) -> Array:
         """Return the norms that the tolerance is relative to."""
         values = np.full(len(norms), max(norms)) if self.shared_norm else np.array(norms)
-        return np.asarray(np.maximum(values, TINY))
+        return np.maximum(values, TINY)
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class Limits:
 
 def allowance(target: Array | float, rounding: Array | float) -> Array:
     """Return the error left for the basis: none is worth removing far below the round-off."""
-    return np.asarray(np.maximum(np.maximum(target - rounding, 0.5 * rounding), TINY))
+    return np.maximum(np.maximum(target - rounding, 0.5 * rounding), TINY)
 
 
 class _Reporter:
@@ -116,6 +116,7 @@ class _Loop:
         return self._basis.resolvent_residual(*self._truth.pencil.mix(step.alpha, step.beta)[:2])
 
     def _verify(self) -> tuple[Projection, float]:
+        self._truth.solver.release()  # the memory peaks here
         projection, truth = self._basis.certify(), self._truth
         return projection, truth.team.on_root(self._strategy.verify, projection, truth.interval())
 

@@ -14,7 +14,6 @@ from ._goal import Goal, Piece
 from ._greedy import Limits, Step, allowance, grow
 
 _WATCHED = 9  # functions that steer the loop; the others are checked when it would stop
-_SOLVE_SHARE = 0.2  # of the allowed error, for what one inexact solve leaves behind
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -33,12 +32,12 @@ def _influence(phi: SpectralFunction, shifts: Array, interval: Interval) -> Arra
     if s is not None:
         density = sine(s) * (shifts / lower) ** (1 - s) / (1 + shifts / lower)
         density[0] = 0.5 * side_weight(MINUS, s) * (shifts[1] / lower) ** (1 - s)
-        return np.asarray(2 * density * lower**-s)
+        return 2 * density * lower**-s
     lam = np.clip(shifts, lower, interval.upper)
     level, distance = np.log(np.abs(phi.slope(lam)) + TINY), 2 * np.log(lam)
     from_below = np.maximum.accumulate(level + distance) - distance
     from_above = np.maximum.accumulate((level - distance)[::-1])[::-1] + distance
-    return np.asarray(np.exp(np.maximum(from_below, from_above)))
+    return np.exp(np.maximum(from_below, from_above))
 
 
 class _KrylovStrategy:
@@ -106,7 +105,9 @@ class _KrylovStrategy:
         if estimate.dim == 1:
             # The load alone underrates the result's norm by far, unless it is all rough.
             score = min(score, 10 * residuals[best] / self._rtol)
-        rtol = min(_SOLVE_SHARE / max(score, TINY), 0.1)
+        # What each inexact solve leaves behind adds up, the more so over a wide spectrum.
+        share = 0.2 / max(interval.width / 14, 1.0) ** 3
+        rtol = min(share / max(score, TINY), 0.1)
         return Step(excess, 1.0, float(shifts[best]), rtol, terms)
 
     def verify(self, projection: Projection, interval: Interval) -> float:

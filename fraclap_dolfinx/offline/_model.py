@@ -57,8 +57,8 @@ class ReducedModel:
         is_promised = len(factors) > 1 and self._s_range[0] <= s <= self._s_range[1]
         if is_promised and solution.error_bound > self._rtol * solution.norm:
             warn_accuracy(
-                f"with these weights the loads cancel, so the error bound {solution.error_bound:.2g}"
-                f" misses rtol={self._rtol:g}: reduce their combination as one load"
+                f"these weights make the loads cancel, so the bound {solution.error_bound:.2g} "
+                f"misses rtol={self._rtol:g}: reduce their combination as one load"
             )
         return solution
 

@@ -47,4 +47,4 @@ def output_matrix(
         values.append(team.sum(fields.rows[:, : space.owned] @ vector)[None])
         sizes = team.comm.allgather(length(vector * weights[: space.owned]))
         gains.append(length(np.array(sizes)) / origin.root_mass_unit)
-    return team.comm.bcast((np.vstack(values), np.array(gains)))  # type: ignore[no-any-return]
+    return team.comm.bcast((np.vstack(values), np.array(gains)))

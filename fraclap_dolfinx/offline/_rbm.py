@@ -50,7 +50,7 @@ class _WeakGreedy:
         norm = min(half.norm(phi) * self._split**phi.s for phi in orders)
         delta, rounding = indicator(half, self._side, z, self._split, interval)
         allowed = allowance(0.9 * np.pi / 4 * self._rtol * norm, rounding)
-        return np.asarray(delta / allowed)
+        return delta / allowed
 
     def plan(self, estimate: Projection, interval: Interval) -> Step:
         if estimate.dim:

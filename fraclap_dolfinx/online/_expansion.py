@@ -89,7 +89,7 @@ class Expansion:
     def _on_kernel(self, phis: Functions, weights: Array) -> Array:
         if not self.kernel.size:
             return np.zeros(len(weights))
-        return np.asarray(weights * [phi.at_zero or 0.0 for phi in phis])
+        return weights * [phi.at_zero or 0.0 for phi in phis]
 
     def coefficients(self, phis: Functions, weights: Array) -> Array:
         """Return the coefficient of each field."""
@@ -122,7 +122,7 @@ class Expansion:
         """Return the norm of the field with these coefficients."""
         size = float(np.abs(coefficients).max(initial=0.0))
         unit = coefficients / (size or 1.0)
-        return size * float(np.sqrt(max(unit @ self.gram @ unit, 0.0)))
+        return size * max(float(unit @ self.gram @ unit), 0.0) ** 0.5
 
     def removed_share(self, phis: Functions, weights: Array) -> float:
         """Return the share of the load's norm that is dropped because φ(0) is not finite."""

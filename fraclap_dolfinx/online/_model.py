@@ -61,13 +61,13 @@ class OnlineModel:
             orders = check.reals("s", s, minimum=0)
             direct = self._direct_limit and ((orders > 0) & (orders <= self._direct_limit)).all()
             if weights is not None or not direct:
-                return np.asarray(self._table(orders, weights, derivative=False) @ self._matrix.T)
+                return self._table(orders, weights, derivative=False) @ self._matrix.T
             values = self._theta ** -orders[..., None] @ self._modes.T
         return values if self._offset is None else values + self._offset
 
     def derivative(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
         """Return the derivatives of the outputs with respect to s."""
-        return np.asarray(self._table(s, weights, derivative=True) @ self._matrix.T)
+        return self._table(s, weights, derivative=True) @ self._matrix.T
 
     def norm(
         self, s: ArrayLike, *, weights: ArrayLike | None = None, derivative: bool = False
@@ -91,7 +91,7 @@ class OnlineModel:
         """Return bounds on the errors of `outputs`, or of `derivative`, in the same shape."""
         bounds = self.error_bound(s, weights=weights, derivative=derivative)
         sizes = np.abs(self._table(s, weights, derivative)) @ np.abs(self._matrix.T)
-        return np.asarray(np.multiply.outer(bounds, self._gains) + 256 * check.EPS * sizes)
+        return np.multiply.outer(bounds, self._gains) + 256 * check.EPS * sizes
 
     def fit_order(
         self,

@@ -80,7 +80,7 @@ class Projection:
 
     @cached_property
     def _column_norms(self) -> Array:
-        return np.asarray(np.linalg.norm(self.triangle, axis=0))
+        return np.linalg.norm(self.triangle, axis=0)
 
     def coefficients(self, phi: SpectralFunction, interval: Interval) -> Array:
         """Return the coefficients of φ(A) f in the Ritz vectors."""

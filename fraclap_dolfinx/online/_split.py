@@ -86,7 +86,7 @@ class SplitProjection:
         largest = 0.0
         for side, half in enumerate(self.halves):
             z = shift_range(side, interval, self.split).samples(4.0)
-            bounds = sum(indicator(half, side, np.r_[0.0, z], self.split, interval))
+            bounds = indicator(half, side, np.r_[0.0, z], self.split, interval).sum(axis=0)
             largest = max(largest, bounds[0], float(supremum(bounds[1:])))
         return 4 / np.pi * largest
 

@@ -32,8 +32,8 @@ def sample_matern(
 ) -> list[fem.Function]:
     """Return samples of a Matérn field. Collective.
 
-    Each solves (κ² − Δ)^((ν + d/2)/2) u = white noise, with κ = √(2ν)/length, scaled to the variance
-    σ² that it has far from any boundary. Within about two lengths of a flat natural boundary the
+    Each solves (κ² − Δ)^((ν + d/2)/2) u = white noise, with κ = √(2ν)/length, scaled to have the
+    variance σ² far from any boundary. Within about two lengths of a flat natural boundary the
     variance rises, to 2σ² on it; at a Dirichlet boundary it falls to 0.
 
     Args:

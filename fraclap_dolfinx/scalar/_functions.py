@@ -46,11 +46,11 @@ class SpectralFunction:
         change = self(lam) - self(theta)[:, None]
         near = np.nonzero(np.abs(h) < self.reach)
         change[near] = self.increment(theta[near[0]], h[near])
-        return np.asarray(change / h)
+        return change / h
 
 
 def _power_increment(theta: Array, h: Array, exponent: float) -> Array:
-    return np.asarray(theta**exponent * np.expm1(exponent * np.log1p(h)))
+    return theta**exponent * np.expm1(exponent * np.log1p(h))
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,11 @@ class PowerSlope(Power):
     """The derivative of λ^-s with respect to s."""
 
     def __call__(self, lam: Array) -> Array:
-        return np.asarray(-np.log(lam) * lam**-self.s)
+        return -np.log(lam) * lam**-self.s
 
     def increment(self, theta: Array, h: Array) -> Array:
         change = super().increment(theta, h)
-        return np.asarray(-np.log(theta) * change - np.log1p(h) * (theta**-self.s + change))
+        return -np.log(theta) * change - np.log1p(h) * (theta**-self.s + change)
 
 
 @dataclass(frozen=True)
@@ -89,11 +89,11 @@ class Matern(Power):
     kappa_squared: float
 
     def __call__(self, lam: Array) -> Array:
-        return np.asarray(np.exp(-self.s * np.log1p(lam / self.kappa_squared)))
+        return np.exp(-self.s * np.log1p(lam / self.kappa_squared))
 
     def increment(self, theta: Array, h: Array) -> Array:
         relative = h * theta / (theta + self.kappa_squared)
-        return np.asarray(self(theta) * np.expm1(-self.s * np.log1p(relative)))
+        return self(theta) * np.expm1(-self.s * np.log1p(relative))
 
 
 @dataclass(frozen=True)
@@ -117,12 +117,12 @@ class Decay(SpectralFunction):
     time: float
 
     def __call__(self, lam: Array) -> Array:
-        return np.asarray(np.exp(-self.time * lam**self.s))
+        return np.exp(-self.time * lam**self.s)
 
     def increment(self, theta: Array, h: Array) -> Array:
         exponent = self.time * _power_increment(theta, h, self.s)
         larger = self(theta * np.minimum(1 + h, 1))
-        return np.asarray(np.sign(exponent) * larger * np.expm1(-np.abs(exponent)))
+        return np.sign(exponent) * larger * np.expm1(-np.abs(exponent))
 
     @property
     def density(self) -> float:
@@ -134,12 +134,12 @@ class Forcing(Decay):
     """(1 − exp(−time λ^s)) / λ^s: what becomes of a steady load."""
 
     def __call__(self, lam: Array) -> Array:
-        return np.asarray(self.time * exprel(-self.time * lam**self.s))
+        return self.time * exprel(-self.time * lam**self.s)
 
     def increment(self, theta: Array, h: Array) -> Array:
         decay = Decay(self.s, self.time).increment(theta, h)
         change = decay + self(theta) * _power_increment(theta, h, self.s)
-        return np.asarray(-change / (theta * (1 + h)) ** self.s)
+        return -change / (theta * (1 + h)) ** self.s
 
 
 class UserFunction(SpectralFunction):

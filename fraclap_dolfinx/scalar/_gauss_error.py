@@ -23,12 +23,12 @@ def _integral(a: Array, order: float) -> Array:
     `a` when the order nears 0 or 1.
     """
     if order == 1:
-        return np.asarray(np.log1p(a) / a)
+        return np.log1p(a) / a
     small = a <= 1
     share = np.empty_like(a)
     share[small] = betainc(order, 1 - order, a[small] / (1 + a[small]))
     share[~small] = betaincc(1 - order, order, 1 / (1 + a[~small]))
-    return np.asarray(share * a**-order * order / sine(order))
+    return share * a**-order * order / sine(order)
 
 
 def _quadrature(size: int, a: Array, order: float) -> Array:
@@ -36,7 +36,7 @@ def _quadrature(size: int, a: Array, order: float) -> Array:
     cutoff = min(order * (40 + np.log(a.max(initial=1.0))), NEGLIGIBLE)
     y, tau = gauss_laguerre(size, cutoff)
     term = a[..., None] * np.exp(-y / order)
-    return np.asarray(1 - (term / (1 + term)) @ tau)
+    return 1 - (term / (1 + term)) @ tau
 
 
 class _Side:

@@ -42,4 +42,4 @@ def supremum(values: Array) -> Array:
     bend = np.abs(np.diff(values, 2))
     size = np.abs(values)
     near = np.maximum(np.maximum(size[..., :-2], size[..., 2:]), size[..., 1:-1])
-    return np.asarray((near + bend / 4).max(axis=-1))
+    return (near + bend / 4).max(axis=-1)

@@ -55,11 +55,11 @@ class Rule:
         )
 
     def __call__(self, lam: Array) -> Array:
-        return np.asarray(1 / (lam[:, None] * self.alpha + self.beta) @ self.weights)
+        return 1 / (lam[:, None] * self.alpha + self.beta) @ self.weights
 
     def gains(self, interval: Interval) -> Array:
         """Return, per node, the most that a unit residual of its solve adds to the error."""
-        return np.asarray(np.abs(self.weights) / (self.alpha * interval.lower + self.beta))
+        return np.abs(self.weights) / (self.alpha * interval.lower + self.beta)
 
     def error(self, phi: SpectralFunction, interval: Interval) -> float:
         """Bound the distance from φ over the interval, round-off included."""

@@ -23,4 +23,4 @@ def zolotarev_shifts(interval: Interval, count: int) -> Array:
     sn, cn, _, _ = ellipj(np.minimum(share, 1 - share) * ellipkm1(ratio), 1 - ratio)
     shifts = interval.lower * (sn / cn) ** 2
     shifts[share > 0.5] = interval.upper / (sn / cn)[share > 0.5] ** 2
-    return np.asarray(shifts)
+    return shifts

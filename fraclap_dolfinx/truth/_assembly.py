@@ -106,4 +106,4 @@ class Assembler:
     def components(self) -> Array:
         """Return, per free dof, a number that names its connected part of the mesh. Collective."""
         labels = label_components(self._csr, self._space.team)
-        return np.asarray(labels[self._space.free // self._space.block])
+        return labels[self._space.free // self._space.block]

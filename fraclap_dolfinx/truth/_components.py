@@ -34,4 +34,4 @@ def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
         before = labels.copy()
         np.minimum.at(labels, inside, shared.array[outside])
         if not team.any(labels != before):
-            return np.asarray(labels[local[:owned]])
+            return labels[local[:owned]]

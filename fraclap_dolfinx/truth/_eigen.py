@@ -70,9 +70,9 @@ def eigenpair(
             )
         value = eps.getEigenpair(0, vectors[0]).real
         return float(value), vectors[0].array.copy()
-    except PETSc.Error as error:
+    except (PETSc.Error, SystemError) as error:  # slepc4py wraps some of the one in the other
         raise shell.failure or ConvergenceError(
-            f"the eigensolver failed to find {what}: {error}"
+            f"the eigensolver failed to find {what}: {error.__cause__ or error}"
         ) from None
     finally:
         for thing in (eps, *vectors):

@@ -128,7 +128,7 @@ class Compiler:
     def _with_exact_degree(integral: Any) -> Any:
         if integral.integral_type() != "cell" or integral.metadata():
             return integral
-        degree = _exact_degree(integral.integrand())
+        degree = _exact_degree(expand_derivatives(integral.integrand()))
         if degree is None:
             return integral
         return integral.reconstruct(metadata={"quadrature_degree": degree})

@@ -90,7 +90,7 @@ class Kernel:
         z = owned[pencil.space.free] / size
         if team.any(np.abs(pencil.stiffness(z)) > 1e-11 * pencil.S.row_sizes):
             raise ValueError(f"nullspace[{index}] is not in the kernel of a")
-        return np.asarray(z)
+        return z
 
     def _with_mass(self) -> Array:
         return np.array([self._pencil.mass(z) for z in self.rows]).reshape(self.rows.shape)
@@ -115,4 +115,4 @@ def _orthonormaliser(gram: Array) -> Array:
     scale = 1 / np.sqrt(np.diag(gram))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     keep = values > 1e-13 * values[-1]
-    return np.asarray((vectors[:, keep] / np.sqrt(values[keep])).T * scale)
+    return (vectors[:, keep] / np.sqrt(values[keep])).T * scale

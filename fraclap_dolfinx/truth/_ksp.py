@@ -100,6 +100,13 @@ class ShiftedKSP:
         x *= self.matrix.multiple
         return x
 
+    def precondition(self, rhs: Array) -> Array:
+        """Apply the preconditioner for the shift last prepared. Collective."""
+        x = np.empty_like(rhs)
+        with self.matrix.pencil.as_petsc(rhs, x) as vectors:
+            self.ksp.getPC().apply(*vectors)
+        return x
+
     def destroy(self) -> None:
         """Free the KSP. Collective."""
         self.ksp.destroy()

@@ -41,7 +41,7 @@ class LoadAssembler:
 
     @cached_property
     def _interpolant(self) -> fem.Function:
-        return self._space.function()
+        return self._space.function(0.0)
 
     def __call__(self, name: str, f: object) -> Array:
         """Return the load vector on all owned dofs. Collective."""

@@ -21,7 +21,7 @@ def reference_basis(space: Space, degree: int) -> tuple[Array, Array, Array]:
 def reference_mass(space: Space) -> Array:
     """Return the mass matrix of the reference cell."""
     _, weights, basis = reference_basis(space, 2 * space.V.element.basix_element.degree)
-    return np.asarray(basis.T * weights @ basis)
+    return basis.T * weights @ basis
 
 
 def elementwise_floor(space: Space) -> float:

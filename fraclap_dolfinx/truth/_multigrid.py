@@ -13,7 +13,6 @@ from ._space import Space
 _SETTINGS = {
     **CG,
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,  # keeps aggregates from crossing jumps and weak directions
     "pc_gamg_coarse_eq_limit": 200,
     "pc_gamg_aggressive_square_graph": False,  # squaring the graph doubles the parallel set-up
     "pc_gamg_esteig_ksp_max_it": 4,  # it only damps the smoothing of the interpolation
@@ -84,16 +83,22 @@ class Multigrid(ShiftedKSP):
     That costs no iterations: where the mass dominates a level, the finer smoothers do its work.
     """
 
-    def __init__(self, matrix: ShiftedMatrix, options: Options, max_it: int, shift: float) -> None:
+    def __init__(
+        self, matrix: ShiftedMatrix, options: Options, max_it: int, shift: float, filters: bool
+    ) -> None:
         pencil, settings = matrix.pencil, dict(_SETTINGS)
         self._levels: list[tuple[PETSc.Mat, PETSc.Vec, Array, Array]] = []
         if not options.mentions("mg_"):  # a user's smoother must serve in both directions
             settings |= _SINGLE_SWEEPS
         if pencil.space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
             settings["pc_gamg_aggressive_coarsening"] = 0
+        else:  # in 3D a filter on the coarse levels can make them nearly dense
+            settings["pc_gamg_threshold_scale"] = 0
+        if filters:  # keeps aggregates from crossing jumps and weak directions
+            settings["pc_gamg_threshold"] = 0.01
         super().__init__("multigrid", matrix, options, settings, max_it)
         super().prepare(1.0, shift)
-        self._shift = self._first_shift = shift
+        self._shift, self._first_shift = np.nan, shift
 
         pc, mass = self.ksp.getPC(), pencil.M.diagonal * pencil.lumping_factor
         for level in range(pc.getMGLevels() - 1, 0, -1):
@@ -107,7 +112,9 @@ class Multigrid(ShiftedKSP):
             fine.array[:] *= mass
             spread.multTranspose(fine, coarse)
             mass = np.abs(coarse.array)
-            self._levels.append((K, diagonal, diagonal.array.copy(), mass))
+            # An aggregate with fewer dofs than rigid motions leaves empty rows.
+            stiffness = np.where(diagonal.array == 0, 1.0, diagonal.array)
+            self._levels.append((K, diagonal, stiffness, mass))
             for thing in (spread, coarse, fine):
                 thing.destroy()
             if pencil.team.any(diagonal.array < -1e-10 * pencil.team.max(diagonal.array)):
@@ -123,13 +130,6 @@ class Multigrid(ShiftedKSP):
                 K.setDiagonal(diagonal)
             self._shift = shift
         super().prepare(a, b)
-
-    def cycle(self, rhs: Array) -> Array:
-        """Apply one V-cycle for the shift last prepared. Collective."""
-        x = np.empty_like(rhs)
-        with self.matrix.pencil.as_petsc(rhs, x) as vectors:
-            self.ksp.getPC().apply(*vectors)
-        return x
 
     def destroy(self) -> None:
         for K, diagonal, _, _ in self._levels:

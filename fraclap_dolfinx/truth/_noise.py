@@ -14,7 +14,7 @@ from ._space import Space
 def _square_root(matrices: Array) -> Array:
     """Return symmetric roots, which unlike Cholesky factors ignore the order of a cell's dofs."""
     values, vectors = np.linalg.eigh(matrices)
-    return np.asarray(vectors * np.sqrt(values)[..., None, :] @ np.swapaxes(vectors, -1, -2))
+    return vectors * np.sqrt(values)[..., None, :] @ np.swapaxes(vectors, -1, -2)
 
 
 def _volume_factors(space: Space, points: Array) -> Array:

@@ -89,7 +89,7 @@ class Team:
         result, failure = self.comm.bcast(outcome)
         if failure is not None:
             raise failure
-        return result  # type: ignore[no-any-return]
+        return result
 
     def agree(self, **arguments: object) -> None:
         """Refuse arguments that differ between the ranks."""
@@ -139,4 +139,4 @@ def one_thread(*, only_under_mpi: bool = False) -> AbstractContextManager[object
     """Hold BLAS to one thread for a block: ranks that each start threads slow one another."""
     if (only_under_mpi and MPI.COMM_WORLD.size == 1) or _thread_pools() is None:
         return nullcontext()
-    return _thread_pools().limit(limits=1)  # type: ignore[no-any-return]
+    return _thread_pools().limit(limits=1)

@@ -38,7 +38,13 @@ class Pencil:
         self.space, self.team = space, space.team
         self.S, self.M = stiffness, mass
         self.unit, self.root_mass_unit = stiffness.unit / mass.unit, float(np.sqrt(mass.unit))
-        self._wrappers = stiffness.matrix.createVecs()
+        sizes = len(space.free), space.num_free
+        self._wrappers = [
+            PETSc.Vec().createWithArray(
+                part.diagonal, sizes, part.matrix.block_size, self.team.comm
+            )
+            for part in (stiffness, mass)
+        ]
         probe = self.random(seed=1)
         self.signature = Signature(
             probe, self._check("a", stiffness, probe), self._check("m", mass, probe)
@@ -114,9 +120,9 @@ class Pencil:
     def weigh(self, residual: Array) -> None:
         """Change a residual in place so that its Euclidean norm bounds its M⁻¹ norm. Collective.
 
-        With X = D^-½ M D^-½, this applies the secant of x^-½ over the spectrum of X, which lies above
-        that convex function. For smooth residuals it is sharper than `dual_norm` by 3 for Q1 in
-        2D and by 5 in 3D, and costs one product with M.
+        With X = D^-½ M D^-½, this applies the secant of x^-½ over the spectrum of X, which lies
+        above that convex function. For smooth residuals it is sharper than `dual_norm`, by 3 for Q1
+        in 2D and by 5 in 3D, and costs one product with M.
         """
         product = self.mass(residual / self.M.diagonal)
         product *= self._secant
@@ -137,7 +143,7 @@ class Pencil:
 
     def squared_noise(self, x: Array) -> Array:
         """Return this rank's share of the squared M⁻¹ norms of the round-off in S x and in M x."""
-        return np.asarray(self._noise_weights @ (x * x))
+        return self._noise_weights @ (x * x)
 
     def noise(self, x: Array) -> Array:
         """Return those two norms. Collective."""

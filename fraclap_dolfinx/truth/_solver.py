@@ -40,6 +40,8 @@ class Solver:
             self._direct = None
         is_small = space.mesh.topology.dim == 1 or space.num_free <= _SMALL
         self.is_direct = self._direct is not None and (factor or is_small)
+        # Dropping weak couplings doubles multigrid's set-up in 3D, so there it waits for a stall.
+        self._filters = space.mesh.topology.dim < 3 or self._is_final
         self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 100
         # With a kernel S is singular. This shift makes it regular, and refinement removes it.
         self.least_shift = 1e-14 * pencil.upper if kernel.dim else 0.0
@@ -66,18 +68,20 @@ class Solver:
                 # Multigrid has stalled once a factorisation would have been cheaper.
                 patience = 80 if space.mesh.topology.dim < 3 else max(150, space.num_free // 200)
                 limit = _MAX_ITERATIONS if self._direct is None else patience
-                self._main = Multigrid(matrix, options, limit, self.least_shift)
+                limit = limit if self._filters else 60
+                self._main = Multigrid(matrix, options, limit, self.least_shift, self._filters)
         return self._main
 
     def fall_back(self, reason: object) -> bool:
-        """Replace multigrid by a factorisation for good. Return whether that was possible."""
-        if self.is_direct or self._direct is None:
+        """Replace multigrid by the next sturdier solver for good. Return whether there is one."""
+        if self.is_direct or (self._filters and self._direct is None):
             return False
         if self.pencil.team.comm.rank == 0:
-            logger.warning("%s: falling back to a direct solver", reason)
+            sturdier = "a direct solver" if self._filters else "multigrid on strong couplings only"
+            logger.warning("%s: falling back to %s", reason, sturdier)
         if self._main is not None:
             self._main.destroy()
-        self.is_direct, self._main = True, None
+        self.is_direct, self._filters, self._main = self._filters, True, None
         return True
 
     def _run(self, ksp: ShiftedKSP, a: float, b: float, rhs: Array, rtol: float) -> Array:
@@ -107,12 +111,18 @@ class Solver:
                 if self.pencil.team.comm.rank == 0:
                     logger.warning("%s: falling back to the solver for small shifts", failure)
                 self._easy_shift = 4 * b / a if a else np.inf
-        try:
-            return self._run(self.main(), a, b, rhs, rtol)
-        except ConvergenceError as failure:
-            if not self.fall_back(failure):
-                raise
-        return self._run(self.main(), a, b, rhs, rtol)
+        while True:
+            try:
+                return self._run(self.main(), a, b, rhs, rtol)
+            except ConvergenceError as failure:
+                if not self.fall_back(failure):
+                    raise
+
+    def precondition(self, rhs: Array) -> Array:
+        """Apply one multigrid cycle for S, or its inverse if that is factorised."""
+        main = self.main()
+        main.prepare(1.0, self.least_shift)
+        return self.kernel.remove(main.precondition(rhs))
 
     def product(self, a: float, b: float, x: Array) -> Array:
         """Return (a S + b M) x, by the matrix that the next solve with this shift needs anyway."""
@@ -143,9 +153,15 @@ class Solver:
                 break
         return x, size, noise
 
+    def release(self) -> None:
+        """Free the incomplete factor, which is cheap to make again."""
+        if self._cheap is not None:
+            self._cheap.destroy()
+            self._cheap = None
+
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        for ksp in (self._cheap, self._main):
-            if ksp is not None:
-                ksp.destroy()
+        self.release()
+        if self._main is not None:
+            self._main.destroy()
         self._matrix.K.destroy()

@@ -71,7 +71,7 @@ class Space:
         self.block = V.dofmap.index_map_bs
         self.owned = V.dofmap.index_map.size_local * self.block
         self._template = fem.Function(V, name="u")
-        self._scratch = self._template.copy().x
+        self._scratch = self._template.x
         self.size = len(self._scratch.array)
         self._geometry = self._geometry_checksum()
 
@@ -144,12 +144,11 @@ class Space:
         field[self.free] = values
         self.update_ghosts(field)
 
-    def function(self, field: Array | None = None, into: Any = None) -> fem.Function:
+    def function(self, field: Array | float, into: Any = None) -> fem.Function:
         """Return a field as a new `Function`, or in the given one."""
         # A copy shares its template's communicators, of which MPICH has only about 2,000.
         u = self._template.copy() if into is None else into
-        if field is not None:
-            u.x.array[:] = field
+        u.x.array[:] = field
         return u
 
     def check_target(self, u: Any) -> None:

@@ -8,8 +8,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import ConvergenceError
 from ..scalar._interval import Interval
-from ._eigen import eigenpair
-from ._multigrid import Multigrid
+from ._eigen import Inverse, eigenpair
 from ._options import Options, Settings
 from ._pencil import UNCERTAINTY, not_positive
 from ._solver import Solver
@@ -65,6 +64,7 @@ class SpectrumFinder:
     def __init__(self, solver: Solver, options: Options) -> None:
         self._solver, self._options, self._pencil = solver, options, solver.pencil
         self._tolerance, self._lower, self._value = np.inf, 0.0, 0.0
+        # This turns a tolerance in the M⁻¹ norm into about the same in the Euclidean norm.
         self._root_mass = self._pencil.team.max(self._pencil.M.diagonal) ** 0.5
         self._mode: Array | None = None
         self._spectrum: Spectrum | None = None
@@ -102,13 +102,12 @@ class SpectrumFinder:
         return self._solver.kernel.remove(self._pencil.random(seed=3) * self._pencil.dual_weights)
 
     def _eigenpair(
-        self, what: str, settings: Settings, start: Array, inverse: object
+        self, what: str, settings: Settings, start: Array, inverse: Inverse
     ) -> tuple[float, Array]:
         pencil, kernel = self._pencil, self._solver.kernel
         if pencil.space.num_free - kernel.dim == 1:
             return self._quotient(start)[0], start
         matrices = pencil.S.matrix, pencil.M.matrix
-        assert callable(inverse)
         return eigenpair(
             what, pencil, matrices, self._options, settings, start, inverse, kernel.rows
         )
@@ -118,6 +117,8 @@ class SpectrumFinder:
         pencil = self._pencil
         Sx, Mx = pencil.stiffness(x), pencil.mass(x)
         energy, mass, size = pencil.team.sum([x @ Sx, x @ Mx, (x * x) @ pencil.S.row_sizes])
+        if not 0 < mass < np.inf:
+            raise ConvergenceError("the eigensolver's vector is zero or not finite")
         value = float(energy / mass)
         x /= np.sqrt(mass)
         return value, (Sx - value * Mx) / np.sqrt(mass), float(UNCERTAINTY * size / mass)
@@ -128,20 +129,15 @@ class SpectrumFinder:
             raise not_positive("a") if value < -100 * noise else ValueError(_SINGULAR)
         return value, residual, noise
 
-    def _scaled(self, tolerance: float) -> float:
-        """Turn a tolerance in the M⁻¹ norm into about the same in SLEPc's Euclidean norm."""
-        return tolerance * self._root_mass
-
     def _find(self, sharpness: Sharpness) -> None:
-        solver = self._solver
-        found = None if solver.is_direct else self._by_multigrid(sharpness)
+        found = self._by_multigrid(sharpness)
         if found is None:
             sharpness, found = SHARP, self._by_factorisation()
         self._mode, self._value, lower = found
         self._lower, self._tolerance = lower * (1 - sharpness.slack), sharpness.tolerance
 
-    def _enclose(self, x: Array, tolerance: float) -> tuple[float, float, float]:
-        """Return the Ritz value, its relative distance from an eigenvalue, and a lower bound."""
+    def _distance(self, x: Array, tolerance: float) -> tuple[float, float, float]:
+        """Return the Ritz value, its relative distance from an eigenvalue, and its round-off."""
         pencil = self._pencil
         value, residual, noise = self._positive_quotient(x)
         distance = pencil.dual_norm(residual) / value
@@ -150,7 +146,7 @@ class SpectrumFinder:
             correction = self._solver.solve(1.0, 0.0, residual, 1e-2)
             energy = abs(float(pencil.team.sum(residual @ correction)))
             distance = min(distance, 2 * float(np.sqrt(energy / value)))
-        return value, distance, (value - noise) * (1 - distance)
+        return value, distance, noise
 
     def _is_definite(self, shift: float) -> bool:
         """Return whether S + shift·M has only positive pivots."""
@@ -174,57 +170,49 @@ class SpectrumFinder:
             self._random(),
             lambda r: solver.solve(1.0, 0.0, r, 0.0),
         )
-        value, distance, lower = self._enclose(x, 1e-9)
+        value, distance, noise = self._distance(x, 1e-9)
         if distance > 0.5:
             raise ValueError(_SINGULAR)
-        return x, value, lower
+        return x, value, (value - noise) * (1 - distance)
 
     def _by_multigrid(self, sharpness: Sharpness) -> tuple[Array, float, float] | None:
         """Use LOBPCG. Return None if the solver has fallen back to a factorisation."""
-        solver, pencil = self._solver, self._pencil
-        x, tolerance, limit = self._mode, sharpness.tolerance, 40
-        for _ in range(6):
+        solver, limit = self._solver, 40
+        while not solver.is_direct:
             try:
-                multigrid = solver.main()
-                assert isinstance(multigrid, Multigrid)
-                multigrid.prepare(1.0, solver.least_shift)
-                x = self._smoothed(multigrid) if x is None else x
-                value, _, noise = self._positive_quotient(x)
-                # SLEPc measures a residual in the Euclidean norm, which round-off limits.
-                size = np.sqrt(pencil.team.sum(x**2 @ pencil.S.row_sizes**2))
-                settings = {
-                    "eps_type": "lobpcg",
-                    "eps_tol": max(self._scaled(tolerance), 10 * UNCERTAINTY * size / value),
-                    "eps_max_it": limit,
-                }
-                _, x = self._eigenpair(
-                    "the smallest eigenvalue",
-                    settings,
-                    x,
-                    lambda r, cycle=multigrid.cycle: solver.kernel.remove(cycle(r)),
-                )
+                return self._lobpcg(sharpness, limit)
             except ConvergenceError as failure:
                 if self._options.get("eps_max_it") is not None:
                     raise
-                if limit > 40 or x is None:
-                    if solver.fall_back(failure):
-                        return None
+                if limit == 40:
+                    # The low eigenvalues are clustered, or multigrid stalls. Then this falls back.
+                    solver.solve(1.0, 0.0, self._pencil.mass(self._random()), 1e-8)
+                    limit = 3000
+                elif not solver.fall_back(failure):
                     raise
-                # Either the low eigenvalues are clustered or multigrid stalls. A solve tells.
-                solver.solve(1.0, 0.0, pencil.mass(self._random()), 1e-8)
-                limit = 3000
-            else:
-                value, distance, lower = self._enclose(x, sharpness.tolerance)
-                if distance <= max(5 * sharpness.tolerance, 100 * noise / value) and distance < 0.5:
-                    return x, value, lower
-                tolerance *= min(0.1, sharpness.tolerance / distance)
-            if solver.is_direct:
-                return None
-        if solver.fall_back("the eigensolver's residual stays large"):
-            return None
-        raise ConvergenceError("the eigensolver did not find the smallest eigenvalue")
+        return None
 
-    def _smoothed(self, multigrid: Multigrid) -> Array:
+    def _lobpcg(self, sharpness: Sharpness, limit: int) -> tuple[Array, float, float]:
+        pencil, tolerance = self._pencil, sharpness.tolerance
+        x = self._smoothed() if self._mode is None else self._mode
+        for _ in range(5):
+            value = self._positive_quotient(x)[0]
+            # SLEPc measures a residual in the Euclidean norm, which round-off limits.
+            floor = (
+                10 * UNCERTAINTY * np.sqrt(pencil.team.sum(x**2 @ pencil.S.row_sizes**2)) / value
+            )
+            settings = {"eps_type": "lobpcg", "eps_max_it": limit}
+            settings["eps_tol"] = max(tolerance * self._root_mass, floor)
+            _, x = self._eigenpair(
+                "the smallest eigenvalue", settings, x, self._solver.precondition
+            )
+            value, distance, noise = self._distance(x, sharpness.tolerance)
+            if distance <= min(max(5 * sharpness.tolerance, 100 * noise / value), 0.5):
+                return x, value, (value - noise) * (1 - distance)
+            tolerance *= min(0.1, sharpness.tolerance / distance)
+        raise ConvergenceError("the eigensolver's residual for the smallest eigenvalue stays large")
+
+    def _smoothed(self) -> Array:
         """Return a random start after some steps of preconditioned inverse iteration.
 
         They favour the lowest mode as LOBPCG's steps do, at half the cost.
@@ -234,8 +222,8 @@ class SpectrumFinder:
             value, residual, _ = self._positive_quotient(x)
             if (
                 self._pencil.team.sum(residual @ residual)
-                < (self._scaled(QUICK.tolerance) * value) ** 2
+                < (QUICK.tolerance * self._root_mass * value) ** 2
             ):
                 break
-            x = self._solver.kernel.remove(x - multigrid.cycle(residual))
+            x = self._solver.kernel.remove(x - self._solver.precondition(residual))
         return x

@@ -184,7 +184,7 @@ class Truth:
                 x = self.solver.solve(0.0, 1.0, load.vector, 1e-8)
                 row += self.team.sum([other.vector @ x for other in loads])
         values, vectors = self.team.on_root(np.linalg.eigh, gram)
-        return np.asarray(np.sqrt(np.abs(values))[:, None] * vectors.T * scales)
+        return np.sqrt(np.abs(values))[:, None] * vectors.T * scales
 
     @cached_property
     def lifting(self) -> Lifting:
