@@ -1,4 +1,4 @@
-"""Use the operator in an ordinary DOLFINx script, with that script's forms, condition and output."""
+"""Use the operator in an ordinary DOLFINx script, with that script's own forms and output."""
 
 from mpi4py import MPI
 

@@ -1,4 +1,4 @@
-"""Fractional heat flow, u' + A^s u = 0, from a hot spot in a layered medium with insulated walls."""
+"""Fractional heat flow, u' + A^s u = 0, from a hot spot in an insulated, layered medium."""
 
 from mpi4py import MPI
 

@@ -56,9 +56,11 @@ def plot_plane(fields, name):
     figure, axes = canvas(len(fields))
     for ax, (title, u) in zip(axes, fields.items(), strict=True):
         if data := _gather(u, _FACES[u.function_space.mesh.topology.cell_type.name]):
-            x, values = data[0].reshape(-1, 3), data[1].ravel()
-            triangles = np.arange(len(x)).reshape(-1, 3)
-            image = ax.tripcolor(x[:, 0], x[:, 1], triangles, values, shading="gouraud")
+            corners = (data[0][..., 0] + 1j * data[0][..., 1]).ravel()
+            z, first, triangles = np.unique(corners, return_index=True, return_inverse=True)
+            image = ax.tricontourf(
+                z.real, z.imag, triangles.reshape(-1, 3), data[1].flat[first], 40
+            )
             figure.colorbar(image, ax=ax, shrink=0.8)
             ax.set(title=title, aspect="equal")
             ax.margins(0)

@@ -1,6 +1,7 @@
 """Read a mesh through DOLFINx's readers, with the same clear error on every rank."""
 
 from pathlib import Path
+from xml.etree import ElementTree
 
 from mpi4py import MPI  # noqa: F401
 
@@ -19,8 +20,6 @@ def read_mesh(path, comm):
 
 
 def _read_xdmf(path, comm):
-    from xml.etree import ElementTree
-
     try:
         # DOLFINx names its grid "mesh", and meshio names it "Grid".
         grid = ElementTree.parse(path).find("Domain/Grid")

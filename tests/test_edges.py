@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from meshes import (
     COMM,
     dirichlet,
@@ -86,8 +86,6 @@ def test_no_free_dofs(method):
 @pytest.mark.partition
 def test_ranks_without_cells(method, either_solver, folder):
     def all_on_the_last(comm, parts, types, cells):
-        from dolfinx import graph
-
         count = len(cells[0]) // 3
         return graph.adjacencylist(np.full((count, 1), comm.size - 1, dtype=np.int32))._cpp_object
 

@@ -27,7 +27,7 @@ def plain(multigrid):
     return fl.EllipticOperator(V, bcs), Dense(V, bcs)
 
 
-@pytest.mark.parametrize("s", [0, 1e-12, 1 - 1e-9, 1, 1 + 1e-9, 1.5, 2, 3, 4.3, 12])
+@pytest.mark.parametrize("s", [0, 1e-12, 1 - 1e-9, 1, 1 + 1e-9, 1.5, 2, 3, 4.3, 12, 150])
 def test_any_order(plain, s):
     A, dense = plain
     dense.check(fl.solve(A, bump, s), dense.solve(bump, s))
@@ -37,7 +37,7 @@ def test_order_one_costs_one_solve_and_a_mass_solve(plain):
     assert fl.solve(plain[0], bump, 1).num_solves == 2
 
 
-@pytest.mark.parametrize("s, reaction", [(0, 2), (0.3, 1e-3), (0.5, 1e4), (2.5, 1e6)])
+@pytest.mark.parametrize("s, reaction", [(0, 2), (0.3, 1e-3), (0.5, 1e4), (2.5, 1e6), (40, 1e90)])
 def test_reaction(problem, s, reaction):
     A, dense = problem
     dense.check(fl.solve(A, rough, s, reaction=reaction), dense.solve(rough, s, reaction))

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import COMM, bump, dirichlet, interpolate, left, rough, skew, smooth, space, sphere
+from meshes import (
+    COMM,
+    bump,
+    dirichlet,
+    interpolate,
+    left,
+    mass,
+    rough,
+    skew,
+    smooth,
+    space,
+    sphere,
+)
 from oracles import Dense, gather, load_vector
 
 import fraclap_dolfinx as fl
@@ -66,17 +78,12 @@ def test_point_values_of_a_polynomial_are_exact(cell, n, shape, side):
     def f(x):
         return np.array([(1 + i + x.sum(axis=0) / side) ** 2 for i in range(count)])
 
-    model = fl.reduce(fl.EllipticOperator(V, [], a=_with_mass(V)), f, s_range=(0, 0), rtol=1e-11)
+    model = fl.reduce(fl.EllipticOperator(V, [], a=mass(V)), f, s_range=(0, 0), rtol=1e-11)
     points = side * np.vstack([np.random.default_rng(0).random((20, dim)), np.ones(dim)])
     np.testing.assert_allclose(model.online(points=points).outputs(0), f(points.T).T.ravel(), 1e-9)
     points[7] = 1.001 * side
     with pytest.raises(ValueError, match=rf"points\[7\] = \({1.001 * side},.*outside the mesh"):
         model.online(points=points)
-
-
-def _with_mass(V):
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return ufl.inner(u, v) * ufl.dx
 
 
 def test_points_on_a_surface():

@@ -4,9 +4,9 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, mesh
 from meshes import COMM, box, cellwise, dirichlet, laplace, left, mass, space
-from oracles import Dense
+from oracles import Dense, dense_matrix
 
 import fraclap_dolfinx as fl
 
@@ -148,8 +148,6 @@ def test_bad_forms(either_solver):
 
 
 def _free_part(V, bcs, form):
-    from oracles import dense_matrix
-
     free = Dense(V, bcs).free
     return dense_matrix(V, form)[np.ix_(free, free)]
 
@@ -195,3 +193,22 @@ def test_requests_that_are_too_large(A, monkeypatch):
                 call()
     with pytest.raises(MemoryError, match="samples would take .* GiB"):
         fl.sample_matern(A.V, nu=1, length=1, num_samples=10**13)
+
+
+@pytest.mark.serial
+def test_mixed_cell_types():
+    kinds = mesh.CellType.triangle, mesh.CellType.quadrilateral
+    points = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2, 0]], dtype=float)
+    cells = [np.array([1, 4, 3]), np.array([0, 1, 2, 3])]
+    maps = [fem.coordinate_element(kind, 1)._cpp_object for kind in kinds]
+    mixed = cpp.mesh.create_mesh(COMM, cells, maps, points, None, 2)
+    linear = [basix.ufl.element("Lagrange", kind.name, 1) for kind in kinds]
+    elements = [fem.finiteelement(*pair, np.float64) for pair in zip(kinds, linear, strict=True)]
+    dofmaps = fem.create_dofmaps(COMM, mesh.Topology(mixed.topology), elements)
+    inner = [[part._cpp_object for part in parts] for parts in (elements, dofmaps)]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    V = fem.FunctionSpace(
+        mesh.Mesh(mixed, domain), linear[0], cpp.fem.FunctionSpace_float64(mixed, *inner)
+    )
+    with pytest.raises(ValueError, match="mixed cell types"):
+        fl.EllipticOperator(V, [])

@@ -10,6 +10,7 @@ from .._errors import warn_accuracy
 from ..online._expansion import Expansion, check_range
 from ..online._parts import ErrorParts
 from ..truth._operator import warn_of_removed_share
+from ..truth._spectrum import FINE, QUICK, SHARP
 from ..truth._truth import Load, Truth
 from ._fields import Fields
 from ._goal import Builder, Goal, Piece
@@ -62,7 +63,7 @@ def _expansion(truth: Truth, task: Task, pieces: list[Piece], bases: list[Array]
     if truth.has_lifting:
         gain = 1 / interval.lower if task.lifting_gain is None else task.lifting_gain
         lifting_error = truth.lifting.residual * gain + 8 * EPS * truth.lifting.norm * lifted
-    # A computed kernel is tilted from the true one by its defect over the gap.
+    # A user's kernel may be tilted from the true one by its defect over the gap.
     tilt = truth.kernel.defect * truth.pencil.unit / interval.lower if truth.rank else 0.0
     scales = np.array([load.scale for load in task.loads])
     return Expansion(
@@ -132,6 +133,9 @@ def build(truth: Truth, task: Task) -> tuple[Fields, int, bool]:
         The fields, the number of truth solves, and whether the tolerance is met.
     """
     for load, goal in zip(task.loads, task.goals, strict=True):
+        # The bound takes φ at the lower end, so a steep φ needs that end to be sharp.
+        steepness = truth.team.on_root(goal.steepness, truth.interval())
+        truth.interval(QUICK if steepness < 2.1 else FINE if steepness < 30 else SHARP)
         for phi in (goal.functions[0], goal.functions[-1]):
             check_range(phi, truth.interval(), load.scale)
     count, solves = len(task.loads), 0
@@ -178,7 +182,8 @@ def build(truth: Truth, task: Task) -> tuple[Fields, int, bool]:
 
 _ADVICE = {
     "quadrature": "Most of it is quadrature error: allow more nodes.",
-    "reduction": "Most of it is from the basis: check max_dim, training_set and petsc_options.",
+    "reduction": "Most of it is from the basis: check max_dim, training_set and petsc_options, "
+    "unless the operator is very ill-conditioned.",
     "solves": "Most of it is from inexact solves: check petsc_options.",
     "lifting": "Most of it is round-off in the lifting of the Dirichlet values.",
     "rounding": "The limit is round-off, which grows with the operator's condition number.",

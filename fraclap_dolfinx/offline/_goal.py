@@ -33,12 +33,20 @@ class Goal:
         """Return the goal of all λ^-s with s in [low, high].
 
         Bounds and norms vary with s like (λ/λ')^s at most, so between orders 1/(4 log(upper/lower))
-        apart their ratio can peak by about 1% only.
+        apart their ratio can peak by about 1% only. High orders feel less of the spectrum, and lie
+        further apart.
         """
         if low == high:
             return cls([Power(low)])
-        count = 9 + int(4 * (high - low) * interval.width)
-        return cls([Power(s) for s in np.linspace(low, high, count).tolist()], margin=0.9)
+        ends = np.log(2 + low), np.log(2 + high)
+        orders = np.geomspace(2 + low, 2 + high, 9 + int(10 * np.ptp(ends) * interval.width)) - 2
+        return cls([Power(s) for s in [low, *orders[1:-1].tolist(), high]], margin=0.9)
+
+    def steepness(self, interval: Interval) -> float:
+        """Return −d log φ / d log λ at the lower end, for the steepest function that sets a norm."""
+        phi, lower = self.functions[0 if self.shared_norm else -1], np.array([interval.lower])
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(-phi.slope(lower) / phi(lower))[0])
 
     def references(self, norms: Sequence[float]) -> Array:
         """Return the norms that the tolerance is relative to."""

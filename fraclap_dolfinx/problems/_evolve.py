@@ -12,7 +12,6 @@ from ..offline._goal import Goal
 from ..scalar._functions import Decay, Forcing
 from ..truth._operator import EllipticOperator, truth_of
 from ..truth._parallel import one_thread
-from ..truth._spectrum import FINE
 from ._settings import builder_for
 
 
@@ -55,7 +54,6 @@ def evolve(
         forcing = [] if f is None else [truth.load(truth.assemble("f", f)[truth.space.free])]
         if not moments:
             return []
-        truth.interval(FINE)
         loads = [truth.load(b, less=truth.lifting.load if truth.has_lifting else None), *forcing]
         kinds = [Decay, Forcing][: len(loads)]
         goals = [

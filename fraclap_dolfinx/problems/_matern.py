@@ -15,7 +15,6 @@ from ..truth._noise import WhiteNoise
 from ..truth._operator import EllipticOperator, truth_of
 from ..truth._parallel import one_thread
 from ..truth._space import Space
-from ..truth._spectrum import FINE, QUICK
 from ._settings import builder_for
 
 
@@ -72,7 +71,6 @@ def sample_matern(
         noise = WhiteNoise(space)
         with EllipticOperator(V, bcs, m=noise.mass_form) as A:
             truth = truth_of(A)
-            truth.interval(QUICK if phis[0].s <= 2 else FINE)
             for index in range(num_samples):
                 load = truth.load(amplitude * noise.draw(seed, index)[truth.space.free])
                 fields, _, _ = build(truth, Task([load], [Goal(phis)], rtol, builder))

@@ -15,18 +15,9 @@ from ..scalar._functions import Power, Reaction
 from ..truth._loads import is_load_list
 from ..truth._operator import EllipticOperator, truth_of
 from ..truth._parallel import one_thread
-from ..truth._spectrum import FINE, QUICK
-from ..truth._truth import Truth
 from ._settings import builder_for, is_adaptive
 
 MAX_ORDER = 100  # the largest end of `s_range`
-
-
-def _prepare(truth: Truth, method: str, largest_order: float) -> None:
-    """Find the eigenvalues that the method's bound needs."""
-    if method == "rbm":
-        truth.use_computed_mass_floor()
-    truth.interval(QUICK if largest_order <= 2 else FINE)
 
 
 def solve(
@@ -88,8 +79,9 @@ def solve(
     truth.team.agree(method=method, s=s, rtol=rtol, reaction=reaction, **settings)
 
     with one_thread():
+        if method == "rbm":
+            truth.use_computed_mass_floor()
         b = truth.assemble("f", f)[truth.space.free]
-        _prepare(truth, method, s)
         # With u = w + v for the lifting w, the equation is (Aˢ + reaction) v = f − reaction w.
         less = reaction * truth.lifting.load if reaction and truth.has_lifting else None
         phis = [Reaction(s, reaction) if reaction else Power(s)]
@@ -146,8 +138,9 @@ def reduce(
     truth.team.agree(method=method, rtol=rtol, s_range=ends, f=len(named), **settings)
 
     with one_thread():
+        if method == "rbm":
+            truth.use_computed_mass_floor()
         loads = [truth.load(truth.assemble(*item)[truth.space.free]) for item in named.items()]
-        _prepare(truth, method, ends[1])
         goals = [Goal.for_orders(ends[0], ends[1], truth.interval())] * len(loads)
         task = Task(loads, goals, rtol, builder, independent=True, retries=is_adaptive(settings))
         fields, _, is_met = build(truth, task)

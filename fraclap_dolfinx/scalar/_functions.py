@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
-from .._checks import EPS, Array
+from .._checks import EPS, TINY, Array
 from ._interval import Interval
 
 
 class SpectralFunction:
     """A smooth function on the spectral interval."""
 
-    reach = 0.5  # `increment` serves for |λ/θ − 1| under this
     precision = 16 * EPS  # the relative accuracy of `differences`
 
     def __call__(self, lam: Array) -> Array:
@@ -29,6 +28,11 @@ class SpectralFunction:
         with np.errstate(all="ignore"):
             value = float(self(np.zeros(1))[0])
         return value if np.isfinite(value) else None
+
+    @property
+    def reach(self) -> float:
+        """The largest |h| for which `increment` serves."""
+        return 0.5 / self.density
 
     @property
     def density(self) -> float:
@@ -49,8 +53,15 @@ class SpectralFunction:
         return change / h
 
 
-def _power_increment(theta: Array, h: Array, exponent: float) -> Array:
-    return theta**exponent * np.expm1(exponent * np.log1p(h))
+def _capped_power(lam: Array, s: float) -> Array:
+    """Return λ^s, or 1e300 where that is more, so that nothing overflows."""
+    with np.errstate(over="ignore"):
+        return np.minimum(lam**s, 1e300)
+
+
+def _growth(h: Array, exponent: float) -> Array:
+    """Return (1 + h)^exponent − 1."""
+    return np.expm1(np.minimum(exponent * np.log1p(h), 200))
 
 
 @dataclass(frozen=True)
@@ -63,11 +74,11 @@ class Power(SpectralFunction):
         return lam**-self.s
 
     def increment(self, theta: Array, h: Array) -> Array:
-        return _power_increment(theta, h, -self.s)
+        return theta**-self.s * _growth(h, -self.s)
 
     @property
     def density(self) -> float:
-        return min(1 + abs(self.s) // 4, 16.0)
+        return min(1 + abs(self.s) // 4, 256.0)
 
 
 @dataclass(frozen=True)
@@ -93,7 +104,7 @@ class Matern(Power):
 
     def increment(self, theta: Array, h: Array) -> Array:
         relative = h * theta / (theta + self.kappa_squared)
-        return self(theta) * np.expm1(-self.s * np.log1p(relative))
+        return self(theta) * _growth(relative, -self.s)
 
 
 @dataclass(frozen=True)
@@ -103,10 +114,11 @@ class Reaction(Power):
     reaction: float
 
     def __call__(self, lam: Array) -> Array:
-        return 1 / (lam**self.s + self.reaction)
+        return 1 / (_capped_power(lam, self.s) + self.reaction)
 
     def increment(self, theta: Array, h: Array) -> Array:
-        return -_power_increment(theta, h, self.s) * self(theta) * self(theta * (1 + h))
+        share = _capped_power(theta, self.s) * self(theta)
+        return -share * _growth(h, self.s) * self(theta * (1 + h))
 
 
 @dataclass(frozen=True)
@@ -116,17 +128,21 @@ class Decay(SpectralFunction):
     s: float
     time: float
 
+    def _exponent(self, lam: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.minimum(self.time * _capped_power(lam, self.s), 1e200)
+
     def __call__(self, lam: Array) -> Array:
-        return np.exp(-self.time * lam**self.s)
+        return np.exp(-self._exponent(lam))
 
     def increment(self, theta: Array, h: Array) -> Array:
-        exponent = self.time * _power_increment(theta, h, self.s)
+        exponent = self._exponent(theta) * _growth(h, self.s)
         larger = self(theta * np.minimum(1 + h, 1))
         return np.sign(exponent) * larger * np.expm1(-np.abs(exponent))
 
     @property
     def density(self) -> float:
-        return min(2 + self.s // 1, 32.0)
+        return min(2 + self.s // 1, 256.0)
 
 
 @dataclass(frozen=True)
@@ -134,19 +150,21 @@ class Forcing(Decay):
     """(1 − exp(−time λ^s)) / λ^s: what becomes of a steady load."""
 
     def __call__(self, lam: Array) -> Array:
-        return self.time * exprel(-self.time * lam**self.s)
+        exponent = self._exponent(lam)
+        steady = 1 / np.maximum(_capped_power(lam, self.s), TINY)
+        return np.where(exponent > 50, steady, self.time * exprel(-exponent))
 
     def increment(self, theta: Array, h: Array) -> Array:
         decay = Decay(self.s, self.time).increment(theta, h)
-        change = decay + self(theta) * _power_increment(theta, h, self.s)
-        return -change / (theta * (1 + h)) ** self.s
+        change = decay - np.expm1(-self._exponent(theta)) * _growth(h, self.s)
+        return -change / np.maximum(_capped_power(theta * (1 + h), self.s), TINY)
 
 
 class UserFunction(SpectralFunction):
     """A user's vectorised function, known only by its values."""
 
     reach = 1e-5
-    precision = 4 * EPS / reach
+    precision = 4 * EPS / 1e-5
 
     def __init__(self, phi: Callable[[Array], object], interval: Interval) -> None:
         self._phi = phi

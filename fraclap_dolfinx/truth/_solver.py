@@ -44,7 +44,7 @@ class Solver:
         self._filters = space.mesh.topology.dim < 3 or self._is_final
         self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 100
         # With a kernel S is singular. This shift makes it regular, and refinement removes it.
-        self.least_shift = 1e-14 * pencil.upper if kernel.dim else 0.0
+        self.least_shift = kernel.least_shift
         self._matrix = ShiftedMatrix(pencil)
         attach_near_nullspace(self._matrix)
         self._cheap: ShiftedKSP | None = None

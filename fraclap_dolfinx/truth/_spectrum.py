@@ -48,7 +48,7 @@ class Sharpness(NamedTuple):
     slack: float
 
 
-QUICK = Sharpness(2e-2, 0.3)  # for functions that vary no faster than 1/λ
+QUICK = Sharpness(2e-2, 0.3)  # for functions that vary no faster than 1/λ²
 FINE = Sharpness(1e-4, 0.02)
 SHARP = Sharpness(5e-7, 1e-4)
 

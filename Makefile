@@ -1,0 +1,35 @@
+# Each target uses the active environment if it has DOLFINx, and otherwise makes .venv.
+RUN = sh tools/run.sh
+PYTEST = python -m pytest -q
+
+.PHONY: demo test lint paper bench dist check-install
+
+demo:
+	@$(RUN) plot mpiexec -n 2 python demos/square_bump.py
+
+# pytest-timeout ends a test that hangs; MPIEXEC_TIMEOUT ends a run that hangs between tests.
+test:
+	@$(RUN) test $(PYTEST)
+	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 2 $(PYTEST)
+	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 3 $(PYTEST) -m partition
+
+lint:
+	@$(RUN) test python -m ruff check .
+	@$(RUN) test python -m ruff format --check .
+	@$(RUN) test python -m mypy
+
+paper:
+	@$(RUN) plot python -m benchmarks.paper
+
+bench:
+	@$(RUN) test python -m benchmarks.targets
+	@$(RUN) test mpiexec -n 2 python -m benchmarks.targets
+	@$(RUN) test python -m benchmarks.variety
+	@$(RUN) test python -m benchmarks.breakdown
+	@$(RUN) test python -m benchmarks.growth
+
+dist:
+	@$(RUN) test python -m build
+
+check-install: dist
+	@$(RUN) test sh tools/check_install.sh

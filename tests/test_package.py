@@ -1,0 +1,97 @@
+"""What the package needs, ships and shows."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import fraclap_dolfinx as fl
+
+pytestmark = pytest.mark.serial
+ROOT = Path(__file__).parents[1]
+LAYERS = ["scalar", "online", "truth", "offline", "problems"]
+ABSENT = ["mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix", "threadpoolctl"]
+
+
+def python(script):
+    return subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+
+
+def test_online_stage_runs_on_numpy_and_scipy_alone():
+    process = python(f"""
+import sys
+sys.modules.update(dict.fromkeys({ABSENT}))
+import fraclap_dolfinx as fl
+for method in ("krylov", "rbm"):
+    model = fl.OnlineModel.load(f"tests/fixtures/v1_{{method}}.npz")
+    print(round(model.fit_order(model.outputs(0.3)).s, 4), model.error_bound(0.3) < 1e-3)
+print(sum(fl.gauss_sizes(1e-2, 0.5, 1, 10)) > 2)
+fl.solve
+""")
+    assert process.stdout.split() == ["0.3", "True", "0.3", "True", "True"]
+    assert all(way in process.stderr for way in ("ImportError", "conda", "Docker", "[binary]"))
+
+
+@pytest.mark.parametrize(
+    "change, words",
+    [
+        ("PETSc.ScalarType = numpy.complex128", "this one is complex128"),
+        ("PETSc.ScalarType = numpy.float32", "this one is float32"),
+        ("dolfinx.__version__ = '0.5.2'", "found DOLFINx 0.5.2"),
+    ],
+)
+def test_an_unusable_build_is_named(change, words):
+    imports = "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx, numpy"
+    assert words in python(f"{imports}; {change}; from fraclap_dolfinx import solve").stderr
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "fraclap_dolfinx").glob("*/*.py"):
+        level = LAYERS.index(path.parent.name)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
+                assert node.module.split(".")[0] not in LAYERS[level:], (path, node.module)
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name in fl.__all__:
+        thing = getattr(fl, name)
+        members = [*vars(thing), *getattr(thing, "__dataclass_fields__", ())]
+        for word in [name, *members] if isinstance(thing, type) else [name]:
+            assert word.startswith("_") or re.search(rf"[`.]{word}\b", reference), word
+
+
+def test_wheel_and_sdist(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "build", "dist", "output", "*.egg-info", "__pycache__")
+    source = shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
+    command = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path]
+    subprocess.run(command, cwd=source, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = set(wheel.namelist())
+        metadata = wheel.read(next(name for name in names if name.endswith("METADATA"))).decode()
+    modules = {str(path.relative_to(ROOT)) for path in ROOT.glob("fraclap_dolfinx/**/*.py")}
+    assert {name for name in names if "dist-info" not in name} == {
+        *modules,
+        "fraclap_dolfinx/py.typed",
+    }
+    required = re.findall(r"^Requires-Dist: ([\w-]+)[^;\n]*$", metadata, re.MULTILINE)
+    assert sorted(required) == ["numpy", "scipy", "threadpoolctl"]
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        assert any(name.endswith("tests/fixtures/v1_rbm.npz") for name in sdist.getnames())
+
+
+def test_set_up_says_what_to_install_when_no_python_will_do(tmp_path):
+    for tool in ("uname", "dirname", "sh"):
+        (tmp_path / tool).symlink_to(shutil.which(tool))
+    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path), "CC": "sh"}
+    command = ["sh", os.fspath(ROOT / "tools" / "run.sh"), "plot", "python"]
+    process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert process.returncode == 1 and "docs/installing.md" in process.stderr

@@ -1,0 +1,138 @@
+"""The demos, the documents' examples, the paper's experiments and the benchmarks all run."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import io
+from meshes import box, triangle_grid
+
+pytestmark = pytest.mark.serial
+ROOT = Path(__file__).parents[1]
+
+
+def launch(folder, *arguments, ranks=2):
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    # A child must not take this process's MPI job for its own.
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_COMM", "PMIX"))}
+    command = ["mpiexec", "-n", str(ranks), sys.executable, *map(str, arguments)]
+    environment = {**clean, "PYTHONPATH": path}
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=280
+    )
+
+
+def run(folder, *arguments, ranks=2):
+    process = launch(folder, *arguments, ranks=ranks)
+    assert process.returncode == 0 and "Warning" not in process.stderr, process.stderr
+    return process.stdout
+
+
+def demo(folder, name, pattern, *arguments):
+    """Run a demo, and return the numbers that the pattern finds in what it prints."""
+    printed = run(folder, ROOT / "demos" / f"{name}.py", *arguments)
+    assert (folder / "output" / f"{name}.png").stat().st_size > 5000
+    numbers = np.array(re.findall(pattern, printed), dtype=float)
+    assert numbers.size, printed
+    return numbers
+
+
+def series_norm(s, coefficients):
+    """Return ‖(-Δ)^-s f‖ on the unit square, where f is a product of one sine series."""
+    grids = np.meshgrid(*[np.pi * np.arange(1, 800, 2)] * 2)
+    load = np.prod([np.sqrt(2) * coefficients(axis) for axis in grids], axis=0)
+    return np.linalg.norm(load * sum(axis**2 for axis in grids) ** -s)
+
+
+def test_square_bump(tmp_path):
+    rows = demo(tmp_path, "square_bump", r"(0\.\d) +(\S+) +(\S+) +\S+ ms")
+    for s, norm, bound in rows:
+        exact = series_norm(s, lambda k: (np.cos(k / 4) - np.cos(3 * k / 4)) / k)
+        assert norm == pytest.approx(exact, rel=1e-3) and bound < 1e-8 * norm
+    assert len(rows) == 4 and (tmp_path / "output" / "square_bump.xdmf").exists()
+
+
+def test_layered_heat_conserves_heat(tmp_path):
+    heat = demo(tmp_path, "layered_heat", r"total heat ([\d.]+)")
+    np.testing.assert_allclose(heat, [np.pi / 100] * 4, rtol=1e-6)
+
+
+def test_matern_sphere_has_unit_variance(tmp_path):
+    # Ten samples of about 40 independent patches each leave a standard error of 0.07.
+    np.testing.assert_allclose(demo(tmp_path, "matern_sphere", r"variance (\S+)"), [1, 1], atol=0.2)
+
+
+def test_cube_has_the_classical_centre_value(tmp_path):
+    centre = demo(tmp_path, "cube", r"s = 1.00: centre value (\S+)")
+    assert centre == pytest.approx(0.0562128, abs=2e-6)
+
+
+def test_script_agrees_with_linear_problem(tmp_path):
+    assert demo(tmp_path, "in_a_dolfinx_script", r"at s = 1: (\S+)") < 1e-8
+
+
+def test_fit_recovers_the_order(tmp_path):
+    ((s, error),) = demo(tmp_path, "fit_order", r"order (\S+) ± ([\d.]+)")
+    assert abs(s - 0.63) < 3 * error < 0.01
+
+
+def write_gmsh(path, cells, points):
+    """Write triangles and quadrilaterals without physical groups."""
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", str(len(points))]
+    lines += [f"{i + 1} {x} {y} 0" for i, (x, y) in enumerate(points)]
+    lines += ["$EndNodes", "$Elements", str(len(cells))]
+    lines += [
+        f"{i + 1} {len(c) - 1} 2 0 1 {' '.join(str(n + 1) for n in c)}" for i, c in enumerate(cells)
+    ]
+    path.write_text("\n".join([*lines, "$EndElements", ""]))
+
+
+def need_gmsh():
+    if subprocess.run([sys.executable, "-c", "import gmsh"], capture_output=True).returncode:
+        pytest.skip("Gmsh or a system library that it needs is not installed")
+
+
+@pytest.mark.parametrize("name", ["square.xdmf", "square.msh"])
+def test_mesh_file(tmp_path, name):
+    if name.endswith(".msh"):
+        need_gmsh()
+        write_gmsh(tmp_path / name, *triangle_grid(16))
+    else:
+        with io.XDMFFile(MPI.COMM_SELF, tmp_path / name, "w") as file:
+            file.write_mesh(box("triangle", 16))
+    norm = demo(tmp_path, "mesh_file", r"norm ([\d.]+)", name)
+    assert norm == pytest.approx(series_norm(0.5, lambda k: 2 / k), rel=1e-3)
+
+
+def test_mesh_file_with_mixed_cells_says_so(tmp_path):
+    need_gmsh()
+    points = [(0, 0), (1, 0), (1, 1), (0, 1), (2, 0)]
+    write_gmsh(tmp_path / "mixed.msh", [(0, 1, 2, 3), (1, 4, 2)], points)
+    process = launch(tmp_path, ROOT / "demos" / "mesh_file.py", "mixed.msh")
+    assert process.returncode and "mixed cell types" in process.stderr
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_examples_in_the_documents(tmp_path, page):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    check = "assert 0 < result.error_bound <= 1e-8 * result.norm\n"
+    (tmp_path / "example.py").write_text("".join([blocks[0], check, *blocks[1:]]))
+    run(tmp_path, "example.py")
+
+
+def test_the_papers_experiments_in_quick_mode(tmp_path):
+    printed = run(tmp_path, "-m", "benchmarks.paper", "--quick")
+    assert len(list((tmp_path / "output" / "paper").glob("*.png"))) == 7
+    order = re.search(r"\| Sine \| gauss \| \S+ \| (\S+) \|", printed)
+    assert float(order[1]) == pytest.approx(2, abs=0.1)
+
+
+def test_the_baselines_solve_the_same_problem(tmp_path):
+    printed = run(tmp_path, "-m", "benchmarks.targets", "--cells", 24, 8, "--repeats", 1)
+    assert "| 24^2 |" in printed and "| 8^3 |" in printed  # each row has passed the oracle
