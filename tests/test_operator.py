@@ -191,6 +191,22 @@ def test_one_hierarchy_is_good_for_every_shift(cell, n, degree, shape):
     assert multigrid.ksp.getPC().getMGLevels() > 1
 
 
+def test_coarse_levels_follow_the_shift():
+    """PETSc must refactor the coarse matrix, though we tell GAMG to keep its hierarchy."""
+    V = space("triangle", 60)
+    A = fl.EllipticOperator(V, [fl.zero_boundary(V)])
+    multigrid = A._truth.solver.main()
+    for shift in (0.0, 0.01):
+        multigrid.solve(1.0, shift, A._truth.pencil.random(0), 1e-2)
+        coarse = multigrid.ksp.getPC().getMGCoarseSolve()
+        K = coarse.getOperators()[0]
+        x, b = K.createVecs()
+        x.set(1.0)
+        K.mult(x, b)
+        coarse.solve(b, x)
+        np.testing.assert_allclose(x.array, 1, rtol=1e-10)
+
+
 def test_flat_cells_in_3d_get_a_sturdier_hierarchy(caplog):
     V = space("hexahedron", 14, move=lambda x: x * [1, 1, 1e-3])
     with caplog.at_level(logging.WARNING, "fraclap_dolfinx"):

@@ -52,6 +52,10 @@ def test_an_unusable_build_is_named(change, words):
     assert words in python(f"{imports}; {change}; from fraclap_dolfinx import solve").stderr
 
 
+def test_the_package_may_be_imported_before_mpi():
+    assert python("from fraclap_dolfinx import ReducedModel, solve").returncode == 0
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "fraclap_dolfinx").glob("*/*.py"):
         level = LAYERS.index(path.parent.name)

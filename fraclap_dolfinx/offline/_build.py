@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._checks import EPS, TINY, Array
+from .._checks import EPS, TINY, Array, length
 from .._errors import warn_accuracy
 from ..online._expansion import Expansion, check_range
 from ..online._parts import ErrorParts
+from ..online._projection import Projection
 from ..truth._operator import warn_of_removed_share
 from ..truth._spectrum import FINE, QUICK, SHARP
 from ..truth._truth import Load, Truth
@@ -57,20 +58,32 @@ def _gram(truth: Truth, bases: list[Array], lifted: bool) -> Array:
     return upper + upper.T + np.eye(len(upper))
 
 
+def _tilt(truth: Truth) -> float:
+    """Bound the angle between the kernel that we use and the true one: its defect over the gap."""
+    return truth.kernel.defect * truth.pencil.unit / truth.interval().lower if truth.rank else 0.0
+
+
+def _kernel_noise(truth: Truth, load: Load, piece: Piece) -> float:
+    """Bound the error of the load's part in the kernel. A mode leaks into it like lower / λ."""
+    block, leaking = piece.block, load.size
+    if isinstance(block, Projection):
+        leaking = length(block.load * truth.interval().lower / block.theta)
+    return 2 * load.noise + _tilt(truth) * (length(load.kernel) + leaking)
+
+
 def _expansion(truth: Truth, task: Task, pieces: list[Piece], bases: list[Array]) -> Expansion:
     interval, lifted = truth.interval(), task.lifted and truth.has_lifting
     lifting_error = 0.0
     if truth.has_lifting:
         gain = 1 / interval.lower if task.lifting_gain is None else task.lifting_gain
         lifting_error = truth.lifting.residual * gain + 8 * EPS * truth.lifting.norm * lifted
-    # A user's kernel may be tilted from the true one by its defect over the gap.
-    tilt = truth.kernel.defect * truth.pencil.unit / interval.lower if truth.rank else 0.0
     scales = np.array([load.scale for load in task.loads])
     return Expansion(
         blocks=tuple(piece.block for piece in pieces),
         interval=interval,
         kernel=scales[:, None] * np.array([load.kernel for load in task.loads]),
-        kernel_noise=scales * [2 * load.noise + tilt for load in task.loads],
+        kernel_noise=scales
+        * [_kernel_noise(truth, *pair) for pair in zip(task.loads, pieces, strict=True)],
         load_factor=truth.load_factor(task.loads),
         lifting=truth.lifting.norm if lifted else 0.0,
         lifting_error=lifting_error,
@@ -114,10 +127,9 @@ def _pieces(truth: Truth, task: Task, rtol: float) -> list[Piece]:
         if load.is_zero or not truth.rank:
             pieces.append(Piece.empty(load, truth.rank > 0))
             continue
-        if truth.kernel.dim:  # the tilt of the kernel moves some of its part into the rest
-            tilt = truth.kernel.defect * truth.pencil.unit / truth.interval().lower
-            load = replace(load, noise=load.noise + tilt * float(np.linalg.norm(load.kernel)))
-        pieces.append(task.builder(truth, load, goal, rtol))
+        # The tilt of the kernel moves some of the load's part in it into the rest.
+        noise = load.noise + _tilt(truth) * length(load.kernel)
+        pieces.append(task.builder(truth, replace(load, noise=noise), goal, rtol))
         truth.team.check_memory(
             2 * pieces[0].block.dim * len(task.loads) * truth.space.largest_size,
             f"bases of about {pieces[0].block.dim} vectors for each of {len(task.loads)} loads",

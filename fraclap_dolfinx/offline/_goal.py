@@ -43,7 +43,7 @@ class Goal:
         return cls([Power(s) for s in [low, *orders[1:-1].tolist(), high]], margin=0.9)
 
     def steepness(self, interval: Interval) -> float:
-        """Return −d log φ / d log λ at the lower end, for the steepest function that sets a norm."""
+        """Return −d log φ / d log λ at the lower end, for the steepest φ that sets a norm."""
         phi, lower = self.functions[0 if self.shared_norm else -1], np.array([interval.lower])
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(-phi.slope(lower) / phi(lower))[0])

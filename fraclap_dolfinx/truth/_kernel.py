@@ -63,7 +63,7 @@ class Kernel:
 
     Attributes:
         rows: The basis, as free vectors.
-        defect: By how much ‖S z‖ can exceed round-off in the M⁻¹ norm, for z of norm 1 in its span.
+        defect: A bound on ‖S z‖ in the M⁻¹ norm, for any z of norm 1 in its span.
         least_shift: A shift t just large enough that S + tM is regular in spite of round-off.
     """
 
@@ -78,8 +78,8 @@ class Kernel:
             gram = team.sum(self._with_mass() @ self.rows.T)
             self.rows = team.on_root(_orthonormaliser, gram) @ self.rows
         self.dim, self._duals = len(self.rows), self._with_mass()
-        defects = [pencil.dual_norm(pencil.stiffness(z)) - pencil.noise(z)[0] for z in self.rows]
-        self.defect = float(np.linalg.norm(np.maximum(defects, 0)))
+        defects = [pencil.dual_norm(pencil.stiffness(z)) + pencil.noise(z)[0] for z in self.rows]
+        self.defect = float(np.linalg.norm(defects))
         self.least_shift = 64 * EPS * team.max(team.sum(self.rows**2 @ pencil.S.row_sizes))
 
     def _checked(self, index: int, owned: Array) -> Array:
