@@ -103,7 +103,7 @@ def test_solve_shifted_with_a_kernel(either_solver):
     "options",
     [
         {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
-        {"pc_type": "jacobi"},
+        {"pc_type": "jacobi", "ksp_atol": 1e-6},
         {"ksp_type": "gmres", "pc_type": "gamg"},
         {"pc_type": "bjacobi", "sub_pc_type": "ilu", "ksp_rtol": 1e-3},
         {"pc_gamg_threshold": 0.05, "mg_levels_ksp_type": "chebyshev"},

@@ -21,6 +21,8 @@ HUGE_SHIFT = 1e30  # up to here the matrix is S + tM, and beyond it M + S/t
 
 # CG tests the preconditioned residual by default, but the error bound sees the plain one.
 CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+# The default limit for a pivot is absolute, and trips on graded meshes.
+ANY_PIVOT: Settings = {"pc_factor_zeropivot": 1e-300}
 CHEAP: Settings = {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"}
 
 
@@ -31,11 +33,7 @@ def direct_settings(pencil: Pencil) -> Settings | None:
     is_thin = space.mesh.topology.dim == 1
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
     if pencil.team.comm.size == 1 and (is_thin or space.num_free <= 5000 or not has_mumps):
-        return {
-            **settings,
-            "pc_factor_mat_ordering_type": "rcm" if is_thin else "nd",
-            "pc_factor_zeropivot": 1e-300,  # the default is absolute, and trips on graded meshes
-        }
+        return {**settings, **ANY_PIVOT, "pc_factor_mat_ordering_type": "rcm" if is_thin else "nd"}
     mumps = {
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 2 if space.mesh.topology.dim < 3 else 7,  # AMF orders 2D fastest
@@ -62,6 +60,7 @@ class ShiftedKSP:
         self.ksp.setOperators(matrix.K)
         self.ksp.setTolerances(atol=0.0, divtol=1e300, max_it=max_it)
         self._has_own_tolerance = options.get("ksp_rtol") is not None
+        self._has_own_atol = options.get("ksp_atol") is not None
         self._is_set_up = False
         try:
             with options.active(self._settings):
@@ -91,13 +90,16 @@ class ShiftedKSP:
         self.prepare(a, b)
         if not self._has_own_tolerance:
             self.ksp.setTolerances(rtol=rtol)
-        x = np.zeros_like(rhs)
+        x, size = np.zeros_like(rhs), 1.0
+        if self._has_own_atol:  # our right-hand sides are residuals, and may be tiny
+            size = self.matrix.pencil.team.max(np.abs(rhs)) or 1.0
+            rhs = rhs / size
         with self._configured(), self.matrix.pencil.as_petsc(rhs, x) as vectors:
             self.ksp.solve(*vectors)
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise SolveFailure(self.name, _REASONS[reason], self.ksp.getIterationNumber())
-        x *= self.matrix.multiple
+        x *= self.matrix.multiple * size
         return x
 
     def precondition(self, rhs: Array) -> Array:

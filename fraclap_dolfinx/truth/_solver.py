@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import ConvergenceError
 from ._kernel import Kernel
-from ._ksp import CG, CHEAP, ShiftedKSP, ShiftedMatrix, SolveFailure, direct_settings
+from ._ksp import ANY_PIVOT, CG, CHEAP, ShiftedKSP, ShiftedMatrix, SolveFailure, direct_settings
 from ._multigrid import Multigrid, attach_near_nullspace
 from ._options import Options
 from ._pencil import Pencil
@@ -61,7 +61,8 @@ class Solver:
         if self._main is None:
             matrix, options, space = self._matrix, self._options, self.pencil.space
             if self._is_users:
-                self._main = ShiftedKSP("petsc_options", matrix, options, CG, _MAX_ITERATIONS)
+                settings = {**CG, **ANY_PIVOT}
+                self._main = ShiftedKSP("petsc_options", matrix, options, settings, _MAX_ITERATIONS)
             elif self.is_direct and self._direct is not None:
                 self._main = ShiftedKSP("Cholesky", matrix, options, self._direct, 1)
             else:
