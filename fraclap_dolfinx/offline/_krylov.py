@@ -82,7 +82,7 @@ class _KrylovStrategy:
         if self._needs_plan and estimate.dim > 1:
             # The enclosure is wider than the spectrum by about these factors.
             likely = Interval(1.2 * interval.lower, max(interval.upper / 2, 2 * interval.lower))
-            count = 2 + int(np.ceil(zolotarev_count(likely, min(excess, 1e16))))
+            count = 1 + int(np.ceil(zolotarev_count(likely, min(excess, 1e16))))
             self._planned, self._needs_plan = zolotarev_shifts(likely, count)[1:], False
         # The grid moves at each step, so that no shift comes twice.
         steps = np.arange(estimate.dim * _GOLDEN % 1 - 12, 4 * interval.width + 4) / 4

@@ -89,9 +89,10 @@ class Assembler:
         unit = 4.0 ** (np.frexp(largest)[1] // 2)
         values /= unit
         size = len(space.free), space.num_free
-        matrix = PETSc.Mat().createAIJ(
-            (size, size), bsize=self._block, csr=(pointers, columns, values), comm=space.team.comm
-        )
+        # On one rank PETSc can adopt the arrays; on more it must split them by owner.
+        comm, matrix = space.team.comm, PETSc.Mat()
+        create = matrix.createAIJWithArrays if comm.size == 1 and len(values) else matrix.createAIJ
+        create((size, size), bsize=self._block, csr=(pointers, columns, values), comm=comm)
         diagonal = matrix.getDiagonal()
         result = Assembled(
             matrix,
