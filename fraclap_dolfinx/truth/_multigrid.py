@@ -92,6 +92,7 @@ class Multigrid(ShiftedKSP):
             settings |= _SINGLE_SWEEPS
         if pencil.space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
             settings["pc_gamg_aggressive_coarsening"] = 0
+            settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
         else:  # in 3D a filter on the coarse levels can make them nearly dense
             settings["pc_gamg_threshold_scale"] = 0
         if filters:  # keeps aggregates from crossing jumps and weak directions

@@ -42,7 +42,7 @@ class Solver:
         self.is_direct = self._direct is not None and (factor or is_small)
         # Dropping weak couplings doubles multigrid's set-up in 3D, so there it waits for a stall.
         self._filters = space.mesh.topology.dim < 3 or self._is_final
-        self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 30
+        self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 50
         # With a kernel S is singular. This shift makes it regular, and refinement removes it.
         self.least_shift = kernel.least_shift
         self._matrix = ShiftedMatrix(pencil)
