@@ -90,6 +90,11 @@ def subplots(rows, columns, height=3.2):
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def legend(ax):
+    """Put the labels of one panel under the whole figure."""
+    ax.figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+
 def save(figure, folder, name):
     if COMM.rank == 0:
         Path(folder).mkdir(parents=True, exist_ok=True)

@@ -63,7 +63,7 @@ def test_unit_of_length_does_not_matter(cell, n, side, either_solver):
 @pytest.mark.parametrize("cell, n, power", [("interval", 100, 4), ("triangle", 20, 5)])
 def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, either_solver):
     A, dense = dirichlet_problem(space(cell, n, move=lambda x: x**power))
-    assert dense.eigenvalues.max() / dense.eigenvalues.min() > 1e9
+    assert dense.eigenvalues.max() / dense.eigenvalues.min() > (1e14 if n == 100 else 1e10)
     model = fl.reduce(A, 1.0)
     for s in ORDERS:
         dense.check(model.solve(s), dense.solve(1.0, s))

@@ -24,11 +24,12 @@ def test_five_thousand_live_results():
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's /proc")
-def test_five_hundred_dropped_operators_with_collection_on_one_rank(either_solver):
+def test_five_hundred_dropped_operators_with_collection_on_one_rank(monkeypatch):
     for index in range(500):
-        if index % 10 == 0:  # the meshes come and go too
+        if index % 10 == 0:  # the meshes come and go too, and the solvers alternate
             V = space("triangle", 24)
             bcs = [fl.zero_boundary(V)]
+            monkeypatch.setattr("fraclap_dolfinx.truth._solver._SMALL", index % 20 * 100)
         A = fl.EllipticOperator(V, bcs)
         if index % 4 == 0:
             fl.solve(A, 1.0, 1, rtol=0.1)

@@ -4,7 +4,7 @@ import numpy as np
 
 import fraclap_dolfinx as fl
 
-from ..common import heading, report, subplots
+from ..common import heading, legend, report, subplots
 from .cases import AS_IN_THE_PAPER, CASES, Case, cells_for
 
 
@@ -46,7 +46,7 @@ def node_convergence(quick):
                 row.append(errors[counts.index(shown)])
             ax.set(title=f"{name}, s = {s}", xlabel="nodes", ylabel="relative error")
             report(name, s, *row)
-    axes[0, 0].legend()
+    legend(axes[0, 0])
     return figure
 
 

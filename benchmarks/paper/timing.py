@@ -4,10 +4,10 @@ import numpy as np
 
 import fraclap_dolfinx as fl
 
-from ..common import heading, median_seconds, report, subplots, timed
+from ..common import heading, legend, median_seconds, report, subplots, timed
 from .cases import AS_IN_THE_PAPER, CASES, Case, cells_for
 
-GAUSS = {"method": "gauss", "merge": False}
+GAUSS, RBM = {"method": "gauss", "merge": False}, {"method": "rbm"}
 
 
 def offline_cost(quick, s=0.2):
@@ -20,15 +20,15 @@ def offline_cost(quick, s=0.2):
         case.solve(s, "rbm", rtol=0.1)  # compiles the load, and finds the eigenvalues
         for count in counts.tolist():
             options = {"nodes": (count // 5, count - count // 5), "scale": 1}
-            runs = (GAUSS, {"method": "rbm"})
-            calls = (lambda c=case, o=options | run: c.solve(s, **o) for run in runs)
+            calls = (lambda c=case, o=options | run: c.solve(s, **o) for run in (GAUSS, RBM))
             seconds.append([median_seconds(call, 1 if quick else 3) for call in calls])
         gauss, rbm = np.transpose(seconds)
         ax.loglog(counts, gauss, "o--", label="Gauss")
         ax.loglog(counts, rbm, "s-", label="reduced bases, offline stage included")
         ax.set(title=name, xlabel="nodes", ylabel="seconds")
-        report(name, round(np.median(rbm) / (gauss[-1] / counts[-1])))
-    axes[0, 0].legend()
+        crossing = round(np.interp(np.median(rbm), gauss, counts))
+        report(name, crossing if crossing > counts[0] else f"{counts[0]} or fewer")
+    legend(axes[0, 0])
     return figure
 
 
@@ -47,7 +47,14 @@ def _accuracy(axes, quick):
                 )
             worst.append(max(map(max, errors)))
         report(name, *worst)
-    axes[0].legend()
+    legend(axes[0])
+
+
+def _one_query(case, repeats, method):
+    options = method | AS_IN_THE_PAPER
+    return median_seconds(
+        lambda: fl.solve(case.problem.operator(), case.f, 0.2, **options), repeats
+    )
 
 
 def many_queries(quick):
@@ -57,20 +64,14 @@ def many_queries(quick):
     """
     figure, axes = subplots(1, 3)
     _accuracy(axes[0, :2], quick)
-    case, repeats = Case("Square bump", cells_for(quick)), 1 if quick else 5
+    heading("Seconds, with assembly", "case", "queries", "Gauss", "reduced bases", "ratio")
+    for name in CASES:
+        case = Case(name, cells_for(quick))
+        case.solve(0.2, "rbm", rtol=0.1)  # compiles the load
+        gauss, rbm = (_one_query(case, 1 if quick else 5, run) for run in (GAUSS, RBM))
+        report(name, 1, gauss, rbm, gauss / rbm)
+
     problem, f = case.problem, case.f
-    case.solve(0.2, "rbm", rtol=0.1)
-
-    def one_query(operator, **method):
-        return median_seconds(
-            lambda: fl.solve(operator(), f, 0.2, **method, **AS_IN_THE_PAPER), repeats
-        )
-
-    heading("Seconds", "queries", "Gauss", "reduced bases", "ratio")
-    for label, operator in (("with assembly", problem.operator), ("prepared", lambda: case.A)):
-        gauss, rbm = one_query(operator, **GAUSS), one_query(operator, method="rbm")
-        report(f"1, {label}", gauss, rbm, gauss / rbm)
-
     orders = np.linspace(0.1, 0.9, 20 if quick else 1000)
     sample = orders[len(orders) // 20 :: len(orders) // (2 if quick else 10)]
     each = np.mean([timed(case.solve, s, **GAUSS, **AS_IN_THE_PAPER)[0] for s in sample])
@@ -80,7 +81,8 @@ def many_queries(quick):
     total = offline + np.cumsum([timed(model.solve, s)[0] for s in orders])
     counts = np.arange(1, len(orders) + 1)
     report(
-        f"{len(orders)}, with assembly",
+        name,
+        len(orders),
         round(each * counts[-1]),
         total[-1],
         round(each * counts[-1] / total[-1]),

@@ -63,6 +63,8 @@ class Solver:
             if self._is_users:
                 settings = {**CG, **ANY_PIVOT}
                 self._main = ShiftedKSP("petsc_options", matrix, options, settings, _MAX_ITERATIONS)
+                if options.get("pc_type") == "gamg":  # it keeps its first hierarchy: make that S's
+                    self._main.prepare(1.0, self.least_shift)
             elif self.is_direct and self._direct is not None:
                 self._main = ShiftedKSP("Cholesky", matrix, options, self._direct, 1)
             else:
