@@ -178,6 +178,7 @@ def test_stalled_multigrid_falls_back_and_logs_it(multigrid, caplog):
         ("tetrahedron", 8, 2, ()),
         ("triangle", 30, 2, (2,)),
         ("hexahedron", 9, 1, (3,)),
+        ("tetrahedron", 6, 2, (3,)),
     ],
 )
 def test_one_hierarchy_is_good_for_every_shift(cell, n, degree, shape):
@@ -189,6 +190,18 @@ def test_one_hierarchy_is_good_for_every_shift(cell, n, degree, shape):
         multigrid.solve(1.0, shift, rhs, 1e-8)
         assert multigrid.ksp.getIterationNumber() <= 45
     assert multigrid.ksp.getPC().getMGLevels() > 1
+
+
+@pytest.mark.partition
+def test_the_sturdier_multigrid_converges_for_high_degree_on_any_partition():
+    V = space("tetrahedron", 5, 3)
+    A = fl.EllipticOperator(V, [dirichlet(V, left)])
+    solver, pencil = A._truth.solver, A._truth.pencil
+    assert solver.fall_back("a test") and not solver.is_direct
+    exact = pencil.random(0)
+    for shift in (0.0, 1e3):
+        rhs = pencil.stiffness(exact) + shift * pencil.mass(exact)
+        np.testing.assert_allclose(solver.main().solve(1.0, shift, rhs, 1e-11), exact, atol=1e-6)
 
 
 def test_coarse_levels_follow_the_shift():

@@ -19,7 +19,7 @@ model = fl.OnlineModel.load('$root/tests/fixtures/v1_krylov.npz')
 assert abs(model.fit_order(model.outputs(0.3)).s - 0.3) < 1e-6
 print(model.outputs(0.3), model.error_bound(0.3))"
 
-for source in "file://$wheel" "git+file://$root"; do
+for source in "file://$wheel" "git+file://localhost$root"; do
     echo "== The README's example, installed from $source"
     python -m venv --clear cluster
     cluster/bin/pip install -q "fraclap-dolfinx[binary] @ $source"

@@ -26,6 +26,7 @@ _SETTINGS = {
     "mg_coarse_sub_pc_factor_mat_ordering_type": "nd",
 }
 # One sweep forward on the way down and one backward on the way up keep the cycle symmetric.
+# They are not used with a user's smoother options, which would reach only the way down.
 _SINGLE_SWEEPS = {
     "pc_mg_distinct_smoothup": None,
     "mg_levels_pc_sor_local_forward": None,
@@ -84,18 +85,25 @@ class Multigrid(ShiftedKSP):
     """
 
     def __init__(
-        self, matrix: ShiftedMatrix, options: Options, max_it: int, shift: float, filters: bool
+        self, matrix: ShiftedMatrix, options: Options, max_it: int, shift: float, sturdy: bool
     ) -> None:
         pencil, settings = matrix.pencil, dict(_SETTINGS)
         self._levels: list[tuple[PETSc.Mat, PETSc.Vec, Array, Array]] = []
-        if not options.mentions("mg_"):  # a user's smoother must serve in both directions
+        space = pencil.space
+        # Sweeps are local to a rank. A single one can diverge where ranks are coupled strongly.
+        is_simple = space.block == 1 and space.V.element.basix_element.degree == 1
+        if sturdy:  # this converges for any partition, but estimates eigenvalues for each shift
+            settings["mg_levels_ksp_type"] = "chebyshev"
+        elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
             settings |= _SINGLE_SWEEPS
-        if pencil.space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
+        if space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
             settings["pc_gamg_aggressive_coarsening"] = 0
             settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
         else:  # in 3D a filter on the coarse levels can make them nearly dense
             settings["pc_gamg_threshold_scale"] = 0
-        if filters:  # keeps aggregates from crossing jumps and weak directions
+        # A filter keeps aggregates from crossing jumps and weak directions. In 3D it doubles the
+        # set-up, so there it waits for a stall.
+        if sturdy or space.mesh.topology.dim < 3:
             settings["pc_gamg_threshold"] = 0.01
         super().__init__("multigrid", matrix, options, settings, max_it)
         super().prepare(1.0, shift)

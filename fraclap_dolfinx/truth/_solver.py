@@ -40,8 +40,7 @@ class Solver:
             self._direct = None
         is_small = space.mesh.topology.dim == 1 or space.num_free <= _SMALL
         self.is_direct = self._direct is not None and (factor or is_small)
-        # Dropping weak couplings doubles multigrid's set-up in 3D, so there it waits for a stall.
-        self._filters = space.mesh.topology.dim < 3 or self._is_final
+        self._is_sturdy = self._is_final  # without a fallback, start with the safer multigrid
         self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 50
         # With a kernel S is singular. This shift makes it regular, and refinement removes it.
         self.least_shift = kernel.least_shift
@@ -69,22 +68,23 @@ class Solver:
                 self._main = ShiftedKSP("Cholesky", matrix, options, self._direct, 1)
             else:
                 # Multigrid has stalled once a factorisation would have been cheaper.
-                patience = 80 if space.mesh.topology.dim < 3 else max(150, space.num_free // 200)
-                limit = _MAX_ITERATIONS if self._direct is None else patience
-                limit = limit if self._filters else 60
-                self._main = Multigrid(matrix, options, limit, self.least_shift, self._filters)
+                patience = _MAX_ITERATIONS if self._direct is None else space.num_free // 200
+                limit = max(150, patience) if self._is_sturdy else 80
+                self._main = Multigrid(matrix, options, limit, self.least_shift, self._is_sturdy)
         return self._main
 
     def fall_back(self, reason: object) -> bool:
         """Replace multigrid by the next sturdier solver for good. Return whether there is one."""
-        if self.is_direct or (self._filters and self._direct is None):
+        if self.is_direct or (self._is_sturdy and self._direct is None):
             return False
+        is_plane = self.pencil.space.mesh.topology.dim < 3
+        factorises = self._direct is not None and (self._is_sturdy or is_plane)
         if self.pencil.team.comm.rank == 0:
-            sturdier = "a direct solver" if self._filters else "multigrid on strong couplings only"
+            sturdier = "a direct solver" if factorises else "multigrid on strong couplings only"
             logger.warning("%s: falling back to %s", reason, sturdier)
         if self._main is not None:
             self._main.destroy()
-        self.is_direct, self._filters, self._main = self._filters, True, None
+        self.is_direct, self._is_sturdy, self._main = factorises, True, None
         return True
 
     def _run(self, ksp: ShiftedKSP, a: float, b: float, rhs: Array, rtol: float) -> Array:
