@@ -80,7 +80,7 @@ class Basis:
 
     def _make_room(self) -> None:
         if self.size == len(self._block):
-            capacity = min(max(32, self.size * 3 // 2), self._truth.rank)
+            capacity = min(max(24, self.size * 3 // 2), self._truth.rank)
             self._team.check_memory(
                 2 * capacity * self._pencil.space.largest_size,
                 f"a basis of {capacity} vectors",
