@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from meshes import (
+    COMM,
     box,
     cellwise,
     dirichlet,
@@ -216,6 +217,29 @@ def test_missing_or_false_nullspace_is_named(either_solver):
         fl.solve(fl.EllipticOperator(V, [], a=a), load_for(V), 0.5)
     with pytest.raises(ValueError, match=r"nullspace\[0\] is not in the kernel"):
         fl.EllipticOperator(V, [], a=a, nullspace=[interpolate(V, lambda x: x[:2])])
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize("n", [5, 10])
+def test_a_body_pinned_at_one_node_is_told_to_pass_its_rotation(n):
+    V = space("triangle", n, shape=(2,))
+    node = fem.locate_dofs_geometrical(V, lambda x: np.hypot(x[0], x[1]) < 1e-9)
+    A = fl.EllipticOperator(V, [fem.dirichletbc(np.zeros(2), node, V)], a=elasticity(V))
+    with pytest.raises(ValueError, match="nullspace="):
+        fl.solve(A, (1.0, 0.0), 0.5)
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize(
+    "cells, s, reaction, options",
+    [((9, 7), 1.5, 3, {"ksp_type": "cg"}), ((6, 12), 0.3, 100, {}), ((6, 10), 0.8, 100, {})],
+)
+def test_a_reachable_tolerance_is_reached(cells, s, reaction, options):
+    V = fem.functionspace(mesh.create_unit_square(COMM, *cells), ("Lagrange", 2))
+    x, bcs = ufl.SpatialCoordinate(V.mesh), [dirichlet(V, left, lambda x: 1.5 + 0 * x[0])]
+    a, m, f = laplace(V, 1 + x[0]), mass(V, 2 + x[1]), x[1] * ufl.TestFunction(V) * ufl.dx
+    A, dense = fl.EllipticOperator(V, bcs, a=a, m=m, petsc_options=options), Dense(V, bcs, a, m)
+    dense.check(fl.solve(A, f, s, reaction=reaction), dense.solve(f, s, reaction))
 
 
 def test_a_load_in_the_kernel_is_solved_exactly_where_that_is_possible():

@@ -82,6 +82,7 @@ class ShiftedKSP:
         self.matrix.update(a, b)
         with self._configured():
             self.ksp.setUp()
+            self.ksp.getPC().setUp()  # only this notices a matrix that changed in place
             self.ksp.setUpOnBlocks()
         self._is_set_up = True
 
