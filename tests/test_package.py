@@ -45,6 +45,8 @@ fl.solve
         ("PETSc.ScalarType = numpy.complex128", "this one is complex128"),
         ("PETSc.ScalarType = numpy.float32", "this one is float32"),
         ("dolfinx.__version__ = '0.5.2'", "found DOLFINx 0.5.2"),
+        ("import scipy; scipy.__version__ = '1.11.4'", "SciPy 1.12 or later, but found 1.11.4"),
+        ("import mpi4py; mpi4py.__version__ = '3.1.6'", "mpi4py 4.0 or later, but found 3.1.6"),
     ],
 )
 def test_an_unusable_build_is_named(change, words):

@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._checks import Array
+from .._errors import TooLargeError
 from ._parallel import Team
 
 
@@ -17,8 +18,11 @@ def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
     """
     columns = matrix.index_map(1)
     owned, size = columns.size_local, columns.size_local + columns.num_ghosts
-    pointers = np.pad(matrix.indptr[: owned + 1], (0, size - owned), mode="edge").astype(np.int32)
+    pointers = np.pad(matrix.indptr[: owned + 1], (0, size - owned), mode="edge")
     indices = matrix.indices[: pointers[-1]]
+    most = int(team.max(pointers[-1]))
+    if most > np.iinfo(np.int32).max:  # SciPy's graphs have 32-bit indices
+        raise TooLargeError(f"the matrix has {most:,} entries on one rank: use more ranks")
     graph = sparse.csr_matrix((matrix.data[: len(indices)], indices, pointers), (size, size))
     # The pattern is symmetric, so its strong components are the plain ones, found without a
     # transpose. A ghost has no row, and is one of its own.
