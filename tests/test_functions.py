@@ -132,6 +132,16 @@ def test_evolve_is_relatively_accurate_after_a_long_decay(plain):
     assert solution.norm < 1e-40 and fl.evolve(A, bump, 1, []) == []
 
 
+def test_results_that_vanish_or_underflow_do_not_warn(plain):
+    A, dense = plain
+    (start,) = fl.evolve(A, 0.0, 0.5, [0], f=1.0)
+    assert start.error_bound == start.norm == 0 and not start.u.x.array.any()
+    for exponent in (660, 690, 720, 760, 1e4):
+        (late,) = fl.evolve(A, bump, 1, exponent / dense.eigenvalues[0])
+        exact = dense.apply(lambda lam, e=exponent: np.exp(-e * lam / lam[0]), bump)
+        assert dense.distance(late.u, exact) <= late.error_bound <= 1e-8 * late.norm + 1e-300
+
+
 @pytest.mark.parametrize("method", ["krylov", "rbm"])
 def test_derivative(method):
     V = space()

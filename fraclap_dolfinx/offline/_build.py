@@ -15,9 +15,12 @@ from ..truth._spectrum import FINE, QUICK, SHARP
 from ..truth._truth import Load, Truth
 from ._fields import Fields
 from ._goal import Builder, Goal, Piece
+from ._greedy import REACHABLE
 
 # Independent loads are each resolved this much better than `rtol`, for weights that cancel.
 CANCELLATION = 10
+_UNDERFLOW = 1e-300  # a bound under this, for a load of size 1, is as small as doubles allow
+_ATTEMPTS = 5  # each at least three times as accurate as the one before
 
 
 @dataclass(frozen=True)
@@ -99,12 +102,13 @@ def _weightings(task: Task) -> Array:
 def _worst(expansion: Expansion, task: Task) -> tuple[float, ErrorParts]:
     """Return the largest ratio of a bound to its reference norm, and that bound's parts."""
     worst, goal = (0.0, ErrorParts()), task.goals[0]
+    underflow = _UNDERFLOW * max(1.0, *(load.scale for load in task.loads))
     queries = list(zip(*(goal.functions for goal in task.goals), strict=True))
     for weights in _weightings(task):
         norms = [expansion.norm(expansion.coefficients(phis, weights)) for phis in queries]
         for phis, norm in zip(queries, goal.references(norms), strict=True):
             parts = expansion.error(phis, weights)
-            ratio = parts.total / float(norm) if parts.total else 0.0
+            ratio = 0.0 if parts.total <= underflow else parts.total / float(norm)
             if not ratio <= worst[0]:
                 worst = ratio, parts
     return worst
@@ -153,8 +157,8 @@ def build(truth: Truth, task: Task) -> tuple[Fields, int, bool]:
     count, solves = len(task.loads), 0
     rtol = min(task.rtol, 0.1) / (CANCELLATION if task.independent and count > 1 else count)
     goal = task.goals[0]
-    wanted, previous = task.rtol / (1 + task.rtol), np.inf
-    while True:
+    wanted = task.rtol / (1 + task.rtol)
+    for _ in range(_ATTEMPTS):
         pieces = _pieces(truth, task, max(rtol, EPS))
         solves += sum(piece.num_solves for piece in pieces)
         bases = [rows for piece in pieces for rows in piece.bases] + [truth.kernel.rows]
@@ -167,11 +171,13 @@ def build(truth: Truth, task: Task) -> tuple[Fields, int, bool]:
         # The terms may cancel in the sum. Then each needs more accuracy, if it can have it.
         fixed = ratio * (parts.rounding + parts.lifting) / max(parts.total, TINY)
         missed = ratio > goal.margin**0.5 * wanted
-        if not (missed and task.retries and fixed < 0.7 * wanted and ratio < 0.5 * previous):
+        if not (missed and task.retries and fixed < REACHABLE * wanted and rtol > EPS):
             break
         if any(rtol < piece.ratio < np.inf for piece in pieces):
             break
-        rtol, previous = rtol * min(0.3, 0.3 * (wanted - fixed) / ratio), ratio
+        # A basis may have overshot its tolerance, so the next one starts from what it reached.
+        reached = max((piece.ratio for piece in pieces if piece.ratio < np.inf), default=rtol)
+        rtol = reached * min(0.3, 0.5 * (wanted - fixed) / (ratio - fixed))
 
     first = [goal.functions[-1] for goal in task.goals]
     share = max(expansion.removed_share(first, weights) for weights in _weightings(task))

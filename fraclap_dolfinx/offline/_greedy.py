@@ -15,6 +15,8 @@ from ._basis import Basis
 
 logger = logging.getLogger("fraclap_dolfinx")
 
+REACHABLE = 0.95  # a tolerance is pursued while round-off takes less than this share of it
+
 
 @dataclass(frozen=True)
 class Step:
@@ -57,8 +59,9 @@ class Limits:
 
 
 def allowance(target: Array | float, rounding: Array | float) -> Array:
-    """Return the error left for the basis: none is worth removing far below the round-off."""
-    return np.maximum(np.maximum(target - rounding, 0.5 * rounding), TINY)
+    """Return the error left for the basis. If round-off leaves none, a share of that will do."""
+    left = np.where(rounding < REACHABLE * target, target - rounding, 0.5 * rounding)
+    return np.maximum(left, TINY)
 
 
 class _Reporter:

@@ -63,11 +63,11 @@ class _KrylovStrategy:
         """Return the worst error over its allowance, its residual's factors, and all allowances."""
         scale, coarse = estimate.scale, interval.samples(0.25)
         norms = [max(estimate.norm(phi), self._largest) for phi in self._watched]
-        targets = 0.9 * self._rtol * self._goal.references(norms) / scale
+        targets = self._rtol * self._goal.references(norms) / scale
         allowed, excess, worst = np.zeros(len(norms)), 0.0, np.zeros(0)
         for index, phi in enumerate(self._watched):
             terms = estimate.terms(phi, coarse)
-            allowed[index] = allowance(targets[index], estimate.rounding(phi, terms))
+            allowed[index] = 0.9 * allowance(targets[index], estimate.rounding(phi, terms))
             with np.errstate(over="ignore"):
                 sizes = np.linalg.norm(estimate.triangle @ terms / allowed[index], axis=0)
             if not sizes.max() < excess:

@@ -49,7 +49,7 @@ class _WeakGreedy:
         orders = self._orders[:: -max(len(self._orders) // 8, 1)] + self._orders[:1]
         norm = min(half.norm(phi) * self._split**phi.s for phi in orders)
         delta, rounding = indicator(half, self._side, z, self._split, interval)
-        allowed = allowance(0.9 * np.pi / 4 * self._rtol * norm, rounding)
+        allowed = 0.9 * allowance(np.pi / 4 * self._rtol * norm, rounding)
         return delta / allowed
 
     def plan(self, estimate: Projection, interval: Interval) -> Step:

@@ -104,7 +104,7 @@ class Projection:
         σₖ > 0 its square is at most Σ σₖ · sup Σ gₖ²/σₖ. With σₖ = sup |gₖ| that is no more than
         (Σ sup |gₖ|)². It holds after any rotation of Q; the principal axes of g make it small.
         """
-        if not self.scale:
+        if not self.scale or phi.is_zero:
             return ErrorParts()
         terms = self.terms(phi, interval.samples(phi.density))
         g = self.triangle @ terms

@@ -15,6 +15,11 @@ class SpectralFunction:
 
     precision = 16 * EPS  # the relative accuracy of `differences`
 
+    @property
+    def is_zero(self) -> bool:
+        """Whether φ vanishes exactly, and not by underflow."""
+        return False
+
     def __call__(self, lam: Array) -> Array:
         raise NotImplementedError
 
@@ -148,6 +153,10 @@ class Decay(SpectralFunction):
 @dataclass(frozen=True)
 class Forcing(Decay):
     """(1 − exp(−time λ^s)) / λ^s: what becomes of a steady load."""
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.time
 
     def __call__(self, lam: Array) -> Array:
         exponent = self._exponent(lam)
