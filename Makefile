@@ -12,6 +12,7 @@ test:
 	@$(RUN) test $(PYTEST)
 	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 2 $(PYTEST)
 	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 3 $(PYTEST) -m partition
+	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 4 $(PYTEST) -m crowd tests/test_partition.py
 
 lint:
 	@$(RUN) test python -m ruff check .

@@ -220,6 +220,18 @@ def test_coarse_levels_follow_the_shift():
         np.testing.assert_allclose(x.array, 1, rtol=1e-10)
 
 
+@pytest.mark.partition
+@pytest.mark.parametrize("options", [{"ksp_type": "cg"}, {}])
+def test_a_users_smoother_follows_the_shift(options, caplog):
+    V = space("triangle", 96, move=lambda x: x**2)
+    bcs, options = [fl.zero_boundary(V)], {**options, "mg_levels_pc_type": "jacobi"}
+    ours = fl.solve(fl.EllipticOperator(V, bcs), 1.0, 0.5)
+    with caplog.at_level(logging.WARNING, "fraclap_dolfinx"):
+        theirs = fl.solve(fl.EllipticOperator(V, bcs, petsc_options=options), 1.0, 0.5)
+    assert abs(ours.norm - theirs.norm) <= ours.error_bound + theirs.error_bound
+    assert "INDEFINITE" not in caplog.text
+
+
 def test_flat_cells_in_3d_get_a_sturdier_hierarchy(caplog):
     V = space("hexahedron", 14, move=lambda x: x * [1, 1, 1e-3])
     with caplog.at_level(logging.WARNING, "fraclap_dolfinx"):

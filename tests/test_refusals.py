@@ -1,6 +1,7 @@
 """Bad input gets an error that names the cause, on every rank, and leaves the operator usable."""
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -89,6 +90,7 @@ def test_bad_loads(A, method):
         (x, "shape"),
         ((1.0, 2.0), "shape"),
         (np.ones(49), "shape"),
+        (np.ones(len(poisoned.x.array)), "pass that Function"),
         (lambda x: x, "shape"),
         (lambda x: 1j * x[0], "real"),
         (1j, "real"),
@@ -141,6 +143,7 @@ def test_bad_forms(either_solver):
         ({"a": laplace(V) - v * ufl.dx}, "a is not bilinear"),
         ({"a": laplace(space("triangle", 6))}, "a is defined on another mesh"),
         ({"m": 1.0}, "m must be a bilinear"),
+        ({"a": fem.form(laplace(V))}, "a is a compiled form"),
     ]
     for options, words in cases:
         with pytest.raises(REFUSED, match=words):
@@ -169,6 +172,8 @@ def test_unsupported_spaces_and_meshes():
     for V, words in cases:
         with pytest.raises(ValueError, match=words):
             fl.EllipticOperator(V, [])
+    with pytest.raises(ValueError, match="sample in a continuous one"):
+        fl.sample_matern(cases[1][0], nu=1, length=0.3)
 
 
 def test_requests_that_are_too_large(A, monkeypatch):
@@ -196,6 +201,7 @@ def test_requests_that_are_too_large(A, monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.10"), reason="uses calls of DOLFINx 0.11")
 def test_mixed_cell_types():
     kinds = mesh.CellType.triangle, mesh.CellType.quadrilateral
     points = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2, 0]], dtype=float)

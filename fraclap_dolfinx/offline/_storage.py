@@ -90,7 +90,7 @@ def save_fields(
     with team.together():
         target = as_path(path)
     team.agree(path=str(target))
-    space.check_geometry()
+    space.geometry.check()
     keys, identity = _identity(space)
     first, count = comm.scan(space.owned) - space.owned, int(team.sum(space.owned))
     index = _sorted_index(space, keys[: space.owned], first)
@@ -197,7 +197,7 @@ def load_fields(path: object, truth: Truth) -> tuple[Fields, tuple[float, float]
     with team.together():
         source = as_path(path)
     team.agree(path=str(source))
-    space.check_geometry()
+    space.geometry.check()
     data, size = team.on_root(_read_head, source)
     archive = Archive(io.BytesIO(data), REDUCED, source)
     expansion, count = read_expansion(archive), archive.integer("num_dofs")

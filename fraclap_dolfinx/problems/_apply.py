@@ -37,8 +37,8 @@ def apply_power(
         builder = builder_for("krylov", max_dim=max_dim)
     truth.team.agree(s=s, rtol=rtol, max_dim=max_dim)
     with one_thread():
-        b, interval = truth.assemble("u", u)[truth.space.free], truth.interval()
-        loads = [truth.load(b, less=truth.lifting.load if truth.has_lifting else None)]
+        loads = [truth.read("u", u, less=truth.lifting.load if truth.has_lifting else None)]
+        interval = truth.interval()
         with np.errstate(over="ignore"):
             gain = float(np.max(np.array([interval.lower, interval.upper]) ** (s - 1)))
         phis = [Power(-s)]
@@ -74,7 +74,7 @@ def apply(
             raise ValueError("apply needs zero Dirichlet values, and A's bcs have others")
     truth.team.agree(rtol=rtol, max_dim=max_dim)
     with one_thread():
-        loads = [truth.load(truth.assemble("f", f)[truth.space.free])]
+        loads = [truth.read("f", f)]
         interval = truth.interval(SHARP)
         with truth.team.together():
             phis = [UserFunction(phi, interval)]

@@ -50,11 +50,10 @@ def evolve(
         "pass the times in batches",
     )
     with one_thread():
-        b = truth.assemble("u0", u0)[truth.space.free]
-        forcing = [] if f is None else [truth.load(truth.assemble("f", f)[truth.space.free])]
+        loads = [truth.read("u0", u0, less=truth.lifting.load if truth.has_lifting else None)]
+        loads += [] if f is None else [truth.read("f", f)]
         if not moments:
             return []
-        loads = [truth.load(b, less=truth.lifting.load if truth.has_lifting else None), *forcing]
         kinds = [Decay, Forcing][: len(loads)]
         goals = [
             Goal([kind(s, time) for time in sorted(set(moments))], shared_norm=True)

@@ -48,6 +48,10 @@ def sample_matern(
     space = Space(V, ())
     team = space.team
     with team.together():
+        if V.ufl_element().discontinuous:
+            raise ValueError(
+                "V is a discontinuous space: sample in a continuous one, and interpolate into V"
+            )
         nu, length = check.positive("nu", nu), check.positive("length", length)
         sigma, rtol = check.real("sigma", sigma, minimum=0), check.positive("rtol", rtol)
         num_samples = check.count("num_samples", num_samples, minimum=0)

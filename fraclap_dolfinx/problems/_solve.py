@@ -81,11 +81,10 @@ def solve(
     with one_thread():
         if method == "rbm":
             truth.use_computed_mass_floor()
-        b = truth.assemble("f", f)[truth.space.free]
         # With u = w + v for the lifting w, the equation is (Aˢ + reaction) v = f − reaction w.
         less = reaction * truth.lifting.load if reaction and truth.has_lifting else None
         phis = [Reaction(s, reaction) if reaction else Power(s)]
-        loads = [truth.load(b, less=less)]
+        loads = [truth.read("f", f, less=less)]
         task = Task(loads, [Goal(phis)], rtol, builder, retries=is_adaptive(settings))
         fields, solves, _ = build(truth, task)
         return fields.solution(phis, np.ones(1), solves, u)
@@ -140,7 +139,7 @@ def reduce(
     with one_thread():
         if method == "rbm":
             truth.use_computed_mass_floor()
-        loads = [truth.load(truth.assemble(*item)[truth.space.free]) for item in named.items()]
+        loads = [truth.read(*item) for item in named.items()]
         goals = [Goal.for_orders(ends[0], ends[1], truth.interval())] * len(loads)
         task = Task(loads, goals, rtol, builder, independent=True, retries=is_adaptive(settings))
         fields, _, is_met = build(truth, task)

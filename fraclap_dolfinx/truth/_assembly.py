@@ -10,6 +10,7 @@ from dolfinx import fem, la
 
 from .._checks import Array
 from ._components import label_components
+from ._forms import owners_values
 from ._space import Space
 
 
@@ -74,7 +75,8 @@ class Assembler:
         """Assemble one form. Collective."""
         space = self._space
         self._csr.set_value(0.0)
-        fem.assemble_matrix(self._csr, form)
+        with space.geometry.centred(), owners_values(form):
+            fem.assemble_matrix(self._csr, form)
         self._csr.scatter_reverse()
         rows = self._csr.to_scipy().tocsr()
         keep, pointers, columns = self._restriction(rows)

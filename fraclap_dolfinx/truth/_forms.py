@@ -1,6 +1,7 @@
 """Check, freeze and compile UFL forms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from ._boundary import with_true_boundary
 from ._environment import compiled
 from ._space import Space
 
@@ -54,6 +56,8 @@ def check_ingredients(name: str, expression: Any, space: Space) -> None:
 def check_form(name: str, form: Any, rank: int, space: Space) -> None:
     """Refuse anything but a linear (rank 1) or bilinear (rank 2) form on the space."""
     kind = "bilinear" if rank == 2 else "linear"
+    if isinstance(form, fem.Form):
+        raise TypeError(f"{name} is a compiled form: pass the UFL form itself, without fem.form")
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}")
     if any(domain != space.mesh.ufl_domain() for domain in form.ufl_domains()):
@@ -78,6 +82,22 @@ def frozen(form: ufl.Form, space: Space) -> ufl.Form:
     for constant in form.constants():
         copies[constant] = fem.Constant(space.mesh, np.array(constant.value))
     return ufl.replace(form, copies) if copies else form
+
+
+@contextmanager
+def owners_values(form: fem.Form) -> Iterator[None]:
+    """Give the ghosts of a form's coefficients their owners' values for a block. Collective."""
+    vectors = [function.x for function in compiled(form).coefficients]
+    vectors = vectors if form.mesh.comm.size > 1 else []
+    ghosts = [x.array[x.index_map.size_local * x.bs :] for x in vectors]
+    before = [values.copy() for values in ghosts]
+    try:
+        for x in vectors:
+            x.scatter_forward()
+        yield
+    finally:
+        for values, old in zip(ghosts, before, strict=True):
+            values[:] = old
 
 
 def _exact_degree(integrand: Any) -> int | None:
@@ -107,11 +127,11 @@ class Compiler:
         self.has_own_quadrature = any(key.startswith("quadrature") for key in self._options)
 
     def __call__(self, name: str, form: ufl.Form) -> fem.Form:
-        """Return the compiled form. Collective."""
-        space, failure = self._space, None
+        """Return the compiled form, to be assembled on the centred geometry. Collective."""
+        space, geometry, failure = self._space, self._space.geometry, None
+        form = geometry.recentred(with_true_boundary(name, form, space.mesh))
         # UFL takes every quadrilateral and hexahedron for a curved one, and raises the degree.
-        is_simplex = space.mesh.ufl_cell().is_simplex
-        if not is_simplex and not self.has_own_quadrature and space.is_affine:
+        if not geometry.is_simplex and not self.has_own_quadrature and geometry.is_affine:
             form = ufl.Form([self._with_exact_degree(integral) for integral in form.integrals()])
         try:
             result = fem.form(

@@ -13,6 +13,8 @@ from ._environment import compiled
 from ._pencil import Pencil
 from ._space import Space
 
+_NEW = 1e-11  # a given vector of size 1 that is nearer than this to the constants repeats them
+
 
 def _constants(pencil: Pencil, labels: Array) -> list[Array]:
     """Return the indicator of each connected part, per component, on which S vanishes."""
@@ -72,15 +74,21 @@ class Kernel:
         with team.together():
             given = _user_vectors(pencil.space, nullspace)
         team.agree(nullspace=len(given))
-        vectors = _constants(pencil, labels) + [self._checked(i, z) for i, z in enumerate(given)]
-        self.rows = np.array(vectors).reshape(len(vectors), len(labels))
+        self.rows = np.zeros((0, len(labels)))
+        self._extend(_constants(pencil, labels))
+        # In map coordinates a rotation is nearly a constant, which a Gram matrix cannot tell apart.
+        rests = [self.remove(self.remove(self._checked(i, z))) for i, z in enumerate(given)]
+        self._extend([z for z in rests if team.max(np.abs(z)) > _NEW])
+        defects = [pencil.dual_norm(pencil.stiffness(z)) + pencil.noise(z)[0] for z in self.rows]
+        self.defect = float(np.linalg.norm(defects))
+        self.least_shift = 64 * EPS * team.max(team.sum(self.rows**2 @ pencil.S.row_sizes))
+
+    def _extend(self, vectors: list[Array]) -> None:
+        team, self.rows = self._pencil.team, np.vstack([self.rows, *vectors])
         for _ in range(2 if vectors else 0):
             gram = team.sum(self._with_mass() @ self.rows.T)
             self.rows = team.on_root(_orthonormaliser, gram) @ self.rows
         self.dim, self._duals = len(self.rows), self._with_mass()
-        defects = [pencil.dual_norm(pencil.stiffness(z)) + pencil.noise(z)[0] for z in self.rows]
-        self.defect = float(np.linalg.norm(defects))
-        self.least_shift = 64 * EPS * team.max(team.sum(self.rows**2 @ pencil.S.row_sizes))
 
     def _checked(self, index: int, owned: Array) -> Array:
         pencil, team = self._pencil, self._pencil.team

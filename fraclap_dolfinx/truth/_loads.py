@@ -1,6 +1,7 @@
 """Turn each kind of load into a vector."""
 
 import numbers
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from dolfinx import fem
 from .. import _checks as check
 from .._checks import Array
 from ._environment import compiled
-from ._forms import Compiler, check_form, check_ingredients
+from ._forms import Compiler, check_form, check_ingredients, owners_values
 from ._space import Space
 
 _UFL = ufl.Form | ufl.core.expr.Expr
@@ -46,7 +47,7 @@ class LoadAssembler:
     def __call__(self, name: str, f: object) -> Array:
         """Return the load vector on all owned dofs. Collective."""
         space = self._space
-        space.check_geometry()
+        space.geometry.check()
         with space.team.together():
             form = self._form(name, f)
         is_zero = form is None
@@ -54,12 +55,10 @@ class LoadAssembler:
             raise ValueError(f"{name} must be the same on every rank")
         if is_zero:
             return np.zeros(space.owned)
-        if space.team.any(callable(f) and not isinstance(f, _UFL)):
-            space.update_ghosts(self._interpolant.x.array)
-        contributions = np.zeros(space.size)
-        fem.assemble_vector(
-            contributions, form if isinstance(form, fem.Form) else self._compile(name, form)
-        )
+        contributions, is_compiled = np.zeros(space.size), isinstance(form, fem.Form)
+        form = form if is_compiled else self._compile(name, form)
+        with nullcontext() if is_compiled else space.geometry.centred(), owners_values(form):
+            fem.assemble_vector(contributions, form)
         b = space.accumulate(contributions)
         if space.team.any(~np.isfinite(b)):
             raise ValueError(f"{name} has values that are not finite (NaN or infinite)")
@@ -86,6 +85,11 @@ class LoadAssembler:
         space, shape = self._space, self._space.V.value_shape
         if _is_numeric(f):
             values = check.reals(name, f)
+            if values.shape != shape and values.shape in ((space.size,), (space.owned,)):
+                raise ValueError(
+                    f"{name} is a plain array with the shape of V's dofs, which could mean two "
+                    "things: copy a field's values into u.x.array and pass that Function"
+                )
             is_zero = values.ndim == 0 and values == 0
             f = fem.Constant(space.mesh, np.zeros(shape) if is_zero else values)
         elif isinstance(f, ufl.core.expr.Expr):

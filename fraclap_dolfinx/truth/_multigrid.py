@@ -42,7 +42,7 @@ def _rigid_motions(space: Space) -> Array:
     node, component = np.divmod(space.free, space.block)
     modes = [(component == i) * 1.0 for i in range(space.block)]
     if space.V.value_shape == (space.mesh.geometry.dim,):
-        x = space.V.tabulate_dof_coordinates()[node]
+        x = space.V.tabulate_dof_coordinates()[node] - space.geometry.origin
         for i in range(space.block):
             modes += [modes[i] * x[:, j] - modes[j] * x[:, i] for j in range(i)]
     basis = np.zeros((0, len(node)))
@@ -92,8 +92,9 @@ class Multigrid(ShiftedKSP):
         space = pencil.space
         # Sweeps are local to a rank. A single one can diverge where ranks are coupled strongly.
         is_simple = space.block == 1 and space.V.element.basix_element.degree == 1
-        if sturdy:  # this converges for any partition, but estimates eigenvalues for each shift
-            settings["mg_levels_ksp_type"] = "chebyshev"
+        # Chebyshev converges for any partition and smoother, but needs estimates for each shift.
+        if sturdy or options.get("mg_levels_pc_type") not in (None, "sor"):
+            settings |= {"mg_levels_ksp_type": "chebyshev", "pc_gamg_use_sa_esteig": False}
         elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
             settings |= _SINGLE_SWEEPS
         if space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
@@ -105,6 +106,8 @@ class Multigrid(ShiftedKSP):
         # set-up, so there it waits for a stall.
         if sturdy or space.mesh.topology.dim < 3:
             settings["pc_gamg_threshold"] = 0.01
+        distinct = "pc_mg_distinct_smoothup"
+        self._has_two_smoothers = distinct in settings or options.get(distinct) is not None
         super().__init__("multigrid", matrix, options, settings, max_it)
         super().prepare(1.0, shift)
         self._shift, self._first_shift = np.nan, shift
@@ -128,17 +131,28 @@ class Multigrid(ShiftedKSP):
                 thing.destroy()
             if pencil.team.any(diagonal.array < -1e-10 * pencil.team.max(diagonal.array)):
                 raise not_positive("a")
-        # From here on GAMG keeps its levels, whose smoothers still notice their changed matrices.
+        # From here on GAMG keeps its levels, and `prepare` renews their smoothers.
         pc.setReusePreconditioner(bool(self._levels))
 
     def prepare(self, a: float, b: float) -> None:
+        super().prepare(a, b)
         shift = min(b / a, HUGE_SHIFT) if a else HUGE_SHIFT
         if shift != self._shift:
             for K, diagonal, stiffness, mass in self._levels:
                 diagonal.array[:] = stiffness + (shift - self._first_shift) * mass
                 K.setDiagonal(diagonal)
+            self._renew_smoothers()
             self._shift = shift
-        super().prepare(a, b)
+
+    def _renew_smoothers(self) -> None:
+        """Make each smoother take up its changed matrix, with new estimates of its eigenvalues."""
+        pc = self.ksp.getPC()
+        for level in range(1, len(self._levels) + 1):
+            # Asking for the smoother on the way up would make a second one where there is none.
+            ways = [pc.getMGSmoother, pc.getMGSmootherUp][: 1 + self._has_two_smoothers]
+            for smoother in (way(level) for way in ways):
+                smoother.getPC().setReusePreconditioner(False)  # PETSc 3.24 passes GAMG's down
+                smoother.setOperators(*smoother.getOperators())
 
     def destroy(self) -> None:
         for K, diagonal, _, _ in self._levels:

@@ -51,12 +51,11 @@ class WhiteNoise:
         cells = len(self._keys)
         self._dofs = space.V.dofmap.list[:cells, :, None] * space.block + np.arange(space.block)
         element = space.V.element.basix_element
-        if space.is_affine:
+        if space.geometry.is_affine:
             self._scale = np.sqrt(_volume_factors(space, element.points[:1]))[:, :, None]
             self._roots = _square_root(reference_mass(space))
             return
-        geometry_degree = space.mesh.ufl_domain().ufl_coordinate_element().embedded_subdegree
-        degree = 2 * element.degree + space.mesh.topology.dim * geometry_degree - 1
+        degree = 2 * element.degree + space.mesh.topology.dim * space.geometry.degree - 1
         points, weights, basis = reference_basis(space, degree)
         products = np.einsum("q,qi,qj->qij", weights, basis, basis)
         self._scale = np.ones((cells, 1, 1))

@@ -36,7 +36,7 @@ class Pencil:
 
     def __init__(self, space: Space, stiffness: Assembled, mass: Assembled) -> None:
         self.space, self.team = space, space.team
-        self.S, self.M = stiffness, mass
+        self.S, self.M, self.loss = stiffness, mass, space.assembly_loss()
         self.unit, self.root_mass_unit = stiffness.unit / mass.unit, float(np.sqrt(mass.unit))
         sizes = len(space.free), space.num_free
         self._wrappers = [
@@ -73,8 +73,10 @@ class Pencil:
         """Take a γ ≤ λ_min(M, diag M), which turns M⁻¹ norms into weighted Euclidean ones."""
         self.mass_floor = floor
         self.dual_weights = 1 / np.sqrt(floor * self.M.diagonal)
-        sizes = np.array([self.S.row_sizes, self.M.row_sizes])
-        self._noise_weights = (UNCERTAINTY * sizes * self.dual_weights) ** 2
+        # An error in a Jacobian keeps the rows of S summing to zero, so it acts like one in M:
+        # once through the volume, and twice through the gradients.
+        errors = [UNCERTAINTY * self.S.row_sizes, (UNCERTAINTY + 3 * self.loss) * self.M.row_sizes]
+        self._noise_weights = (np.array(errors) * self.dual_weights) ** 2
         # Gershgorin's theorem for (diag M)⁻¹ M, and then for (diag M)⁻¹ S.
         root = np.sqrt(max(self.team.max(self.M.row_sizes / self.M.diagonal), floor) * (1 + 1e-9))
         self._secant = float(1 / (root * (root + np.sqrt(floor))))

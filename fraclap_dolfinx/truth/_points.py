@@ -35,6 +35,7 @@ def _nearest(element: Any, nodes: Array, x: Array) -> tuple[Array, Array]:
     """
     vertices = basix.geometry(element.cell_type)
     X = np.tile(vertices.mean(axis=0), (len(x), 1))
+    blur = 2 * check.EPS * np.abs(x).max(axis=1)  # the spacing of doubles, in map coordinates
     x, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
     for _ in range(30):
         table = element.tabulate(1, X)[..., 0]
@@ -46,7 +47,7 @@ def _nearest(element: Any, nodes: Array, x: Array) -> tuple[Array, Array]:
         if np.abs(X - previous).max() < 1e-14:
             break
     diameters = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
-    return X, np.linalg.norm(x - position, axis=1) / diameters
+    return X, np.maximum(np.linalg.norm(x - position, axis=1) - blur, 0) / diameters
 
 
 def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
@@ -58,7 +59,7 @@ def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
     which = cells = np.zeros(0, dtype=int)
     if len(nodes):
         owned = np.arange(len(nodes), dtype=np.int32)
-        padding = extent * (2 * _INSIDE if is_exact else 0.25)
+        padding = extent * (2 * _INSIDE if is_exact else 0.25) + 2 * check.EPS * np.abs(x).max()
         tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
         hits = geometry.compute_collisions_points(tree, x)
         which, cells = np.repeat(np.arange(len(x)), np.diff(hits.offsets)), np.array(hits.array)
@@ -81,7 +82,7 @@ def point_functionals(space: Space, points: Any) -> Any:
     team.agree(points=x.tolist())
     if not len(x):
         return sparse.csr_matrix((0, space.size))
-    space.check_geometry()
+    space.geometry.check()
     which, cells, X, distance = _candidates(space, x)
 
     mine = np.full(len(x), np.inf)

@@ -1,17 +1,19 @@
 """The function space split into free and constrained dofs. It holds no PETSc object."""
 
-import zlib
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem, la, mesh
+from dolfinx import fem, la
 
 from .._checks import Array
-from ._environment import cell_nodes, compiled
+from ._boundary import boundary_facets
+from ._environment import compiled
+from ._geometry import Geometry
 from ._parallel import team_of
+
+_SMALL_LOSS = 1e-12  # up to here the worst cell's loss may stand for all, which saves a pass
 
 
 def check_space(V: Any) -> None:
@@ -47,9 +49,7 @@ def check_mesh(msh: Any) -> None:
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     """Return the zero Dirichlet condition on the whole boundary. Collective."""
     check_space(V)
-    topology = V.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V.mesh))
     return fem.dirichletbc(np.zeros(V.value_shape), dofs, V)
 
 
@@ -73,7 +73,7 @@ class Space:
         self._template = fem.Function(V, name="u")
         self._scratch = self._template.x
         self.size = len(self._scratch.array)
-        self._geometry = self._geometry_checksum()
+        self.geometry = Geometry(self.mesh, self.team)
 
         self.is_free, self.boundary = np.ones(self.size, dtype=bool), np.zeros(self.size)
         with self.team.together():
@@ -99,32 +99,17 @@ class Space:
             raise ValueError("bcs has a condition on another function space than V")
         return items
 
-    def _geometry_checksum(self) -> int:
-        return zlib.crc32(self.mesh.geometry.x)
-
-    def check_geometry(self) -> None:
-        """Refuse to mix matrices of the old mesh with vectors of a moved one. Collective."""
-        if self.team.any(self._geometry != self._geometry_checksum()):
-            raise ValueError("the mesh has moved since the operator was assembled: make a new one")
-
-    @cached_property
-    def is_affine(self) -> bool:
-        """Whether every cell is a straight simplex or a parallelepiped. Collective."""
-        domain = self.mesh.ufl_domain()
-        if domain.ufl_coordinate_element().embedded_subdegree > 1:
-            return False
-        if domain.ufl_cell().is_simplex:
-            return True
-        nodes = cell_nodes(self.mesh)
-        # The defects of the faces from parallelograms, then one edge for the scale.
-        signs = np.zeros((8, 5))
-        for column, face in enumerate(([0, 1, 2, 3], [0, 1, 4, 5], [0, 2, 4, 6], [4, 5, 6, 7])):
-            signs[face, column] = 1, -1, -1, 1
-        signs[:2, 4] = 1, -1
-        signs = signs if nodes.shape[1] == 8 else signs[:4, [0, 4]]
-        axes = self.mesh.geometry.x.T[: self.mesh.geometry.dim]
-        sizes = sum(np.abs(signs.T @ np.ascontiguousarray(axis)[nodes].T) for axis in axes)
-        return not self.team.any(sizes[:-1] > 1e-9 * sizes[-1])  # type: ignore[index]
+    def assembly_loss(self, *, centred: bool = True) -> Array:
+        """Return the relative error that the cells' Jacobians leave, per free dof. Collective."""
+        loss, total = self.geometry.loss(centred=centred), np.zeros(self.size)
+        if loss is None:
+            return total[self.free]
+        largest = self.team.max(loss)
+        if largest < _SMALL_LOSS:
+            return np.full(len(self.free), largest)
+        dofs = self.V.dofmap.list[: len(loss)]
+        np.maximum.at(total.reshape(-1, self.block), dofs, loss[:, None, None])
+        return self.accumulate(total)[self.free]
 
     def update_ghosts(self, field: Array) -> None:
         """Copy the owners' values to the ghosts of a field. Collective."""
@@ -147,7 +132,10 @@ class Space:
     def function(self, field: Array | float, into: Any = None) -> fem.Function:
         """Return a field as a new `Function`, or in the given one."""
         # A copy shares its template's communicators, of which MPICH has only about 2,000.
-        u = self._template.copy() if into is None else into
+        u = into
+        if u is None:
+            u = self._template.copy()
+            u.name = self._template.name  # a copy loses it in DOLFINx 0.10
         u.x.array[:] = field
         return u
 

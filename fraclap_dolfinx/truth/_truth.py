@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from .._checks import EPS, Array
 from ..scalar._interval import Interval
@@ -88,7 +89,7 @@ class Truth:
         if not 1e-290 < pencil.unit < 1e290:
             raise ValueError("the ratio of a to m is beyond double precision: rescale them")
 
-        is_exact = has_plain_mass and not compiler.has_own_quadrature and space.is_affine
+        is_exact = has_plain_mass and not compiler.has_own_quadrature and space.geometry.is_affine
         self._has_computed_floor = not is_exact
         pencil.set_mass_floor(elementwise_floor(space) if is_exact else computed_floor(pencil))
         self.kernel = Kernel(pencil, labels, nullspace)
@@ -151,7 +152,14 @@ class Truth:
             self.pencil.set_mass_floor(max(self.pencil.mass_floor, computed_floor(self.pencil)))
             self._has_computed_floor = True
 
-    def load(self, b: Array, *, less: Array | None = None) -> Load:
+    def read(self, name: str, f: object, *, less: Array | None = None) -> Load:
+        """Return a user's load, less a free vector."""
+        b = self.assemble(name, f)[self.space.free]
+        # A compiled form cannot be moved to the origin.
+        loss = self.space.assembly_loss(centred=False) if isinstance(f, fem.Form) else None
+        return self.load(b, less=less, loss=loss)
+
+    def load(self, b: Array, *, less: Array | None = None, loss: Array | None = None) -> Load:
         """Return the load `b − less`, from free vectors in the user's units."""
         pencil = self.pencil
         magnitude = np.abs(b) if less is None else np.abs(b) + np.abs(less)
@@ -163,6 +171,8 @@ class Truth:
         kernel = self.kernel.remove_from_load(vector)
         kernel += self.kernel.remove_from_load(vector)
         noise = 2 * UNCERTAINTY + (8 * EPS if self.kernel.dim else 0.0)
+        loss = pencil.loss if loss is None else loss
+        noise += pencil.dual_norm(loss * (magnitude / largest)) / size
         scale = largest / pencil.root_mass_unit * size
         if not scale < 1e305:
             raise ValueError("the load overflows in double precision: rescale it")

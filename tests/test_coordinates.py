@@ -1,0 +1,74 @@
+"""Meshes far from the origin, and cells that are not parallelograms."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from meshes import COMM, elasticity, interpolate, laplace, skew, space
+from oracles import Dense, gather
+
+import fraclap_dolfinx as fl
+from benchmarks.sine import Sine
+
+pytestmark = pytest.mark.partition
+MAP = np.array([612345.0, 6645321.0, -4096.0])
+
+
+def test_map_coordinates_lose_no_digits():
+    V = space("quadrilateral", 64)
+    sine = Sine(V, 64)
+    exact = sine.coefficients(fem.Constant(V.mesh, 1.0)) * sine.eigenvalues**-0.75
+    V.mesh.geometry.x[:, :2] += MAP[:2]
+    before, A = V.mesh.geometry.x.copy(), fl.EllipticOperator(V, [fl.zero_boundary(V)])
+    sine.check(fl.solve(A, 1.0, 0.75, rtol=1e-10), exact, 1e-10)
+    assert np.array_equal(before, V.mesh.geometry.x)
+    # A compiled form has to be assembled where the mesh is, and the bound allows for that.
+    with pytest.warns(fl.AccuracyWarning, match="round-off"):
+        solution = fl.solve(A, fem.form(ufl.TestFunction(V) * ufl.dx), 0.75, rtol=1e-10)
+    sine.check(solution, exact, None)
+
+
+@pytest.mark.parametrize("cell, n", [("quadrilateral", 8), ("hexahedron", 4), ("triangle", 8)])
+def test_forms_see_the_true_position_of_a_moved_mesh(cell, n):
+    V = space(cell, n)
+    x, bcs, dim = ufl.SpatialCoordinate(V.mesh), [fl.zero_boundary(V)], V.mesh.topology.dim
+    corner = fem.Constant(V.mesh, 0.0)
+    a, f = laplace(V, 1 + (x[1] - corner)), x[1] - corner
+    dense = Dense(V, bcs, a)
+    exact = dense.solve(f, 0.5)
+    V.mesh.geometry.x[:, :dim] += MAP[:dim]
+    corner.value = MAP[1]
+    solution = fl.solve(fl.EllipticOperator(V, bcs, a=a), f, 0.5)
+    assert dense.distance(solution.u, exact) < 2e-8 * solution.norm  # x itself has 9 digits left
+
+
+def test_the_bound_covers_parts_that_lie_far_apart():
+    """No one shift brings both halves to the origin. The cells between them only stretch."""
+    V = space("quadrilateral", 16)
+    x = V.mesh.geometry.x
+    gap = fem.locate_dofs_geometrical(V, lambda x: abs(x[0] - 0.53) < 0.05)
+    bcs = [fl.zero_boundary(V), fem.dirichletbc(0.0, gap, V)]
+    dense = Dense(V, bcs)
+    x[x[:, 0] > 0.53, 0] += 2.0**22
+    with pytest.warns(fl.AccuracyWarning, match="round-off"):
+        solution = fl.solve(fl.EllipticOperator(V, bcs), 1.0, 0.3, rtol=1e-11)
+    dense.check(solution, dense.solve(1.0, 0.3), 1e-5)
+
+
+def test_rotations_and_points_in_map_coordinates():
+    V = space("triangle", 8, shape=(2,))
+    expected = Dense(V, [], elasticity(V), kernel=3).eigenvalues[3]
+    V.mesh.geometry.x[:, :2] += MAP[:2]
+    rotation = interpolate(V, lambda x: np.array([-x[1], x[0]]))
+    A = fl.EllipticOperator(V, [], a=elasticity(V), nullspace=rotation)
+    assert A.spectrum().lambda_min == pytest.approx(expected, rel=1e-6)
+    model = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)]), (1.0, 1.0), rtol=1e-3)
+    assert abs(model.online(points=[np.nextafter(MAP[:2] + 1, np.inf)]).outputs(0.5)).max() < 1e-7
+
+
+def test_distorted_cells_are_known_without_asking_ufl(monkeypatch):
+    V = space("quadrilateral", 6, move=skew)
+    expected = gather(V, fl.sample_matern(V, nu=1, length=0.4, seed=1)[0])
+    COMM.barrier()  # the forms are compiled, so UFL's own code no longer asks
+    monkeypatch.setattr(type(V.mesh.ufl_cell()), "is_simplex", lambda cell: False)  # as in 0.10
+    assert np.allclose(gather(V, fl.sample_matern(V, nu=1, length=0.4, seed=1)[0]), expected)
