@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING
 from ._errors import AccuracyWarning, ConvergenceError
 
 if TYPE_CHECKING:
+    from .algebra._spectrum import Spectrum
+    from .discrete._operator import EllipticOperator
+    from .discrete._space import zero_boundary
     from .offline._fields import Solution
     from .offline._model import ReducedModel
     from .online._fit import OrderFit
     from .online._model import OnlineModel
     from .online._parts import ErrorParts
+    from .paper._2_gauss_error import gauss_error, gauss_error_bounds, gauss_sizes
     from .problems._apply import apply, apply_power
     from .problems._evolve import evolve
     from .problems._matern import sample_matern
     from .problems._solve import reduce, solve
-    from .scalar._gauss_error import gauss_error, gauss_error_bounds, gauss_sizes
-    from .truth._operator import EllipticOperator
-    from .truth._space import zero_boundary
-    from .truth._spectrum import Spectrum
 
 __version__ = "0.1.0"
 
@@ -49,23 +49,23 @@ __all__ = [
 ]
 
 _HOMES = {
-    "EllipticOperator": "truth._operator",
+    "EllipticOperator": "discrete._operator",
     "ErrorParts": "online._parts",
     "OnlineModel": "online._model",
     "OrderFit": "online._fit",
     "ReducedModel": "offline._model",
     "Solution": "offline._fields",
-    "Spectrum": "truth._spectrum",
+    "Spectrum": "algebra._spectrum",
     "apply": "problems._apply",
     "apply_power": "problems._apply",
     "evolve": "problems._evolve",
-    "gauss_error": "scalar._gauss_error",
-    "gauss_error_bounds": "scalar._gauss_error",
-    "gauss_sizes": "scalar._gauss_error",
+    "gauss_error": "paper._2_gauss_error",
+    "gauss_error_bounds": "paper._2_gauss_error",
+    "gauss_sizes": "paper._2_gauss_error",
     "reduce": "problems._solve",
     "sample_matern": "problems._matern",
     "solve": "problems._solve",
-    "zero_boundary": "truth._space",
+    "zero_boundary": "discrete._space",
 }
 
 

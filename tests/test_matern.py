@@ -10,8 +10,8 @@ from oracles import Dense, dense_matrix, gather
 from scipy.special import gamma, kv
 
 import fraclap_dolfinx as fl
-from fraclap_dolfinx.truth._noise import WhiteNoise
-from fraclap_dolfinx.truth._space import Space
+from fraclap_dolfinx.discrete._noise import WhiteNoise
+from fraclap_dolfinx.discrete._space import Space
 
 
 def matern(distance, nu, length):

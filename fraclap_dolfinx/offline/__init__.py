@@ -1,3 +1,3 @@
 """The offline stage: distributed bases, their greedy loops, and whole models. Private."""
 
-from .. import truth as _truth  # noqa: F401  It loads MPI first, and checks for DOLFINx.
+from .. import discrete as _discrete  # noqa: F401  It loads MPI first, and checks for DOLFINx.

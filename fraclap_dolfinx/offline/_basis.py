@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._checks import EPS, TINY, Array
+from ..algebra._pencil import UNCERTAINTY
+from ..discrete._truth import Load, Truth
 from ..online._projection import Projection, ritz_pairs, triangle
-from ..truth._pencil import UNCERTAINTY
-from ..truth._truth import Load, Truth
 
 _BUCKETS = 509  # the length of a sketch: it keeps norms to about 10% for a few dozen vectors
 _CHUNK = 2**16  # doubles in a piece of the basis that stays in the cache

@@ -7,12 +7,12 @@ import numpy as np
 
 from .._checks import EPS, TINY, Array, length
 from .._errors import warn_accuracy
+from ..algebra._spectrum import FINE, QUICK, SHARP
+from ..discrete._operator import warn_of_removed_share
+from ..discrete._truth import Load, Truth
 from ..online._expansion import Expansion, check_range
 from ..online._parts import ErrorParts
 from ..online._projection import Projection
-from ..truth._operator import warn_of_removed_share
-from ..truth._spectrum import FINE, QUICK, SHARP
-from ..truth._truth import Load, Truth
 from ._fields import Fields
 from ._goal import Builder, Goal, Piece
 from ._greedy import REACHABLE

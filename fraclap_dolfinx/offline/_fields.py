@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from .._checks import Array
+from ..algebra._parallel import one_thread
+from ..discrete._space import Space
 from ..online._expansion import Expansion, Functions
 from ..online._parts import ErrorParts
-from ..truth._parallel import one_thread
-from ..truth._space import Space
 
 
 @dataclass(frozen=True)

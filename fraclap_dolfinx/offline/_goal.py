@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import TINY, Array
+from ..discrete._truth import Load, Truth
 from ..online._expansion import Block
 from ..online._projection import Projection
 from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
-from ..truth._truth import Load, Truth
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from .._checks import TINY, Array
+from ..discrete._truth import Truth
 from ..online._projection import Projection
 from ..scalar._interval import Interval
-from ..truth._truth import Truth
 from ._basis import Basis
 
 logger = logging.getLogger("fraclap_dolfinx")

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._checks import TINY, Array
+from ..discrete._truth import Load, Truth
 from ..online._projection import Projection
 from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
 from ..scalar._rule import MINUS, side_weight, sine
 from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
-from ..truth._truth import Load, Truth
 from ._basis import Basis
 from ._goal import Goal, Piece
 from ._greedy import Limits, Step, allowance, grow

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from .._errors import warn_accuracy
+from ..algebra._parallel import one_thread
+from ..discrete._operator import EllipticOperator, truth_of
 from ..online._model import OnlineModel
 from ..online._projection import Projection
 from ..online._split import SplitProjection
-from ..truth._operator import EllipticOperator, truth_of
-from ..truth._parallel import one_thread
 from ._fields import Fields, Solution
 from ._origin import Origin
 from ._outputs import output_matrix

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from .._checks import Array
-from ..truth._loads import LoadAssembler
-from ..truth._pencil import Signature
-from ..truth._truth import Truth
+from ..algebra._pencil import Signature
+from ..discrete._loads import LoadAssembler
+from ..discrete._truth import Truth
 
 
 @dataclass(frozen=True)

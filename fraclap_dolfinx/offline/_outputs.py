@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from .._checks import Array, length
-from ..truth._points import point_functionals
+from ..discrete._points import point_functionals
 from ._fields import Fields
 from ._origin import Origin
 

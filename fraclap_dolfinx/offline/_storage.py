@@ -16,6 +16,9 @@ from mpi4py import MPI
 import numpy as np
 
 from .._checks import EPS, Array
+from ..discrete._keys import Keys, mix, total
+from ..discrete._space import Space
+from ..discrete._truth import Truth
 from ..online._archive import (
     REDUCED,
     REDUCED_MAGIC,
@@ -27,9 +30,6 @@ from ..online._archive import (
 )
 from ..online._atomic import as_path, replacing
 from ..online._format import expansion_arrays, read_expansion, read_range
-from ..truth._keys import Keys, mix, total
-from ..truth._space import Space
-from ..truth._truth import Truth
 from ._fields import Fields
 from ._origin import Origin
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._checks import EPS, Array
 from ..scalar._functions import Power, PowerSlope, SpectralFunction
-from ..scalar._gauss import CLOSEST, ample_size, gauss_half, side_gain, side_interval
 from ..scalar._interval import Interval, supremum
 from ..scalar._rule import MINUS, PLUS, Rule, paper_sizes, side_matrix, side_order
+from ._gauss import CLOSEST, ample_size, gauss_half, side_gain, side_interval
 from ._parts import ErrorParts
 from ._projection import Projection
 

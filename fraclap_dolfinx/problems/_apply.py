@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from ..algebra._parallel import one_thread
+from ..algebra._spectrum import SHARP
+from ..discrete._operator import EllipticOperator, truth_of
 from ..offline._build import Task, build
 from ..offline._fields import Solution
 from ..offline._goal import Goal
 from ..scalar._functions import Power, UserFunction
-from ..truth._operator import EllipticOperator, truth_of
-from ..truth._parallel import one_thread
-from ..truth._spectrum import SHARP
 from ._settings import builder_for
 
 

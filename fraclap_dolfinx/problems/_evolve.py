@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from ..algebra._parallel import one_thread
+from ..discrete._operator import EllipticOperator, truth_of
 from ..offline._build import Task, build
 from ..offline._fields import Solution
 from ..offline._goal import Goal
 from ..scalar._functions import Decay, Forcing
-from ..truth._operator import EllipticOperator, truth_of
-from ..truth._parallel import one_thread
 from ._settings import builder_for
 
 

@@ -8,13 +8,13 @@ from dolfinx import fem
 from scipy.special import gammaln
 
 from .. import _checks as check
+from ..algebra._parallel import one_thread
+from ..discrete._noise import WhiteNoise
+from ..discrete._operator import EllipticOperator, truth_of
+from ..discrete._space import Space
 from ..offline._build import Task, build
 from ..offline._goal import Goal
 from ..scalar._functions import Matern
-from ..truth._noise import WhiteNoise
-from ..truth._operator import EllipticOperator, truth_of
-from ..truth._parallel import one_thread
-from ..truth._space import Space
 from ._settings import builder_for
 
 

@@ -7,8 +7,8 @@ from .. import _checks as check
 from ..offline._goal import Builder
 from ..offline._greedy import Limits
 from ..offline._krylov import build_krylov
-from ..offline._quadrature import RuleSettings, build_sum
-from ..offline._rbm import Training, build_rbm
+from ..paper._1_quadrature import RuleSettings, build_sum
+from ..paper._3_reduced_bases import Training, build_rbm
 
 _APPLIES_TO = {
     "max_dim": ("krylov", "rbm"),

@@ -6,15 +6,15 @@ import numpy as np
 from dolfinx import fem
 
 from .. import _checks as check
+from ..algebra._parallel import one_thread
+from ..discrete._loads import is_load_list
+from ..discrete._operator import EllipticOperator, truth_of
 from ..offline._build import Task, build
 from ..offline._fields import Solution
 from ..offline._goal import Goal
 from ..offline._model import ReducedModel
 from ..offline._origin import Origin
 from ..scalar._functions import Power, Reaction
-from ..truth._loads import is_load_list
-from ..truth._operator import EllipticOperator, truth_of
-from ..truth._parallel import one_thread
 from ._settings import builder_for, is_adaptive
 
 MAX_ORDER = 100  # the largest end of `s_range`

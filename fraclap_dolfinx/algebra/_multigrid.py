@@ -5,10 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._checks import Array
+from ..discrete._space import Space
 from ._ksp import CG, HUGE_SHIFT, ShiftedKSP, ShiftedMatrix
 from ._options import Options
 from ._pencil import not_positive
-from ._space import Space
 
 _SETTINGS = {
     **CG,

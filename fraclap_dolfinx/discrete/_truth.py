@@ -12,18 +12,18 @@ import ufl
 from dolfinx import fem
 
 from .._checks import EPS, Array
+from ..algebra._kernel import Kernel
+from ..algebra._ksp import CG, ShiftedKSP, ShiftedMatrix
+from ..algebra._options import Options
+from ..algebra._pencil import UNCERTAINTY, Pencil
+from ..algebra._solver import Solver
+from ..algebra._spectrum import QUICK, Sharpness, SpectrumFinder
 from ..scalar._interval import Interval
 from ._assembly import Assembler
 from ._forms import Compiler, check_form, frozen
-from ._kernel import Kernel
-from ._ksp import CG, ShiftedKSP, ShiftedMatrix
 from ._loads import LoadAssembler
 from ._mass import computed_floor, elementwise_floor
-from ._options import Options
-from ._pencil import UNCERTAINTY, Pencil
-from ._solver import Solver
 from ._space import Space
-from ._spectrum import QUICK, Sharpness, SpectrumFinder
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._checks import EPS
-from ._functions import Power
-from ._interval import Interval
-from ._laguerre import check_node_count
-from ._rule import MINUS, PLUS, Rule, side_order, sine
+from ..scalar._functions import Power
+from ..scalar._interval import Interval
+from ..scalar._laguerre import check_node_count
+from ..scalar._rule import MINUS, PLUS, Rule, side_order, sine
 
 
 def sinc_rule(

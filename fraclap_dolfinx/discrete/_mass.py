@@ -4,9 +4,9 @@ import basix
 import numpy as np
 
 from .._checks import Array
-from ._eigen import eigenpair
-from ._options import Options
-from ._pencil import Pencil, not_positive
+from ..algebra._eigen import eigenpair
+from ..algebra._options import Options
+from ..algebra._pencil import Pencil, not_positive
 from ._space import Space
 
 

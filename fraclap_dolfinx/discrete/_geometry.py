@@ -17,8 +17,8 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from .._checks import EPS, Array
+from ..algebra._parallel import Team
 from ._environment import cell_nodes
-from ._parallel import Team
 
 _POSITIONS = classes.SpatialCoordinate, classes.CellOrigin, classes.FacetOrigin
 _PARALLEL = 1e-9  # a face this near to a parallelogram, in its edges' lengths, counts as one

@@ -9,11 +9,11 @@ from dolfinx import fem
 
 from .. import _checks as check
 from .._errors import ConvergenceError, warn_accuracy
+from ..algebra._options import Options
+from ..algebra._parallel import one_thread
+from ..algebra._spectrum import Spectrum
 from ._forms import Compiler
-from ._options import Options
-from ._parallel import one_thread
 from ._space import Space
-from ._spectrum import Spectrum
 from ._truth import Truth
 
 

@@ -8,10 +8,10 @@ from scipy.special import betainc, betaincc
 
 from .. import _checks as check
 from .._checks import Array
-from ._gauss import CLOSEST, ample_size, side_interval
-from ._interval import Interval, supremum
-from ._laguerre import NEGLIGIBLE, gauss_laguerre
-from ._rule import MINUS, PLUS, SAMPLING, side_order, side_weight, sine
+from ..online._gauss import CLOSEST, ample_size, side_interval
+from ..scalar._interval import Interval, supremum
+from ..scalar._laguerre import NEGLIGIBLE, gauss_laguerre
+from ..scalar._rule import MINUS, PLUS, SAMPLING, side_order, side_weight, sine
 
 FINEST = 1e-13  # round-off hides the error of a rule below this
 

@@ -7,9 +7,9 @@ With the operator divided by `scale`, Kato's integral splits into
 import numpy as np
 
 from .._checks import EPS
-from ._interval import Interval
-from ._laguerre import NEGLIGIBLE, gauss_laguerre
-from ._rule import MINUS, PLUS, Rule, side_order, side_weight, sine
+from ..scalar._interval import Interval
+from ..scalar._laguerre import NEGLIGIBLE, gauss_laguerre
+from ..scalar._rule import MINUS, PLUS, Rule, side_order, side_weight, sine
 
 CLOSEST = 1e-30  # an order nearer to 0 than this changes no double
 

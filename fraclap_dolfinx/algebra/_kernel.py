@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._checks import EPS, Array
-from ._environment import compiled
+from ..discrete._environment import compiled
+from ..discrete._space import Space
 from ._pencil import Pencil
-from ._space import Space
 
 _NEW = 1e-11  # a given vector of size 1 that is nearer than this to the constants repeats them
 

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._checks import Array
 from .._errors import TooLargeError
-from ._parallel import Team
+from ..algebra._parallel import Team
 
 
 def label_components(matrix: la.MatrixCSR, team: Team) -> Array:

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._checks import EPS, Array
-from ._assembly import Assembled
-from ._space import Space
+from ..discrete._assembly import Assembled
+from ..discrete._space import Space
 
 # Each entry of a matrix or a load is taken to be uncertain by this, relatively. It stands for the
 # round-off of assembly and of a product with the matrix (docs/bounds.md).

@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import fem, la
 
 from .._checks import Array
+from ..algebra._parallel import team_of
 from ._boundary import boundary_facets
 from ._environment import compiled
 from ._geometry import Geometry
-from ._parallel import team_of
 
 _SMALL_LOSS = 1e-12  # up to here the worst cell's loss may stand for all, which saves a pass
 
