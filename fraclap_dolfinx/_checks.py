@@ -2,14 +2,10 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-EPS = float(np.finfo(float).eps)
-TINY = float(np.finfo(float).tiny)
+from ._arrays import Array
 
 
 def reals(name: str, value: object, *, minimum: float = -np.inf) -> Array:
@@ -76,8 +72,3 @@ def choice(name: str, value: object, allowed: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
     return value
-
-
-def length(values: Array) -> float:
-    """Return the Euclidean norm, free of overflow and underflow in the squares."""
-    return float(np.hypot.reduce(values, initial=0.0))

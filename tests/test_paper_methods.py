@@ -9,8 +9,8 @@ from oracles import Dense
 
 import fraclap_dolfinx as fl
 from benchmarks.sine import Sine
+from fraclap_dolfinx.online._gauss import MINUS, PLUS
 from fraclap_dolfinx.online._split import indicator
-from fraclap_dolfinx.scalar._rule import MINUS, PLUS
 
 METHODS = ["gauss", "sinc", "rbm"]
 

@@ -6,7 +6,7 @@ from typing import Any
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import ConvergenceError
 from ._options import Options, Settings
 from ._pencil import Pencil

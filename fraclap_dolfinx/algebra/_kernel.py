@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..discrete._environment import compiled
 from ..discrete._space import Space
 from ._pencil import Pencil

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import ConvergenceError
 from ._options import Options, Settings
 from ._pencil import Pencil

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 from ..discrete._space import Space
 from ._ksp import CG, HUGE_SHIFT, ShiftedKSP, ShiftedMatrix
 from ._options import Options

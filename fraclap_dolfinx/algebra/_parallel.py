@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import TooLargeError
 
 T = TypeVar("T")

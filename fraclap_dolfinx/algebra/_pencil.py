@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..discrete._assembly import Assembled
 from ..discrete._space import Space
 

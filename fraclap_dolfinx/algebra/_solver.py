@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import ConvergenceError
 from ._kernel import Kernel
 from ._ksp import ANY_PIVOT, CG, CHEAP, ShiftedKSP, ShiftedMatrix, SolveFailure, direct_settings

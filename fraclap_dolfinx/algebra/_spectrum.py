@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import ConvergenceError
 from ..scalar._interval import Interval
 from ._eigen import Inverse, eigenpair

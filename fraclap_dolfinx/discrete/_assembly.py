@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, la
 
-from .._checks import Array
+from .._arrays import Array
 from ._components import label_components
 from ._forms import owners_values
 from ._space import Space

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from .._checks import Array
+from .._arrays import Array
 
 _EVERYWHERE = "everywhere", "otherwise"  # UFL's names for the subdomain of a plain measure
 

@@ -5,7 +5,7 @@ from dolfinx import la
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import TooLargeError
 from ..algebra._parallel import Team
 

@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..algebra._parallel import Team
 from ._environment import cell_nodes
 

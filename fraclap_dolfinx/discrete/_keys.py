@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import la
 
-from .._checks import Array
+from .._arrays import Array
 from ._environment import cell_nodes
 from ._space import Space
 

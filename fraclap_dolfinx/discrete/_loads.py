@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from .. import _checks as check
-from .._checks import Array
+from .._arrays import Array
 from ._environment import compiled
 from ._forms import Compiler, check_form, check_ingredients, owners_values
 from ._space import Space

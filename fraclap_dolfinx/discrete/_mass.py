@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 from ..algebra._eigen import eigenpair
 from ..algebra._options import Options
 from ..algebra._pencil import Pencil, not_positive

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from scipy.special import ndtri
 
-from .._checks import Array
+from .._arrays import Array
 from ._environment import cell_nodes
 from ._keys import Keys, mix
 from ._mass import reference_basis, reference_mass

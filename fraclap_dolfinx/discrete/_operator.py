@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .. import _checks as check
+from .._arrays import length
 from .._errors import ConvergenceError, warn_accuracy
 from ..algebra._options import Options
 from ..algebra._parallel import one_thread
@@ -97,7 +98,7 @@ class EllipticOperator:
                 x += load.kernel @ truth.kernel.rows / beta
             elif truth.kernel.dim and load.scale:
                 whole = abs(truth.load_factor([load]).item())
-                warn_of_removed_share(truth, load.scale * check.length(load.kernel) / whole)
+                warn_of_removed_share(truth, load.scale * length(load.kernel) / whole)
             field = space.boundary.copy()
             space.spread(x * (load.scale / pencil.root_mass_unit), field)
         return space.function(field)

@@ -10,7 +10,7 @@ from dolfinx import geometry
 from scipy import sparse
 
 from .. import _checks as check
-from .._checks import Array
+from .._arrays import EPS, Array
 from ._environment import cell_nodes
 from ._space import Space
 
@@ -35,7 +35,7 @@ def _nearest(element: Any, nodes: Array, x: Array) -> tuple[Array, Array]:
     """
     vertices = basix.geometry(element.cell_type)
     X = np.tile(vertices.mean(axis=0), (len(x), 1))
-    blur = 2 * check.EPS * np.abs(x).max(axis=1)  # the spacing of doubles, in map coordinates
+    blur = 2 * EPS * np.abs(x).max(axis=1)  # the spacing of doubles, in map coordinates
     x, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
     for _ in range(30):
         table = element.tabulate(1, X)[..., 0]
@@ -59,7 +59,7 @@ def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
     which = cells = np.zeros(0, dtype=int)
     if len(nodes):
         owned = np.arange(len(nodes), dtype=np.int32)
-        padding = extent * (2 * _INSIDE if is_exact else 0.25) + 2 * check.EPS * np.abs(x).max()
+        padding = extent * (2 * _INSIDE if is_exact else 0.25) + 2 * EPS * np.abs(x).max()
         tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
         hits = geometry.compute_collisions_points(tree, x)
         which, cells = np.repeat(np.arange(len(x)), np.diff(hits.offsets)), np.array(hits.array)

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 
-from .._checks import Array
+from .._arrays import Array
 from ..algebra._parallel import team_of
 from ._boundary import boundary_facets
 from ._environment import compiled

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..algebra._kernel import Kernel
 from ..algebra._ksp import CG, ShiftedKSP, ShiftedMatrix
 from ..algebra._options import Options

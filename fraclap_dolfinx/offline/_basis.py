@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import EPS, TINY, Array
+from .._arrays import EPS, TINY, Array
 from ..algebra._pencil import UNCERTAINTY
 from ..discrete._truth import Load, Truth
 from ..online._projection import Projection, ritz_pairs, triangle

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._checks import EPS, TINY, Array, length
+from .._arrays import EPS, TINY, Array, length
 from .._errors import warn_accuracy
 from ..algebra._spectrum import FINE, QUICK, SHARP
 from ..discrete._operator import warn_of_removed_share

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._checks import Array
+from .._arrays import Array
 from ..algebra._parallel import one_thread
 from ..discrete._space import Space
 from ..online._expansion import Expansion, Functions

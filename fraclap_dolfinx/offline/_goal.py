@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import TINY, Array
+from .._arrays import TINY, Array
 from ..discrete._truth import Load, Truth
 from ..online._expansion import Block
 from ..online._projection import Projection

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._checks import TINY, Array
+from .._arrays import TINY, Array
 from ..discrete._truth import Truth
 from ..online._projection import Projection
 from ..scalar._interval import Interval

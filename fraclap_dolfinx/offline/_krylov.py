@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._checks import TINY, Array
+from .._arrays import TINY, Array
 from ..discrete._truth import Load, Truth
+from ..online._gauss import MINUS, side_weight, sine
 from ..online._projection import Projection
 from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
-from ..scalar._rule import MINUS, side_weight, sine
 from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 from ._basis import Basis
 from ._goal import Goal, Piece

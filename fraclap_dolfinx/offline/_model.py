@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._checks import Array
+from .._arrays import Array
 from .._errors import warn_accuracy
 from ..algebra._parallel import one_thread
 from ..discrete._operator import EllipticOperator, truth_of

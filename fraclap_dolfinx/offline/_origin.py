@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._checks import Array
+from .._arrays import Array
 from ..algebra._pencil import Signature
 from ..discrete._loads import LoadAssembler
 from ..discrete._truth import Truth

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._checks import Array, length
+from .._arrays import Array, length
 from ..discrete._points import point_functionals
 from ._fields import Fields
 from ._origin import Origin

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..discrete._keys import Keys, mix, total
 from ..discrete._space import Space
 from ..discrete._truth import Truth

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from .._checks import Array
+from .._arrays import Array
 
 VERSION = 1
 ONLINE = "fraclap_dolfinx.OnlineModel"

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .. import _checks as check
-from .._checks import Array
+from .._arrays import Array, length
 from ..scalar._functions import Power, PowerSlope, SpectralFunction
 from ..scalar._interval import Interval
 from ._parts import ErrorParts, add_parts
@@ -128,5 +128,5 @@ class Expansion:
         """Return the share of the load's norm that is dropped because φ(0) is not finite."""
         if not self.kernel.size or all(phi.at_zero is not None for phi in phis):
             return 0.0
-        whole = check.length(self.load_factor @ weights)
-        return min(check.length(weights @ self.kernel) / whole, 1.0) if whole else 0.0
+        whole = length(self.load_factor @ weights)
+        return min(length(weights @ self.kernel) / whole, 1.0) if whole else 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .. import _checks as check
-from .._checks import Array
+from .._arrays import TINY, Array, length
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def least_squares_order(
     observed = check.vector("observations", observations)
     if len(observed) != count or not count:
         raise ValueError(f"observations has {len(observed)} entries for {count} outputs")
-    levels = np.ones(1) if noise is None else check.vector("noise", noise, minimum=check.TINY)
+    levels = np.ones(1) if noise is None else check.vector("noise", noise, minimum=TINY)
     if len(levels) not in (1, count):
         raise ValueError(f"noise has {len(levels)} entries for {count} outputs")
     if not gradients.any():
@@ -55,9 +55,9 @@ def least_squares_order(
     for left in np.flatnonzero((signs[:-1] < 0) & (signs[1:] >= 0)):
         a, b = grid[left : left + 2]
         candidates += [brentq(descent, a, b, xtol=1e-15)] if descent(a) < 0 < descent(b) else [a, b]
-    misfits = [check.length((row - observed) / levels) for row in outputs(np.array(candidates))]
+    misfits = [length((row - observed) / levels) for row in outputs(np.array(candidates))]
     s, misfit = float(candidates[np.argmin(misfits)]), min(misfits)
 
-    sensitivity = check.length(slopes(np.array([s]))[0] / levels)
+    sensitivity = length(slopes(np.array([s]))[0] / levels)
     spread = 1.0 if noise is not None else misfit / np.sqrt(count - 1) if count > 1 else np.inf
     return OrderFit(s, float(spread / sensitivity) if sensitivity else np.inf, misfit)

@@ -1,6 +1,6 @@
 """The arrays that stand for an expansion in both kinds of model file (docs/files.md)."""
 
-from .._checks import TINY
+from .._arrays import TINY
 from ..scalar._interval import Interval
 from ._archive import Archive
 from ._expansion import Block, Expansion

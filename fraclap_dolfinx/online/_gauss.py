@@ -6,12 +6,52 @@ With the operator divided by `scale`, Kato's integral splits into
 
 import numpy as np
 
-from .._checks import EPS
+from .._arrays import EPS, Array
 from ..scalar._interval import Interval
 from ..scalar._laguerre import NEGLIGIBLE, gauss_laguerre
-from ..scalar._rule import MINUS, PLUS, Rule, side_order, side_weight, sine
+from ..scalar._rule import Rule
 
+MINUS, PLUS = 0, 1  # the halves of the integral: shifts below and above the split
 CLOSEST = 1e-30  # an order nearer to 0 than this changes no double
+
+
+def side_order(side: int, s: float) -> float:
+    """Return s₋ = 1 − s or s₊ = s."""
+    return s if side == PLUS else 1 - s
+
+
+def sine(s: float) -> float:
+    """Return sin(πs)/π, accurately at both ends of [0, 1]."""
+    return float(np.sin(np.pi * min(s, 1 - s)) / np.pi)
+
+
+def side_weight(side: int, s: float) -> float:
+    """Return β₀(s±) = sin(πs) / (π s±)."""
+    order = side_order(side, s)
+    return sine(s) / order if order else 1.0
+
+
+def side_matrix(side: int, z: Array, scale: float) -> tuple[Array, Array]:
+    """Return α and β of the matrix αS + βM behind w± at z = exp(-y), for the operator A/scale."""
+    ones = np.ones_like(z)
+    return (z / scale, ones) if side == PLUS else (ones / scale, z)
+
+
+def mesh_step(num_dofs: int) -> float:
+    """Return the paper's step k = 1 / log √N."""
+    return float(2 / np.log(max(num_dofs, 2)))
+
+
+def paper_sizes(step: float, s: float) -> tuple[int, int]:
+    """Return the paper's sizes M± = ⌈π² / (4 s± k²)⌉ for the step k."""
+    minus, plus = (int(np.ceil(np.pi**2 / (4 * order * step**2))) for order in (1 - s, s))
+    return minus, plus
+
+
+def split_size(total: int, s: float) -> tuple[int, int]:
+    """Share a number of nodes between the halves in the paper's ratio, 1/s₋ to 1/s₊."""
+    minus = min(max(round(total * s), 1), total - 1)
+    return minus, total - minus
 
 
 def side_interval(side: int, interval: Interval, scale: float = 1.0) -> Interval:
@@ -69,7 +109,7 @@ def gauss_half(
     z = np.exp(-y / order)
     if len(y) < size:
         z, weights = np.r_[z, 0.0], np.r_[weights, total - weights.sum()]
-    return Rule.on_side(side, z, weights * scale**-s, scale)
+    return Rule(*side_matrix(side, z, scale), weights * scale**-s)
 
 
 def gauss_rule(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._checks import Array
+from .._arrays import EPS, TINY, Array
 from ._archive import ONLINE, Archive, pack
 from ._atomic import as_path, replacing
 from ._expansion import Expansion, Functions
@@ -91,7 +91,7 @@ class OnlineModel:
         """Return bounds on the errors of `outputs`, or of `derivative`, in the same shape."""
         bounds = self.error_bound(s, weights=weights, derivative=derivative)
         sizes = np.abs(self._table(s, weights, derivative)) @ np.abs(self._matrix.T)
-        return np.multiply.outer(bounds, self._gains) + 256 * check.EPS * sizes
+        return np.multiply.outer(bounds, self._gains) + 256 * EPS * sizes
 
     def fit_order(
         self,
@@ -112,7 +112,7 @@ class OnlineModel:
         low, high = self._s_range
         count = 65 + int(16 * (high - low) * self._expansion.interval.width)
         # With a kernel the outputs jump at s = 0, so the scan starts from their limit there.
-        grid = np.linspace(max(low, check.TINY), high, min(count, 20_000))
+        grid = np.linspace(max(low, TINY), high, min(count, 20_000))
         return least_squares_order(
             lambda s: self.outputs(s, weights=weights),
             lambda s: self.derivative(s, weights=weights),

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from .._checks import EPS, TINY, Array, length
+from .._arrays import EPS, TINY, Array, length
 from ..scalar._functions import SpectralFunction
 from ..scalar._interval import Interval, supremum
 from ._parts import ErrorParts

@@ -4,11 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..scalar._functions import Power, PowerSlope, SpectralFunction
 from ..scalar._interval import Interval, supremum
-from ..scalar._rule import MINUS, PLUS, Rule, paper_sizes, side_matrix, side_order
-from ._gauss import CLOSEST, ample_size, gauss_half, side_gain, side_interval
+from ..scalar._rule import Rule
+from ._gauss import (
+    CLOSEST,
+    MINUS,
+    PLUS,
+    ample_size,
+    gauss_half,
+    paper_sizes,
+    side_gain,
+    side_interval,
+    side_matrix,
+    side_order,
+)
 from ._parts import ErrorParts
 from ._projection import Projection
 

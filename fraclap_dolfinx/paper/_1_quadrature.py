@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import EPS, Array
+from .._arrays import EPS, Array
 from ..discrete._truth import Load, Truth
 from ..offline._goal import Goal, Piece
-from ..online._gauss import gauss_rule, side_gain
+from ..online._gauss import MINUS, PLUS, gauss_rule, mesh_step, paper_sizes, side_gain, split_size
 from ..online._parts import ErrorParts
 from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
 from ..scalar._laguerre import check_node_count
-from ..scalar._rule import MINUS, PLUS, Rule, mesh_step, paper_sizes, split_size
+from ..scalar._rule import Rule
 from ._2_gauss_error import smallest_size
 from ._4_sinc import best_sinc, paper_step, sinc_for_tolerance, sinc_rule
 

@@ -7,11 +7,20 @@ from numpy.typing import ArrayLike
 from scipy.special import betainc, betaincc
 
 from .. import _checks as check
-from .._checks import Array
-from ..online._gauss import CLOSEST, ample_size, side_interval
+from .._arrays import TINY, Array
+from ..online._gauss import (
+    CLOSEST,
+    MINUS,
+    PLUS,
+    ample_size,
+    side_interval,
+    side_order,
+    side_weight,
+    sine,
+)
 from ..scalar._interval import Interval, supremum
 from ..scalar._laguerre import NEGLIGIBLE, gauss_laguerre
-from ..scalar._rule import MINUS, PLUS, SAMPLING, side_order, side_weight, sine
+from ..scalar._rule import SAMPLING
 
 FINEST = 1e-13  # round-off hides the error of a rule below this
 
@@ -88,7 +97,7 @@ def gauss_error(size: int, a: ArrayLike, b: float) -> Array:
         The absolute errors, in the shape of `a`.
     """
     size, order = check.count("size", size), 1 / check.real("b", b, minimum=1)
-    values = check.reals("a", a, minimum=check.TINY)
+    values = check.reals("a", a, minimum=TINY)
     flat = values.reshape(-1)
     return np.abs(_integral(flat, order) - _quadrature(size, flat, order)).reshape(values.shape)
 

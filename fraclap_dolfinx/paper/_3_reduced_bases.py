@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import TINY, Array
+from .._arrays import TINY, Array
 from ..discrete._truth import Load, Truth
 from ..offline._basis import Basis
 from ..offline._goal import Goal, Piece
 from ..offline._greedy import Limits, Step, allowance, grow
+from ..online._gauss import MINUS, PLUS, mesh_step, side_matrix
 from ..online._projection import Projection
 from ..online._split import SplitProjection, indicator, shift_range
 from ..scalar._functions import Power
 from ..scalar._interval import Interval
-from ..scalar._rule import MINUS, PLUS, mesh_step, side_matrix
 from ._1_quadrature import RuleSettings
 
 _TRAINING_POINTS = 128

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._checks import EPS
+from .._arrays import EPS
+from ..online._gauss import MINUS, PLUS, side_matrix, side_order, sine
 from ..scalar._functions import Power
 from ..scalar._interval import Interval
 from ..scalar._laguerre import check_node_count
-from ..scalar._rule import MINUS, PLUS, Rule, side_order, sine
+from ..scalar._rule import Rule
 
 
 def sinc_rule(
@@ -25,7 +26,7 @@ def sinc_rule(
         if tails:
             rest = sine(s) * step / np.expm1(order * step) * np.exp(-order * step * sizes[side])
             z, weights = np.r_[z, 0.0], np.r_[weights, rest]
-        halves.append(Rule.on_side(side, z, weights * scale**-s, scale))
+        halves.append(Rule(*side_matrix(side, z, scale), weights * scale**-s))
     return halves[MINUS] + halves[PLUS]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
-from .._checks import EPS, TINY, Array
+from .._arrays import EPS, TINY, Array
 from ._interval import Interval
 
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._checks import Array
+from .._arrays import Array
 
 
 @dataclass(frozen=True)

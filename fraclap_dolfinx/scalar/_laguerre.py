@@ -7,7 +7,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._checks import Array
+from .._arrays import Array
 from .._errors import TooLargeError
 
 MAX_NODES = 20_000  # distinct nodes in one rule: each is a linear solve

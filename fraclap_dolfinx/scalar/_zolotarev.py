@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from .._checks import Array
+from .._arrays import Array
 from ._interval import Interval
 
 
