@@ -11,6 +11,7 @@ from ._errors import AccuracyWarning, ConvergenceError
 
 if TYPE_CHECKING:
     from .algebra._spectrum import Spectrum
+    from .discrete._loads import Load
     from .discrete._operator import EllipticOperator
     from .discrete._space import zero_boundary
     from .offline._fields import Solution
@@ -31,6 +32,7 @@ __all__ = [
     "ConvergenceError",
     "EllipticOperator",
     "ErrorParts",
+    "Load",
     "OnlineModel",
     "OrderFit",
     "ReducedModel",
@@ -51,6 +53,7 @@ __all__ = [
 _HOMES = {
     "EllipticOperator": "discrete._operator",
     "ErrorParts": "online._parts",
+    "Load": "discrete._loads",
     "OnlineModel": "online._model",
     "OrderFit": "online._fit",
     "ReducedModel": "offline._model",

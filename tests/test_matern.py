@@ -31,7 +31,7 @@ def matern(distance, nu, length):
 )
 def test_noise_has_the_mass_matrix_as_covariance(make):
     V = make()
-    noise = WhiteNoise(Space(V, []))
+    noise = WhiteNoise(Space(V))
     columns, normals = [], np.zeros(noise._keys.shape)
     for rank, count in enumerate(COMM.allgather(normals.size)):
         for index in range(count):
@@ -48,7 +48,7 @@ def test_a_sample_solves_the_spde_for_its_noise(nu, held):
     V = space()
     bcs, kappa = [fl.zero_boundary(V)] if held else [], np.sqrt(2 * nu) / 0.3
     samples = fl.sample_matern(V, nu=nu, length=0.3, sigma=2, num_samples=2, seed=5, bcs=bcs)
-    dense, b = Dense(V, bcs, kernel=int(not held)), gather(V, WhiteNoise(Space(V, [])).draw(5, 1))
+    dense, b = Dense(V, bcs, kernel=int(not held)), gather(V, WhiteNoise(Space(V)).draw(5, 1))
     factor = 2 * np.sqrt(4 * np.pi * nu) * kappa**nu
     exact = dense.apply(lambda lam: factor * (kappa**2 + lam) ** (-(nu + 1) / 2), b)
     assert dense.distance(samples[1], exact) <= 1e-8 * dense.norm(exact)

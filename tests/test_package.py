@@ -16,7 +16,7 @@ import fraclap_dolfinx as fl
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
-LAYERS = ["scalar", "online", "truth", "offline", "problems"]
+LAYERS = ["scalar", "online", "algebra", "discrete", "offline", "paper", "problems"]
 ABSENT = ["mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix", "threadpoolctl"]
 
 
@@ -64,6 +64,16 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module:
                 assert node.module.split(".")[0] not in LAYERS[level:], (path, node.module)
+
+
+def test_the_algebra_runs_without_dolfinx():
+    modules = [path.stem for path in (ROOT / "fraclap_dolfinx" / "algebra").glob("_[a-z]*.py")]
+    process = python(f"""
+import importlib, sys
+sys.modules.update(dict.fromkeys(["dolfinx", "ufl", "basix", "ffcx"]))
+print(len([importlib.import_module("fraclap_dolfinx.algebra." + name) for name in {modules}]))
+""")
+    assert int(process.stdout) == len(modules) > 10, process.stderr
 
 
 def test_the_reference_has_every_public_name():

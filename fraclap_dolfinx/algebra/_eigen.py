@@ -1,7 +1,6 @@
 """One extremal eigenpair from SLEPc."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -37,7 +36,7 @@ def eigenpair(
     settings: Settings,
     start: Array,
     inverse: Inverse | None = None,
-    deflated: Any = (),
+    deflated: Array | Sequence[Array] = (),
 ) -> tuple[float, Array]:
     """Return the first eigenpair that SLEPc finds with these settings. Collective.
 

@@ -17,6 +17,7 @@ _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
 
+_OWN_CHOLESKY = 5000  # up to this many dofs PETSc's factorisation is faster than MUMPS's
 HUGE_SHIFT = 1e30  # up to here the matrix is S + tM, and beyond it M + S/t
 
 # CG tests the preconditioned residual by default, but the error bound sees the plain one.
@@ -29,14 +30,13 @@ CHEAP: Settings = {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"}
 def direct_settings(pencil: Pencil) -> Settings | None:
     """Return the settings of a sparse Cholesky factorisation, if this PETSc has one."""
     settings = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    space = pencil.space
-    is_thin = space.mesh.topology.dim == 1
+    is_thin = pencil.hints.dimension == 1
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-    if pencil.team.comm.size == 1 and (is_thin or space.num_free <= 5000 or not has_mumps):
+    if pencil.team.comm.size == 1 and (is_thin or pencil.total <= _OWN_CHOLESKY or not has_mumps):
         return {**settings, **ANY_PIVOT, "pc_factor_mat_ordering_type": "rcm" if is_thin else "nd"}
     mumps = {
         "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_7": 2 if space.mesh.topology.dim < 3 else 7,  # AMF orders 2D fastest
+        "mat_mumps_icntl_7": 2 if pencil.hints.dimension < 3 else 7,  # AMF orders 2D fastest
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, so that the inertia is complete
         "mat_mumps_icntl_14": 50,
         "mat_mumps_icntl_24": 1,  # count zero pivots, which the inertia needs; only exact ones

@@ -5,9 +5,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._arrays import Array
-from ..discrete._space import Space
 from ._ksp import CG, HUGE_SHIFT, ShiftedKSP, ShiftedMatrix
 from ._options import Options
+from ._parallel import Team
 from ._pencil import not_positive
 
 _SETTINGS = {
@@ -37,20 +37,13 @@ _SINGLE_SWEEPS = {
 }
 
 
-def _rigid_motions(space: Space) -> Array:
-    """Return translations and, for a displacement field, rotations, as orthonormal free vectors."""
-    node, component = np.divmod(space.free, space.block)
-    modes = [(component == i) * 1.0 for i in range(space.block)]
-    if space.V.value_shape == (space.mesh.geometry.dim,):
-        x = space.V.tabulate_dof_coordinates()[node] - space.geometry.origin
-        for i in range(space.block):
-            modes += [modes[i] * x[:, j] - modes[j] * x[:, i] for j in range(i)]
-    basis = np.zeros((0, len(node)))
+def _orthonormal(team: Team, modes: list[Array]) -> Array:
+    basis = np.zeros((0, len(modes[0])))
     for mode in modes:
-        before = space.team.sum(mode @ mode)
+        before = team.sum(mode @ mode)
         for _ in range(2):
-            mode = mode - space.team.sum(basis @ mode) @ basis
-        after = space.team.sum(mode @ mode)
+            mode = mode - team.sum(basis @ mode) @ basis
+        after = team.sum(mode @ mode)
         if after > 1e-24 * before:
             basis = np.vstack([basis, mode / np.sqrt(after)])
     return basis
@@ -58,13 +51,13 @@ def _rigid_motions(space: Space) -> Array:
 
 def attach_near_nullspace(matrix: ShiftedMatrix) -> None:
     """Tell multigrid the low-energy modes of a vector-valued problem. Collective."""
-    space = matrix.pencil.space
-    if space.block > 1:
+    team, low_modes = matrix.pencil.team, matrix.pencil.hints.low_modes
+    if low_modes is not None:
         vectors = []
-        for mode in _rigid_motions(space):
+        for mode in _orthonormal(team, low_modes()):
             vectors.append(matrix.K.createVecRight())
             vectors[-1].array[:] = mode
-        modes = PETSc.NullSpace().create(vectors=vectors, comm=space.team.comm)
+        modes = PETSc.NullSpace().create(vectors=vectors, comm=team.comm)
         matrix.K.setNearNullSpace(modes)
         for thing in (modes, *vectors):
             thing.destroy()
@@ -89,22 +82,22 @@ class Multigrid(ShiftedKSP):
     ) -> None:
         pencil, settings = matrix.pencil, dict(_SETTINGS)
         self._levels: list[tuple[PETSc.Mat, PETSc.Vec, Array, Array]] = []
-        space = pencil.space
+        hints = pencil.hints
         # Sweeps are local to a rank. A single one can diverge where ranks are coupled strongly.
-        is_simple = space.block == 1 and space.V.element.basix_element.degree == 1
+        is_simple = hints.low_modes is None and hints.degree == 1
         # Chebyshev converges for any partition and smoother, but needs estimates for each shift.
         if sturdy or options.get("mg_levels_pc_type") not in (None, "sor"):
             settings |= {"mg_levels_ksp_type": "chebyshev", "pc_gamg_use_sa_esteig": False}
         elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
             settings |= _SINGLE_SWEEPS
-        if space.mesh.topology.dim < 3:  # in 2D the larger levels pay for themselves
+        if hints.dimension < 3:  # in 2D the larger levels pay for themselves
             settings["pc_gamg_aggressive_coarsening"] = 0
             settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
         else:  # in 3D a filter on the coarse levels can make them nearly dense
             settings["pc_gamg_threshold_scale"] = 0
         # A filter keeps aggregates from crossing jumps and weak directions. In 3D it doubles the
         # set-up, so there it waits for a stall.
-        if sturdy or space.mesh.topology.dim < 3:
+        if sturdy or hints.dimension < 3:
             settings["pc_gamg_threshold"] = 0.01
         distinct = "pc_mg_distinct_smoothup"
         self._has_two_smoothers = distinct in settings or options.get(distinct) is not None
@@ -116,7 +109,7 @@ class Multigrid(ShiftedKSP):
         for level in range(pc.getMGLevels() - 1, 0, -1):
             K = pc.getMGSmoother(level - 1).getOperators()[0]
             diagonal, spread = K.getDiagonal(), pc.getMGInterpolation(level)
-            if pencil.space.block > 1:  # rotations have weights of both signs
+            if hints.low_modes is not None:  # rotations have weights of both signs
                 spread = _absolute(spread)
             coarse, fine = spread.createVecs()
             coarse.set(1.0)

@@ -1,6 +1,6 @@
 """The stiffness and mass matrices on the free dofs, acting on NumPy vectors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +9,43 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._arrays import EPS, Array
-from ..discrete._assembly import Assembled
-from ..discrete._space import Space
+from .._arrays import Array
+from .._margins import UNCERTAINTY
+from ._parallel import Team
 
-# Each entry of a matrix or a load is taken to be uncertain by this, relatively. It stands for the
-# round-off of assembly and of a product with the matrix (docs/bounds.md).
-UNCERTAINTY = 2 * EPS
+
+def unit_for(size: float) -> float:
+    """Return a power of four near this size: neither it nor its root adds round-off."""
+    return float(4.0 ** (np.frexp(size)[1] // 2))
+
+
+class Scaled:
+    """A distributed matrix that was divided by `unit`, so that its largest rows are of size 1.
+
+    Attributes:
+        row_sizes: The sums of the absolute values along the rows, with any dropped columns.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, unit: float, row_sizes: Array) -> None:
+        self.matrix, self.unit, self.row_sizes = matrix, unit, row_sizes
+        diagonal = matrix.getDiagonal()
+        self.diagonal: Array = diagonal.array.copy()
+        diagonal.destroy()
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the choice of solvers needs to know of where the matrices come from.
+
+    Attributes:
+        dimension: That of the mesh, which decides the fill of a factorisation.
+        degree: That of the elements.
+        low_modes: For a system of equations, returns its vectors of low energy.
+    """
+
+    dimension: int
+    degree: int = 1
+    low_modes: Callable[[], list[Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -32,13 +62,20 @@ class Pencil:
 
     An eigenvalue of the pencil times `unit` is one of the user's operator. A vector of norm 1 here,
     divided by `root_mass_unit`, has norm 1 in the user's `m`.
+
+    Attributes:
+        size: The number of rows on this rank; `largest` is the most on any, and `total` their sum.
+        offset: The global number of this rank's first row.
+        loss: The relative error of each row of M beyond `UNCERTAINTY`.
     """
 
-    def __init__(self, space: Space, stiffness: Assembled, mass: Assembled) -> None:
-        self.space, self.team = space, space.team
-        self.S, self.M, self.loss = stiffness, mass, space.assembly_loss()
+    def __init__(
+        self, team: Team, stiffness: Scaled, mass: Scaled, hints: Hints, loss: Array | float = 0.0
+    ) -> None:
+        self.team, self.S, self.M, self.hints, self.loss = team, stiffness, mass, hints, loss
         self.unit, self.root_mass_unit = stiffness.unit / mass.unit, float(np.sqrt(mass.unit))
-        sizes = len(space.free), space.num_free
+        self.size, self.total = sizes = mass.matrix.getSizes()[0]
+        self.offset, self.largest = mass.matrix.getOwnershipRange()[0], int(team.max(self.size))
         self._wrappers = [
             PETSc.Vec().createWithArray(
                 part.diagonal, sizes, part.matrix.block_size, self.team.comm
@@ -49,9 +86,11 @@ class Pencil:
         self.signature = Signature(
             probe, self._check("a", stiffness, probe), self._check("m", mass, probe)
         )
+        if not 1e-290 < self.unit < 1e290:
+            raise ValueError("the ratio of a to m is beyond double precision: rescale them")
         self.set_mass_floor(1.0)
 
-    def _check(self, name: str, assembled: Assembled, probe: Array) -> Array:
+    def _check(self, name: str, assembled: Scaled, probe: Array) -> Array:
         """Refuse a matrix that is plainly not symmetric positive, and return its product."""
         product, transposed = self.times(assembled.matrix, probe), np.empty_like(probe)
         with self.as_petsc(probe, transposed) as vectors:
@@ -85,7 +124,7 @@ class Pencil:
     def random(self, seed: int) -> Array:
         """Return a repeatable free vector with entries between -1 and 1."""
         generator = np.random.default_rng([seed, self.team.comm.rank])
-        return generator.uniform(-1, 1, len(self.space.free))
+        return generator.uniform(-1, 1, self.size)
 
     @contextmanager
     def as_petsc(self, x: Array, y: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:

@@ -17,6 +17,10 @@ logger = logging.getLogger("fraclap_dolfinx")
 _SMALL = 1500  # up to here a factorisation costs about as much as an iterative solve
 _FACTORABLE = {1: np.inf, 2: 5e6, 3: 4e5}  # by dimension: the most dofs to fall back on one for
 _MAX_ITERATIONS = 10_000
+_EASY_SHIFT = 1 / 50  # of the largest Sᵢᵢ/Mᵢᵢ: above it, incomplete Cholesky beats multigrid
+# Iterations before a sturdier solver takes over. Fewer risk a needless set-up; more waste time.
+_CHEAP_PATIENCE, _QUICK_PATIENCE, _STURDY_PATIENCE = 300, 80, 150
+_DOFS_PER_ITERATION = 200  # a large factorisation in 3D costs one iteration for this many dofs
 
 
 class Solver:
@@ -32,16 +36,16 @@ class Solver:
         self, pencil: Pencil, kernel: Kernel, options: Options, *, factor: bool = False
     ) -> None:
         self.pencil, self.kernel, self._options = pencil, kernel, options
-        space = pencil.space
+        self._dimension = pencil.hints.dimension
         self._is_users = options.get("pc_type") is not None
         self._is_final = any(map(options.get, ("pc_type", "ksp_type", "ksp_max_it")))
         self._direct = None if self._is_final else direct_settings(pencil)
-        if space.num_free > _FACTORABLE[space.mesh.topology.dim] and not factor:
+        if pencil.total > _FACTORABLE[self._dimension] and not factor:
             self._direct = None
-        is_small = space.mesh.topology.dim == 1 or space.num_free <= _SMALL
+        is_small = self._dimension == 1 or pencil.total <= _SMALL
         self.is_direct = self._direct is not None and (factor or is_small)
         self._is_sturdy = self._is_final  # without a fallback, start with the safer multigrid
-        self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) / 50
+        self._easy_shift = pencil.team.max(pencil.S.diagonal / pencil.M.diagonal) * _EASY_SHIFT
         # With a kernel S is singular. This shift makes it regular, and refinement removes it.
         self.least_shift = kernel.least_shift
         self._matrix = ShiftedMatrix(pencil)
@@ -58,7 +62,7 @@ class Solver:
     def main(self) -> ShiftedKSP:
         """Return the solver for small shifts."""
         if self._main is None:
-            matrix, options, space = self._matrix, self._options, self.pencil.space
+            matrix, options = self._matrix, self._options
             if self._is_users:
                 settings = {**CG, **ANY_PIVOT}
                 self._main = ShiftedKSP("petsc_options", matrix, options, settings, _MAX_ITERATIONS)
@@ -67,17 +71,23 @@ class Solver:
             elif self.is_direct and self._direct is not None:
                 self._main = ShiftedKSP("Cholesky", matrix, options, self._direct, 1)
             else:
-                # Multigrid has stalled once a factorisation would have been cheaper.
-                patience = _MAX_ITERATIONS if self._direct is None else space.num_free // 200
-                limit = max(150, patience) if self._is_sturdy else 80
+                limit = self._patience()
                 self._main = Multigrid(matrix, options, limit, self.least_shift, self._is_sturdy)
         return self._main
+
+    def _patience(self) -> int:
+        """Return the iterations after which multigrid counts as stalled."""
+        if not self._is_sturdy:
+            return _QUICK_PATIENCE
+        if self._direct is None:
+            return _MAX_ITERATIONS
+        return max(_STURDY_PATIENCE, self.pencil.total // _DOFS_PER_ITERATION)
 
     def fall_back(self, reason: object) -> bool:
         """Replace multigrid by the next sturdier solver for good. Return whether there is one."""
         if self.is_direct or (self._is_sturdy and self._direct is None):
             return False
-        is_plane = self.pencil.space.mesh.topology.dim < 3
+        is_plane = self._dimension < 3
         factorises = self._direct is not None and (self._is_sturdy or is_plane)
         if self.pencil.team.comm.rank == 0:
             sturdier = "a direct solver" if factorises else "multigrid on strong couplings only"
@@ -104,7 +114,7 @@ class Solver:
             self.kernel.remove_from_load(rhs)
         if self.is_easy(a, b):
             if self._cheap is None:
-                limit = _MAX_ITERATIONS if self._is_final else 300
+                limit = _MAX_ITERATIONS if self._is_final else _CHEAP_PATIENCE
                 self._cheap = ShiftedKSP("CG with ICC", self._matrix, self._options, CHEAP, limit)
             try:
                 return self._run(self._cheap, a, b, rhs, rtol)

@@ -1,112 +1,95 @@
 """Assemble bilinear forms on one sparsity pattern, restricted to the free dofs."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem, la
+from scipy import sparse
 
 from .._arrays import Array
+from ..algebra._pencil import Scaled, unit_for
 from ._components import label_components
 from ._forms import owners_values
-from ._space import Space
+from ._free import FreeDofs
 
 
 @dataclass(frozen=True)
-class Assembled:
-    """A matrix on the free dofs, divided by `unit` so that its largest rows are of size 1.
+class ConstrainedRows:
+    """What restriction drops of a symmetric matrix: the rows of the owned dofs that aren't free."""
 
-    Attributes:
-        matrix: The distributed matrix.
-        unit: A power of four, so that neither it nor its root adds round-off.
-        diagonal: The diagonal, as a free vector.
-        row_sizes: The sums of the absolute values along the whole rows, as a free vector.
-        on_boundary: The unrestricted matrix times the Dirichlet values, on all owned dofs, for
-            values scaled to a largest of 1. None if they are all zero.
-    """
+    rows: sparse.csr_matrix
+    positions: Array
+    columns: la.Vector
 
-    matrix: PETSc.Mat
-    unit: float
-    diagonal: Array
-    row_sizes: Array
-    on_boundary: Array | None
+    def times(self, field: Array) -> Array:
+        """Multiply a field's constrained part by the matrix, onto the owned dofs. Collective."""
+        self.columns.array[:] = self.rows.T @ field[self.positions]
+        self.columns.scatter_reverse(la.InsertMode.add)
+        return np.array(
+            self.columns.array[: self.columns.index_map.size_local * self.columns.block_size]
+        )
 
 
 class Assembler:
     """Assembles in DOLFINx's own CSR format, which is faster than through PETSc's insertion."""
 
-    def __init__(self, space: Space, forms: list[fem.Form]) -> None:
-        self._space = space
+    def __init__(self, dofs: FreeDofs, forms: list[fem.Form]) -> None:
+        self._dofs, self._space = dofs, dofs.space
         pattern = fem.create_sparsity_pattern(forms[0])
         for form in forms[1:]:
             fem.build_sparsity_pattern(pattern, form)
         pattern.finalize()
         self._csr = la.matrix_csr(pattern, dtype=np.float64)
+        self._columns = la.vector(self._csr.index_map(1), dofs.space.block, dtype=np.float64)
         self._layout: tuple[Array, Array, Array] | None = None
-        size = space.team.max(np.abs(space.boundary))
-        self._boundary = self._on_columns(space.boundary[: space.owned] / size) if size else None
         # GAMG keeps the components of a node together, if no node is partly constrained.
-        nodes = space.is_free.reshape(-1, space.block)
-        self._block = 1 if space.team.any(nodes != nodes[:, :1]) else space.block
+        nodes = dofs.is_fixed.reshape(-1, dofs.space.block)
+        self._block = 1 if dofs.space.team.any(nodes != nodes[:, :1]) else dofs.space.block
 
-    def _on_columns(self, owned: Array) -> Array:
-        vector = la.vector(self._csr.index_map(1), self._space.block, dtype=owned.dtype)
-        vector.array[: len(owned)] = owned
-        vector.scatter_forward()
-        return np.array(vector.array)
-
-    def _restriction(self, rows: Any) -> tuple[Array, Array, Array]:
+    def _restriction(self, rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
         """Return which entries couple two free dofs, and their CSR structure in free numbering."""
         if self._layout is None:
-            space = self._space
-            numbers = np.full(space.owned, -1, dtype=PETSc.IntType)
-            numbers[space.free] = space.offset + np.arange(len(space.free))
-            columns = self._on_columns(numbers)[rows.indices]
-            lengths = np.diff(rows.indptr)
-            keep = (columns >= 0) & np.repeat(space.is_free, lengths)
+            dofs, owned = self._dofs, self._space.owned
+            self._columns.array[:owned] = dofs.numbers()
+            self._columns.scatter_forward()
+            columns = self._columns.array.astype(PETSc.IntType)[rows.indices]
+            keep = (columns >= 0) & np.repeat(~dofs.is_fixed, np.diff(rows.indptr))
             dropped = np.searchsorted(np.flatnonzero(~keep), rows.indptr)
-            pointers = (rows.indptr - dropped)[np.r_[space.free, space.owned]]
+            pointers = (rows.indptr - dropped)[np.r_[dofs.positions, owned]]
             self._layout = keep, pointers.astype(PETSc.IntType), columns[keep]
         return self._layout
 
-    def __call__(self, name: str, form: fem.Form) -> Assembled:
+    def _restricted(self, rows: sparse.csr_matrix, unit: float) -> PETSc.Mat:
+        keep, pointers, columns = self._restriction(rows)
+        values, size = rows.data[keep], (len(self._dofs.positions), self._dofs.total)
+        values /= unit
+        # On one rank PETSc can adopt the arrays; on more it must split them by owner.
+        comm, matrix = self._space.team.comm, PETSc.Mat()
+        create = matrix.createAIJWithArrays if comm.size == 1 and len(values) else matrix.createAIJ
+        return create((size, size), bsize=self._block, csr=(pointers, columns, values), comm=comm)
+
+    def __call__(self, name: str, form: fem.Form) -> tuple[Scaled, ConstrainedRows]:
         """Assemble one form. Collective."""
-        space = self._space
         self._csr.set_value(0.0)
-        with space.geometry.centred(), owners_values(form):
+        with self._space.geometry.centred(), owners_values(form):
             fem.assemble_matrix(self._csr, form)
         self._csr.scatter_reverse()
         rows = self._csr.to_scipy().tocsr()
-        keep, pointers, columns = self._restriction(rows)
-        values = rows.data[keep]
-        on_boundary = None if self._boundary is None else rows @ self._boundary
-
-        np.abs(rows.data, out=rows.data)
-        row_sizes = rows @ np.ones(rows.shape[1])
-        largest = space.team.max(row_sizes)
+        sizes = sparse.csr_matrix((np.abs(rows.data), rows.indices, rows.indptr), rows.shape)
+        row_sizes = sizes @ np.ones(rows.shape[1])
+        del sizes
+        largest = self._space.team.max(row_sizes)
         if not np.isfinite(largest):
             raise ValueError(f"{name} has entries that are not finite: check its coefficients")
-        unit = 4.0 ** (np.frexp(largest)[1] // 2)
-        values /= unit
-        size = len(space.free), space.num_free
-        # On one rank PETSc can adopt the arrays; on more it must split them by owner.
-        comm, matrix = space.team.comm, PETSc.Mat()
-        create = matrix.createAIJWithArrays if comm.size == 1 and len(values) else matrix.createAIJ
-        create((size, size), bsize=self._block, csr=(pointers, columns, values), comm=comm)
-        diagonal = matrix.getDiagonal()
-        result = Assembled(
-            matrix,
-            float(unit),
-            diagonal.array.copy(),
-            row_sizes[space.free] / unit,
-            None if on_boundary is None else on_boundary / unit,
+        unit, others = unit_for(largest), np.flatnonzero(self._dofs.is_fixed)
+        return (
+            Scaled(self._restricted(rows, unit), unit, self._dofs.restrict(row_sizes) / unit),
+            ConstrainedRows(rows[others] / unit, others, self._columns),
         )
-        diagonal.destroy()
-        return result
 
     def components(self) -> Array:
         """Return, per free dof, a number that names its connected part of the mesh. Collective."""
         labels = label_components(self._csr, self._space.team)
-        return labels[self._space.free // self._space.block]
+        return labels[self._dofs.positions // self._space.block]

@@ -58,10 +58,10 @@ def with_true_boundary(name: str, form: ufl.Form, msh: mesh.Mesh) -> ufl.Form:
     labels = [np.atleast_1d(part.subdomain_id()).tolist() for part in outer]
     used = {label for group in labels for label in group if label not in _EVERYWHERE}
     whole, facets = max(used, default=0) + 1, boundary_facets(msh)
-    tags = next((p.subdomain_data() for p in outer if p.subdomain_data() is not None), [])
+    tags = next((p.subdomain_data() for p in outer if p.subdomain_data() is not None), None)
     domains = [(whole, facet_entities(msh, facets))]
-    if isinstance(tags, list):
-        domains += [pair for pair in tags if pair[0] in used]
+    if tags is None or isinstance(tags, list):
+        domains += [pair for pair in tags or [] if pair[0] in used]
     else:
         domains += [(i, facet_entities(msh, np.intersect1d(tags.find(i), facets))) for i in used]
     mended = [

@@ -3,9 +3,14 @@
 import re
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from .._arrays import Array
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
 
 _WAYS = """Get one in any of these ways:
   conda:   conda install -c conda-forge fenics-dolfinx slepc4py "petsc=*=real*"
@@ -45,13 +50,13 @@ def require_dolfinx() -> None:
         )
 
 
-def cell_nodes(mesh: Any) -> Any:
+def cell_nodes(mesh: "Mesh") -> Array:
     """Return the geometry nodes of the cells that this rank owns."""
     geometry = mesh.geometry
     nodes = geometry.dofmaps[0] if hasattr(type(geometry), "cmaps") else geometry.dofmap
     return nodes[: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
-def compiled(thing: Any) -> Any:
+def compiled(thing: object) -> Any:
     """Return the C++ object behind a DOLFINx object; some calls return the one, some the other."""
     return getattr(thing, "_cpp_object", thing)

@@ -32,7 +32,7 @@ _NOT_POLYNOMIAL = (
 )
 
 
-def check_ingredients(name: str, expression: Any, space: Space) -> None:
+def check_ingredients(name: str, expression: classes.Expr, space: Space) -> None:
     """Refuse an expression with a part that is on another mesh, complex or in single precision."""
     elsewhere = ValueError(f"{name} is defined on another mesh than V")
     if any(domain != space.mesh.ufl_domain() for domain in extract_domains(expression)):
@@ -53,7 +53,7 @@ def check_ingredients(name: str, expression: Any, space: Space) -> None:
             )
 
 
-def check_form(name: str, form: Any, rank: int, space: Space) -> None:
+def check_form(name: str, form: ufl.Form, rank: int, space: Space) -> None:
     """Refuse anything but a linear (rank 1) or bilinear (rank 2) form on the space."""
     kind = "bilinear" if rank == 2 else "linear"
     if isinstance(form, fem.Form):
@@ -100,7 +100,7 @@ def owners_values(form: fem.Form) -> Iterator[None]:
             values[:] = old
 
 
-def _exact_degree(integrand: Any) -> int | None:
+def _exact_degree(integrand: classes.Expr) -> int | None:
     """Return the integrand's degree on an affine cell, or None if it is no polynomial there."""
     for node in unique_pre_traversal(integrand):
         if isinstance(node, fem.Function) and node.ufl_element().has_custom_quadrature:
@@ -113,7 +113,7 @@ def _exact_degree(integrand: Any) -> int | None:
     return int(estimate_total_polynomial_degree(integrand))
 
 
-def _is_field(node: Any) -> bool:
+def _is_field(node: classes.Expr) -> bool:
     return isinstance(node, classes.FormArgument | classes.GeometricQuantity)
 
 
@@ -145,7 +145,7 @@ class Compiler:
         return result
 
     @staticmethod
-    def _with_exact_degree(integral: Any) -> Any:
+    def _with_exact_degree(integral: ufl.Integral) -> ufl.Integral:
         if integral.integral_type() != "cell" or integral.metadata():
             return integral
         degree = _exact_degree(expand_derivatives(integral.integrand()))

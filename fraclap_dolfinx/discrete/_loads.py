@@ -1,13 +1,15 @@
 """Turn each kind of load into a vector."""
 
 import numbers
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias, Union
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._arrays import Array
@@ -15,17 +17,29 @@ from ._environment import compiled
 from ._forms import Compiler, check_form, check_ingredients, owners_values
 from ._space import Space
 
-_UFL = ufl.Form | ufl.core.expr.Expr
+# What a load may be: a constant, a field (a `Constant` and a `Function` are UFL expressions), a
+# function of the coordinates x, or a linear form.
+Load: TypeAlias = Union[  # noqa: UP007  Unlike the operator, it gives the same object in every Python.
+    float,
+    Sequence[float],
+    Array,
+    ufl.classes.Expr,
+    Callable[[Array], ArrayLike],
+    ufl.Form,
+    fem.Form,
+]
 
 
-def is_load_list(f: object, space: Space) -> bool:
-    """Return whether `f` is several loads, and not the components of one constant vector."""
+def named_loads(f: Load | Sequence[Load], space: Space) -> dict[str, Load]:
+    """Return one load or a list of them by name. The components of a constant vector are one."""
     if not isinstance(f, list | tuple):
-        return False
-    try:
-        return check.reals("f", f).shape != space.V.value_shape if _is_numeric(f) else True
-    except ValueError:
-        return True
+        return {"f": f}
+    with suppress(ValueError):
+        if _is_numeric(f) and check.reals("f", f).shape == space.V.value_shape:
+            return {"f": f}
+    if not f:
+        raise ValueError("f is an empty list of loads")
+    return {f"f[{index}]": load for index, load in enumerate(f)}
 
 
 def _is_numeric(value: object) -> bool:
@@ -44,7 +58,7 @@ class LoadAssembler:
     def _interpolant(self) -> fem.Function:
         return self._space.function(0.0)
 
-    def __call__(self, name: str, f: object) -> Array:
+    def __call__(self, name: str, f: Load) -> Array:
         """Return the load vector on all owned dofs. Collective."""
         space = self._space
         space.geometry.check()
@@ -64,7 +78,7 @@ class LoadAssembler:
             raise ValueError(f"{name} has values that are not finite (NaN or infinite)")
         return b
 
-    def _form(self, name: str, f: Any) -> Any:
+    def _form(self, name: str, f: Load) -> ufl.Form | fem.Form | None:
         """Return the linear form of a load, or None if it is symbolically zero."""
         space = self._space
         if isinstance(f, fem.Form):
@@ -81,7 +95,7 @@ class LoadAssembler:
             return None
         return ufl.replace(self._m, {self._m.arguments()[1]: field})
 
-    def _field(self, name: str, f: Any) -> Any:
+    def _field(self, name: str, f: Load) -> ufl.classes.Expr:
         space, shape = self._space, self._space.V.value_shape
         if _is_numeric(f):
             values = check.reals(name, f)
@@ -91,11 +105,12 @@ class LoadAssembler:
                     "things: copy a field's values into u.x.array and pass that Function"
                 )
             is_zero = values.ndim == 0 and values == 0
-            f = fem.Constant(space.mesh, np.zeros(shape) if is_zero else values)
-        elif isinstance(f, ufl.core.expr.Expr):
+            field = fem.Constant(space.mesh, np.zeros(shape) if is_zero else values)
+        elif isinstance(f, ufl.classes.Expr):
             if ufl.algorithms.extract_arguments(f):
                 raise ValueError(f"{name} has a test or trial function: multiply it by a measure")
             check_ingredients(name, f, space)
+            field = f
         elif callable(f):
             return self._interpolated(name, f)
         else:
@@ -103,11 +118,11 @@ class LoadAssembler:
                 f"{name} must be a number, a Constant, a Function, a UFL expression, a callable of "
                 f"x or a linear form, not {type(f).__name__}"
             )
-        if f.ufl_shape != shape or f.ufl_free_indices:
-            raise ValueError(f"{name} has the shape {f.ufl_shape}, but V has the shape {shape}")
-        return f
+        if field.ufl_shape != shape or field.ufl_free_indices:
+            raise ValueError(f"{name} has the shape {field.ufl_shape}, but V has the shape {shape}")
+        return field
 
-    def _interpolated(self, name: str, f: Any) -> fem.Function:
+    def _interpolated(self, name: str, f: Callable[[Array], ArrayLike]) -> fem.Function:
         block = self._space.block
 
         def checked(x: Array) -> Array:

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 from .._arrays import Array
 from ._environment import cell_nodes
 from ._keys import Keys, mix
-from ._mass import reference_basis, reference_mass
+from ._reference import reference_basis, reference_mass
 from ._space import Space
 
 

@@ -1,12 +1,11 @@
 """Locate points in the distributed mesh, and express their values as sparse rows."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
 import numpy as np
 from dolfinx import geometry
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .. import _checks as check
@@ -18,7 +17,7 @@ _INSIDE = 1e-8  # the distance from a cell, in its diameters, that round-off may
 _NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approximate the true one
 
 
-def _checked(points: Any, gdim: int) -> Array:
+def _checked(points: ArrayLike | None, gdim: int) -> Array:
     x = check.reals("points", [] if points is None else points)
     if not x.size:
         return np.zeros((0, 3))
@@ -27,7 +26,9 @@ def _checked(points: Any, gdim: int) -> Array:
     return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
 
 
-def _nearest(element: Any, nodes: Array, x: Array) -> tuple[Array, Array]:
+def _nearest(
+    element: basix.finite_element.FiniteElement, nodes: Array, x: Array
+) -> tuple[Array, Array]:
     """Return, per pair of a cell and a point, reference coordinates in the cell and the distance.
 
     DOLFINx's own tests of containment have absolute tolerances, and take a curved cell for its
@@ -71,7 +72,7 @@ def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
     return which[best], cells[best], X[best], distance[best]
 
 
-def point_functionals(space: Space, points: Any) -> Any:
+def point_functionals(space: Space, points: ArrayLike | None) -> sparse.csr_matrix:
     """Return a sparse matrix whose products with a field, summed over the ranks, are its values.
 
     Collective. It has a row per point and component.

@@ -1,11 +1,8 @@
-"""The function space split into free and constrained dofs. It holds no PETSc object."""
-
-from collections.abc import Iterable
-from typing import Any
+"""A function space, and the ghosts of its fields. It holds no PETSc object."""
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem, la, mesh
 
 from .._arrays import Array
 from ..algebra._parallel import team_of
@@ -13,10 +10,8 @@ from ._boundary import boundary_facets
 from ._environment import compiled
 from ._geometry import Geometry
 
-_SMALL_LOSS = 1e-12  # up to here the worst cell's loss may stand for all, which saves a pass
 
-
-def check_space(V: Any) -> None:
+def check_space(V: fem.FunctionSpace) -> None:
     """Refuse a space that the library does not support, by name."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}")
@@ -33,7 +28,7 @@ def check_space(V: Any) -> None:
         raise ValueError(f"V must be a scalar or vector Lagrange space, not {element}")
 
 
-def check_mesh(msh: Any) -> None:
+def check_mesh(msh: mesh.Mesh) -> None:
     """Refuse a mesh that the library does not support, by name."""
     kinds = [kind.name for kind in msh.topology.entity_types[-1]]
     if len(kinds) > 1:
@@ -54,18 +49,14 @@ def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
 
 
 class Space:
-    """A space with its Dirichlet conditions, as they were when it was made.
-
-    A *field* is laid out as `u.x.array`, ghosts included. A *free vector* has an entry for each
-    unconstrained dof that this rank owns.
+    """A supported space. A *field* is an array laid out as `u.x.array`, ghosts included.
 
     Attributes:
-        free: The positions of a free vector's entries in a field.
-        boundary: The field with the Dirichlet values, zero on the free dofs.
+        owned: The number of a field's entries that this rank owns; `size` counts the ghosts too.
         shared: The positions in a field that another rank has too.
     """
 
-    def __init__(self, V: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> None:
+    def __init__(self, V: fem.FunctionSpace) -> None:
         check_space(V)
         self.V, self.mesh, self.team = V, V.mesh, team_of(V.mesh.comm)
         self.block = V.dofmap.index_map_bs
@@ -74,42 +65,9 @@ class Space:
         self._scratch = self._template.x
         self.size = len(self._scratch.array)
         self.geometry = Geometry(self.mesh, self.team)
-
-        self.is_free, self.boundary = np.ones(self.size, dtype=bool), np.zeros(self.size)
-        with self.team.together():
-            for bc in self._checked(bcs):
-                self.is_free[bc.dof_indices()[0]] = False
-                bc.set(self.boundary)
-            if not np.isfinite(self.boundary[: self.owned]).all():
-                raise ValueError("bcs has values that are not finite")
-        self.is_free = self.is_free[: self.owned]
-        self.free = np.flatnonzero(self.is_free)
-        self.update_ghosts(self.boundary)
-        self.num_free = int(self.team.sum(len(self.free)))
-        self.offset = self.team.comm.scan(len(self.free)) - len(self.free)
         copies = self.accumulate(np.ones(self.size))
         self.shared = np.r_[np.flatnonzero(copies > 1), self.owned : self.size]
         self.largest_size = int(self.team.max(self.size))
-
-    def _checked(self, bcs: Iterable[fem.DirichletBC]) -> list[fem.DirichletBC]:
-        items = list(bcs) if isinstance(bcs, Iterable) else [None]
-        if not all(isinstance(bc, fem.DirichletBC) for bc in items):
-            raise TypeError("bcs must be a list of DirichletBC; [] gives natural conditions")
-        if not all(compiled(self.V).contains(compiled(bc.function_space)) for bc in items):
-            raise ValueError("bcs has a condition on another function space than V")
-        return items
-
-    def assembly_loss(self, *, centred: bool = True) -> Array:
-        """Return the relative error that the cells' Jacobians leave, per free dof. Collective."""
-        loss, total = self.geometry.loss(centred=centred), np.zeros(self.size)
-        if loss is None:
-            return total[self.free]
-        largest = self.team.max(loss)
-        if largest < _SMALL_LOSS:
-            return np.full(len(self.free), largest)
-        dofs = self.V.dofmap.list[: len(loss)]
-        np.maximum.at(total.reshape(-1, self.block), dofs, loss[:, None, None])
-        return self.accumulate(total)[self.free]
 
     def update_ghosts(self, field: Array) -> None:
         """Copy the owners' values to the ghosts of a field. Collective."""
@@ -124,12 +82,7 @@ class Space:
         self._scratch.scatter_reverse(la.InsertMode.add)
         return np.array(self._scratch.array[: self.owned])
 
-    def spread(self, values: Array, field: Array) -> None:
-        """Write a free vector into a field, and update its ghosts. Collective."""
-        field[self.free] = values
-        self.update_ghosts(field)
-
-    def function(self, field: Array | float, into: Any = None) -> fem.Function:
+    def function(self, field: Array | float, into: fem.Function | None = None) -> fem.Function:
         """Return a field as a new `Function`, or in the given one."""
         # A copy shares its template's communicators, of which MPICH has only about 2,000.
         u = into
@@ -139,7 +92,7 @@ class Space:
         u.x.array[:] = field
         return u
 
-    def check_target(self, u: Any) -> None:
+    def check_target(self, u: fem.Function | None) -> None:
         """Refuse a `u=` that cannot hold a result."""
         if u is None:
             return

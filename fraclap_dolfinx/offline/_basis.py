@@ -3,11 +3,13 @@
 import numpy as np
 
 from .._arrays import EPS, TINY, Array
-from ..algebra._pencil import UNCERTAINTY
-from ..discrete._truth import Load, Truth
+from .._margins import UNCERTAINTY
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
 from ..online._projection import Projection, ritz_pairs, triangle
 
 _BUCKETS = 509  # the length of a sketch: it keeps norms to about 10% for a few dozen vectors
+_FIRST_CAPACITY = 24  # covers the usual basis without a copy; untouched rows take no memory
 _CHUNK = 2**16  # doubles in a piece of the basis that stays in the cache
 
 
@@ -18,8 +20,13 @@ class Basis:
     of S v and M v for each vector v, and `certify` forms the true residuals only at the end.
     """
 
-    def __init__(self, truth: Truth, load: Load) -> None:
-        self._truth, self._pencil, self._team, self._load = truth, truth.pencil, truth.team, load
+    def __init__(self, problem: Problem, load: ScaledLoad) -> None:
+        self._problem, self._pencil, self._team, self._load = (
+            problem,
+            problem.pencil,
+            problem.team,
+            load,
+        )
         self.size = 0
         self._block = np.empty((0, len(load.vector)))
         self._signs = np.copysign(self._pencil.dual_weights, self._pencil.random(seed=4))
@@ -44,7 +51,7 @@ class Basis:
         signed, whole = x * self._signs, len(x) - len(x) % _BUCKETS
         buckets = signed[:whole].reshape(-1, _BUCKETS).sum(axis=0)
         buckets[: len(x) - whole] += signed[whole:]
-        return np.roll(buckets, self._pencil.space.offset)
+        return np.roll(buckets, self._pencil.offset)
 
     def _measure(self, w: Array) -> tuple[Array, Array, Array, Array]:
         """Return all that is kept of a vector, in one reduction.
@@ -80,9 +87,9 @@ class Basis:
 
     def _make_room(self) -> None:
         if self.size == len(self._block):
-            capacity = min(max(24, self.size * 3 // 2), self._truth.rank)
+            capacity = min(max(_FIRST_CAPACITY, self.size * 3 // 2), self._problem.rank)
             self._team.check_memory(
-                2 * capacity * self._pencil.space.largest_size,
+                2 * capacity * self._pencil.largest,
                 f"a basis of {capacity} vectors",
                 "loosen rtol, narrow s_range, set max_dim, or use more machines",
             )
@@ -92,12 +99,14 @@ class Basis:
 
     def extend(self, w: Array) -> bool:
         """Orthonormalise `w` in place, twice, and add it. Return False if it brings nothing new."""
-        if self.size == self._truth.rank:
+        if self.size == self._problem.rank:
             return False
         if self.size:
             w -= self._team.sum(self.rows @ self._pencil.mass(w, self._products[0])) @ self.rows
         for _ in range(3):
-            (h, column), (mass, energy), linear, noise = self._measure(self._truth.kernel.remove(w))
+            (h, column), (mass, energy), linear, noise = self._measure(
+                self._problem.kernel.remove(w)
+            )
             if not 0 < mass < np.inf:
                 return False
             if h @ h > EPS**2 * mass:
@@ -154,7 +163,7 @@ class Basis:
         """Return the residual of the reduced solve with a S + b M: the same, at half the cost."""
         theta, c = self._estimate.theta / self._pencil.unit, self._estimate.load
         reduced = self._rotation @ (c / (a * theta + b)) @ self.rows
-        return self._load.vector - self._truth.solver.product(a, b, reduced)
+        return self._load.vector - self._problem.solver.product(a, b, reduced)
 
     def roughness(self, residual: Array) -> float:
         """Return by how much the sketch underrates a residual like this one."""
@@ -185,7 +194,7 @@ class Basis:
         pencil.weigh(residuals[n])
         sums = self._team.sum(sums)
         if n:
-            self._truth.finder.challenge(sums[0, 3] / sums[0, 2] * (1 + UNCERTAINTY), rows[0])
+            self._problem.finder.challenge(sums[0, 3] / sums[0, 2] * (1 + UNCERTAINTY), rows[0])
 
         # A tall-skinny QR, over the pieces and then over the ranks: a Gram matrix would lose half
         # the digits.

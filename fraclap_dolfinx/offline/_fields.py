@@ -1,13 +1,13 @@
 """An expansion together with its distributed fields, and the results made from it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from .._arrays import Array
 from ..algebra._parallel import one_thread
+from ..discrete._free import FreeDofs
 from ..discrete._space import Space
 from ..online._expansion import Expansion, Functions
 from ..online._parts import ErrorParts
@@ -42,9 +42,14 @@ class Fields:
     They include the ghosts, so that a query is one local matrix product with no communication.
     """
 
-    space: Space
+    dofs: FreeDofs
     rows: Array
     expansion: Expansion
+
+    @property
+    def space(self) -> Space:
+        """The space of the fields."""
+        return self.dofs.space
 
     def combine(self, coefficients: Array) -> Array:
         """Return the field, or the row of fields, with these coefficients."""
@@ -55,13 +60,13 @@ class Fields:
             shared = self.space.shared
             fields[shared] = sum(coefficients[:, None] * self.rows[:, shared])
         if self.expansion.lifting:  # the Dirichlet values, free of round-off
-            fixed = np.flatnonzero(self.space.boundary)
+            fixed = np.flatnonzero(self.dofs.boundary)
             share = coefficients[..., -1:] / self.expansion.lifting
-            fields[..., fixed] = share * self.space.boundary[fixed]
+            fields[..., fixed] = share * self.dofs.boundary[fixed]
         return fields
 
     def solution(
-        self, phis: Functions, weights: Array, num_solves: int = 0, u: Any = None
+        self, phis: Functions, weights: Array, num_solves: int = 0, u: fem.Function | None = None
     ) -> Solution:
         """Return Σ weightₗ φₗ(A) fₗ and the lifting, in a new function or in `u`."""
         expansion = self.expansion

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import TINY, Array
-from ..discrete._truth import Load, Truth
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
 from ..online._expansion import Block
 from ..online._projection import Projection
 from ..scalar._functions import Power, SpectralFunction
@@ -71,11 +72,48 @@ class Piece:
     ratio: float = np.inf
 
     @classmethod
-    def empty(cls, load: Load, has_spectrum: bool) -> "Piece":
+    def empty(cls, load: ScaledLoad, has_spectrum: bool) -> "Piece":
         """Return the piece of a load with nothing but round-off outside the kernel."""
         if not has_spectrum:
             return cls(Projection.empty(), [], 0)
         return cls(Projection.empty(load.size + load.noise, load.scale), [], 0)
 
 
-Builder = Callable[[Truth, Load, Goal, float], Piece]
+Builder = Callable[[Problem, ScaledLoad, Goal, float], Piece]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Loads, each with a goal of as many functions. Result i is Σₗ goalₗ.functions[i](A) loadₗ.
+
+    Attributes:
+        independent: Whether each load must also meet the tolerance alone, as in a model.
+        lifted: Whether the result includes the lifting.
+        lifting_gain: The most that a unit residual of the lifting changes the result by, if that
+            is not 1 / lower.
+        retries: Whether a tighter tolerance could help; it can't with a fixed rule or basis size.
+    """
+
+    loads: Sequence[ScaledLoad]
+    goals: Sequence[Goal]
+    rtol: float
+    builder: Builder
+    independent: bool = False
+    lifted: bool = True
+    lifting_gain: float | None = None
+    retries: bool = True
+
+    @property
+    def wanted(self) -> float:
+        """The tolerance relative to a computed norm that meets `rtol` relative to the true one."""
+        return self.rtol / (1 + self.rtol)
+
+    @property
+    def queries(self) -> list[tuple[SpectralFunction, ...]]:
+        """For each result, the function of each load."""
+        return list(zip(*(goal.functions for goal in self.goals), strict=True))
+
+    @property
+    def weightings(self) -> Array:
+        """The weights of the loads for which the tolerance must hold, by rows."""
+        return np.eye(len(self.loads)) if self.independent else np.ones((1, len(self.loads)))

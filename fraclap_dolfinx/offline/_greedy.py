@@ -8,14 +8,20 @@ from typing import Protocol
 import numpy as np
 
 from .._arrays import TINY, Array
-from ..discrete._truth import Truth
+from ..algebra._problem import Problem
 from ..online._projection import Projection
 from ..scalar._interval import Interval
 from ._basis import Basis
 
 logger = logging.getLogger("fraclap_dolfinx")
 
+# These numbers steer. They trade solves against certificates, and no bound rests on them.
+AIM = 0.9  # the sketch aims at this share of the allowance, so that one certificate mostly does
 REACHABLE = 0.95  # a tolerance is pursued while round-off takes less than this share of it
+_BESIDE_ROUNDING = 0.5  # beyond that, the basis's error is brought to this share of the round-off
+_FUTILE_SOLVES = 2  # in a row that don't halve their own residual: then round-off blocks the loop
+_CERTIFICATES, _PROGRESS = 3, 0.7  # the loop ends if so many fail to lower the bound to this share
+_CHEAP_TIGHTENING = 0.3  # incomplete Cholesky leaves rough residuals, which the sketch underrates
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Limits:
 
 def allowance(target: Array | float, rounding: Array | float) -> Array:
     """Return the error left for the basis. If round-off leaves none, a share of that will do."""
-    left = np.where(rounding < REACHABLE * target, target - rounding, 0.5 * rounding)
+    left = np.where(rounding < REACHABLE * target, target - rounding, _BESIDE_ROUNDING * rounding)
     return np.maximum(left, TINY)
 
 
@@ -97,13 +103,15 @@ class _Reporter:
 class _Loop:
     """The state of one greedy loop."""
 
-    def __init__(self, truth: Truth, basis: Basis, strategy: Strategy) -> None:
-        self._truth, self._basis, self._strategy = truth, basis, strategy
+    def __init__(self, problem: Problem, basis: Basis, strategy: Strategy) -> None:
+        self._problem, self._basis, self._strategy = problem, basis, strategy
         self._last: tuple[Step, float] | None = None
         self.futile = 0  # solves in a row that did not halve the residual at their own shift
 
     def plan(self) -> Step:
-        return self._truth.team.on_root(self._plan, self._basis.estimate(), self._truth.interval())
+        return self._problem.team.on_root(
+            self._plan, self._basis.estimate(), self._problem.interval()
+        )
 
     def _plan(self, estimate: Projection, interval: Interval) -> Step:
         step = self._strategy.plan(estimate, interval)
@@ -111,17 +119,19 @@ class _Loop:
             has_fallen = _residual(estimate, self._last[0]) < 0.5 * self._last[1]
             self.futile = 0 if has_fallen else self.futile + 1
         self._last = step, _residual(estimate, step)
-        return replace(step, is_blocked=self.futile >= 2)
+        return replace(step, is_blocked=self.futile >= _FUTILE_SOLVES)
 
     def right_hand_side(self, step: Step) -> Array:
         if step.terms is not None:
             return self._basis.residual(step.terms)
-        return self._basis.resolvent_residual(*self._truth.pencil.mix(step.alpha, step.beta)[:2])
+        return self._basis.resolvent_residual(*self._problem.pencil.mix(step.alpha, step.beta)[:2])
 
     def _verify(self) -> tuple[Projection, float]:
-        self._truth.solver.release()  # the memory peaks here
-        projection, truth = self._basis.certify(), self._truth
-        return projection, truth.team.on_root(self._strategy.verify, projection, truth.interval())
+        self._problem.solver.release()  # the memory peaks here
+        projection, problem = self._basis.certify(), self._problem
+        return projection, problem.team.on_root(
+            self._strategy.verify, projection, problem.interval()
+        )
 
     def _resume(self) -> Step:
         self._basis.resume()
@@ -143,28 +153,33 @@ def _residual(estimate: Projection, step: Step) -> float:
     return float(estimate.residuals(np.array([step.alpha]), np.array([step.beta]))[0][0])
 
 
+def _has_stalled(certified: list[float]) -> bool:
+    earlier, latest = certified[:-_CERTIFICATES], certified[-_CERTIFICATES:]
+    return bool(earlier) and min(latest) > _PROGRESS * min(earlier)
+
+
 def grow(
-    label: str, truth: Truth, basis: Basis, strategy: Strategy, limits: Limits
+    label: str, problem: Problem, basis: Basis, strategy: Strategy, limits: Limits
 ) -> tuple[Projection, int]:
     """Extend a basis until its certified error is small enough, or can shrink no more.
 
     Returns:
         The certified projection, and the number of truth solves.
     """
-    loop, solver = _Loop(truth, basis, strategy), truth.solver
-    reporter = _Reporter(label, truth.team.comm.rank == 0, limits.progress)
+    loop, solver = _Loop(problem, basis, strategy), problem.solver
+    reporter = _Reporter(label, problem.team.comm.rank == 0, limits.progress)
     solves, obstacle, certified = 0, "", []
     while True:
         step = loop.plan()
-        if basis.size >= min(limits.max_dim, truth.rank):
-            obstacle = "it spans the space" if basis.size == truth.rank else "max_dim is reached"
+        if basis.size >= min(limits.max_dim, problem.rank):
+            obstacle = "it spans the space" if basis.size == problem.rank else "max_dim is reached"
         rhs = loop.right_hand_side(step)
         is_ready = step.excess <= 1 and step.excess * basis.roughness(rhs) <= 1
         # A blocked loop is held up by round-off, which a change to Ritz vectors may remove.
         if obstacle or is_ready or step.is_blocked:
             projection, excess, following = loop.certify()
             certified.append(excess)
-            if len(certified) > 3 and min(certified[-3:]) > 0.7 * min(certified[:-3]):
+            if _has_stalled(certified):
                 obstacle = "the bound has stopped falling"
             if following is None or obstacle:
                 done = "the bound meets its target, or is down to round-off"
@@ -172,10 +187,9 @@ def grow(
                 return projection, solves
             step, rhs = following, loop.right_hand_side(following)
 
-        a, b, _ = truth.pencil.mix(step.alpha, step.beta)
+        a, b, _ = problem.pencil.mix(step.alpha, step.beta)
         before = solver.iterations
-        # Incomplete Cholesky leaves rough residuals, which the steering underrates.
-        w = solver.solve(a, b, rhs, 0.3 * step.rtol if solver.is_easy(a, b) else step.rtol)
+        w = solver.solve(a, b, rhs, step.rtol * (_CHEAP_TIGHTENING if solver.is_easy(a, b) else 1))
         solves += 1
         if not basis.extend(w):
             obstacle = "the last solve gave no new direction"

@@ -3,71 +3,48 @@
 import numpy as np
 
 from .._arrays import TINY, Array
-from ..discrete._truth import Load, Truth
-from ..online._gauss import MINUS, side_weight, sine
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
 from ..online._projection import Projection
-from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
-from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 from ._basis import Basis
 from ._goal import Goal, Piece
-from ._greedy import Limits, Step, allowance, grow
+from ._greedy import AIM, Limits, Step, allowance, grow
+from ._shifts import Shifts
 
+# These numbers steer. They trade vectors against iterations, and no bound rests on them.
 _WATCHED = 9  # functions that steer the loop; the others are checked when it would stop
-_GOLDEN = (np.sqrt(5) - 1) / 2
-
-
-def _kato_order(phi: SpectralFunction) -> float | None:
-    """Return s if φ is λ^-s with 0 ≤ s ≤ 1, to which Kato's formula applies."""
-    return phi.s if type(phi) is Power and 0 <= phi.s <= 1 else None
-
-
-def _influence(phi: SpectralFunction, shifts: Array, interval: Interval) -> Array:
-    """Return how strongly the resolvent's residual bears on φ, at ascending shifts from 0.
-
-    For λ^-s that is Kato's integrand, with the first shift standing for all below the second. For
-    other functions it is about |t φ'(t)|, but falls no faster than t^±2 where φ is flat.
-    """
-    s, lower = _kato_order(phi), interval.lower
-    if s is not None:
-        density = sine(s) * (shifts / lower) ** (1 - s) / (1 + shifts / lower)
-        density[0] = 0.5 * side_weight(MINUS, s) * (shifts[1] / lower) ** (1 - s)
-        return 2 * density * lower**-s
-    lam = np.clip(shifts, lower, interval.upper)
-    level, distance = np.log(np.abs(phi.slope(lam)) + TINY), 2 * np.log(lam)
-    from_below = np.maximum.accumulate(level + distance) - distance
-    from_above = np.maximum.accumulate((level - distance)[::-1])[::-1] + distance
-    return np.exp(np.maximum(from_below, from_above))
+_COARSE = 0.25  # the density of samples that serves to find where the error is largest
+_UNEXPLAINED = 0.01  # if no resolvent accounts for this share of the error, φ is unlike Kato's
+_FIRST_GUESS = 10  # the second solve is at most this many times as accurate as `rtol`
+_LEFT_PER_SOLVE = 0.2  # the share of the allowed error that one inexact solve may leave behind
+_USUAL_WIDTH = 14  # in log λ; a wider spectrum takes more solves, and amplifies what each leaves
+_LOOSEST_SOLVE = 0.1  # a looser solve saves an iteration, and brings too little
+_LEFT_BY_MASS_SOLVE = 0.03  # the share of `rtol` for the first solve, which no later one corrects
+_MOST_CONTRAST = 100  # beyond this fall of φ the result is made of smooth modes, and stops falling
 
 
 class _KrylovStrategy:
-    """Solves where the resolvent's residual matters most, no more accurately than needed.
-
-    For orders up to 1 the first solve is at shift 0, and shows how far there is to go. The greedy
-    then picks among as many Zolotarev shifts as that should take: as a set they cancel much of the
-    error, which saves about a fifth of the vectors. After them, and for other functions, it picks
-    from a fine grid.
-    """
+    """Solves where the resolvent's residual matters most, no more accurately than needed."""
 
     def __init__(self, goal: Goal, rtol: float) -> None:
         self._goal, self._rtol = goal, goal.margin * rtol / (1 + rtol)
         count = len(goal.functions)
         picks = np.unique(np.linspace(0, count - 1, min(count, _WATCHED)).round().astype(int))
         self._watched = [goal.functions[index] for index in picks]
-        self._needs_plan = all(_kato_order(phi) is not None for phi in self._watched)
-        self._planned = np.array([0.0] if self._needs_plan else [])
+        self._shifts = Shifts(self._watched)
         self._largest = 0.0  # of all the results' norms, once `verify` has seen them
         self.ratio = np.inf
 
     def _excess(self, estimate: Projection, interval: Interval) -> tuple[float, Array, Array]:
         """Return the worst error over its allowance, its residual's factors, and all allowances."""
-        scale, coarse = estimate.scale, interval.samples(0.25)
+        scale, coarse = estimate.scale, interval.samples(_COARSE)
         norms = [max(estimate.norm(phi), self._largest) for phi in self._watched]
         targets = self._rtol * self._goal.references(norms) / scale
         allowed, excess, worst = np.zeros(len(norms)), 0.0, np.zeros(0)
         for index, phi in enumerate(self._watched):
             terms = estimate.terms(phi, coarse)
-            allowed[index] = 0.9 * allowance(targets[index], estimate.rounding(phi, terms))
+            allowed[index] = AIM * allowance(targets[index], estimate.rounding(phi, terms))
             with np.errstate(over="ignore"):
                 sizes = np.linalg.norm(estimate.triangle @ terms / allowed[index], axis=0)
             if not sizes.max() < excess:
@@ -77,38 +54,21 @@ class _KrylovStrategy:
             excess = (errors / allowed).max()
         return float(excess), worst / max(np.abs(worst).max(), TINY), allowed
 
+    def _solve_tolerance(self, score: float, residual: float, dim: int, width: float) -> float:
+        """Return the tolerance for a residual that is `score` times what may remain of it."""
+        if dim == 1:  # the load alone underrates the result's norm by far, unless it is all rough
+            score = min(score, _FIRST_GUESS * residual / self._rtol)
+        share = _LEFT_PER_SOLVE / max(width / _USUAL_WIDTH, 1.0) ** 3
+        return min(share / max(score, TINY), _LOOSEST_SOLVE)
+
     def plan(self, estimate: Projection, interval: Interval) -> Step:
         excess, error_terms, allowed = self._excess(estimate, interval)
-        if self._needs_plan and estimate.dim > 1:
-            # The enclosure is wider than the spectrum by about these factors.
-            likely = Interval(1.2 * interval.lower, max(interval.upper / 2, 2 * interval.lower))
-            count = 1 + int(np.ceil(zolotarev_count(likely, min(excess, 1e16))))
-            self._planned, self._needs_plan = zolotarev_shifts(likely, count)[1:], False
-        # The grid moves at each step, so that no shift comes twice.
-        steps = np.arange(estimate.dim * _GOLDEN % 1 - 12, 4 * interval.width + 4) / 4
-        grid = np.r_[0.0, interval.lower * np.exp(steps)]
-        with np.errstate(over="ignore"):
-            weights = [_influence(phi, grid, interval) for phi in self._watched] / allowed[:, None]
-        weights = np.minimum(weights.max(axis=0), 1e200)
-
-        is_planned = len(self._planned) > 0
-        shifts = self._planned if is_planned else grid
-        residuals = estimate.residuals(np.ones_like(shifts), shifts)[0]
-        scores = np.interp(shifts, grid, weights) * residuals
-        best = scores.argmax()
-        terms, score = None, scores[best]
-        if is_planned:
-            self._planned = np.delete(shifts, best)
-        elif score < 0.01 * excess:
-            # No resolvent explains the error, as for an oscillating φ: follow the error itself.
-            terms, score = error_terms, excess
-        if estimate.dim == 1:
-            # The load alone underrates the result's norm by far, unless it is all rough.
-            score = min(score, 10 * residuals[best] / self._rtol)
-        # What each inexact solve leaves behind adds up, the more so over a wide spectrum.
-        share = 0.2 / max(interval.width / 14, 1.0) ** 3
-        rtol = min(share / max(score, TINY), 0.1)
-        return Step(excess, 1.0, float(shifts[best]), rtol, terms)
+        choice = self._shifts.choose(estimate, interval, excess, self._watched, allowed)
+        # Where no resolvent explains the error, as for an oscillating φ, follow the error itself.
+        follows_error = not choice.is_planned and choice.score < _UNEXPLAINED * excess
+        score = excess if follows_error else choice.score
+        rtol = self._solve_tolerance(score, choice.residual, estimate.dim, interval.width)
+        return Step(excess, 1.0, choice.shift, rtol, error_terms if follows_error else None)
 
     def verify(self, projection: Projection, interval: Interval) -> float:
         functions = self._goal.functions
@@ -124,14 +84,19 @@ class _KrylovStrategy:
         return float(excess.max())
 
 
-def build_krylov(truth: Truth, load: Load, goal: Goal, rtol: float, *, limits: Limits) -> Piece:
+def _mass_tolerance(goal: Goal, interval: Interval, rtol: float) -> float:
+    """Return the first solve's tolerance. What it leaves is amplified where φ is largest."""
+    low, high = np.abs(goal.functions[-1](np.array([interval.lower, interval.upper]))) + TINY
+    contrast = low / high if low < high else max(high / low, 1 / _MOST_CONTRAST)
+    return float(_LEFT_BY_MASS_SOLVE * rtol * contrast)
+
+
+def build_krylov(
+    problem: Problem, load: ScaledLoad, goal: Goal, rtol: float, *, limits: Limits
+) -> Piece:
     """Return a basis on which every function of the goal meets `rtol`. Collective."""
-    interval = truth.interval()
-    # What the first solve leaves in the load is amplified where φ is largest.
-    ends = np.abs(goal.functions[-1](np.array([interval.lower, interval.upper]))) + TINY
-    contrast = ends[0] / ends[1] if ends[0] < ends[1] else max(ends[1] / ends[0], 1e-2)
-    basis = Basis(truth, load)
-    basis.extend(truth.solver.solve(0.0, 1.0, load.vector, 0.03 * rtol * contrast))
+    basis, tolerance = Basis(problem, load), _mass_tolerance(goal, problem.interval(), rtol)
+    basis.extend(problem.solver.solve(0.0, 1.0, load.vector, tolerance))
     strategy = _KrylovStrategy(goal, rtol)
-    projection, solves = grow("krylov", truth, basis, strategy, limits)
-    return Piece(projection, [basis.rows], 1 + solves, truth.team.comm.bcast(strategy.ratio))
+    projection, solves = grow("krylov", problem, basis, strategy, limits)
+    return Piece(projection, [basis.rows], 1 + solves, problem.team.comm.bcast(strategy.ratio))

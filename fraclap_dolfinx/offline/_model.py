@@ -1,10 +1,8 @@
 """A reduced model with its whole basis."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -12,17 +10,18 @@ from .. import _checks as check
 from .._arrays import Array
 from .._errors import warn_accuracy
 from ..algebra._parallel import one_thread
-from ..discrete._operator import EllipticOperator, truth_of
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..online._family import Family
 from ..online._model import OnlineModel
 from ..online._projection import Projection
 from ..online._split import SplitProjection
 from ._fields import Fields, Solution
 from ._origin import Origin
-from ._outputs import output_matrix
+from ._outputs import Functionals, output_matrix
 from ._storage import load_fields, save_fields
 
 
-class ReducedModel:
+class ReducedModel(Family):
     """The solutions of Aˢu = f for all orders, from `reduce` or `ReducedModel.load`.
 
     A query solves no PDE and does not communicate. Outside `s_range` it still answers, with its
@@ -34,18 +33,8 @@ class ReducedModel:
         self, fields: Fields, origin: Origin, s_range: tuple[float, float], rtol: float
     ) -> None:
         """Not for users. `rtol` is the tolerance that each load meets, or infinite."""
-        self._fields, self._expansion, self._origin = fields, fields.expansion, origin
-        self._s_range, self._rtol = s_range, rtol
-
-    @property
-    def dim(self) -> int:
-        """The number of reduced basis vectors."""
-        return self._expansion.dim
-
-    @property
-    def s_range(self) -> tuple[float, float]:
-        """The orders for which the model was built."""
-        return self._s_range
+        super().__init__(fields.expansion, s_range)
+        self._fields, self._origin, self._rtol = fields, origin, rtol
 
     def solve(
         self, s: float, *, u: fem.Function | None = None, weights: ArrayLike | None = None
@@ -83,9 +72,7 @@ class ReducedModel:
 
     def error_bound(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
         """Return the bound for one order, or an array of bounds for an array of orders."""
-        empty = np.zeros((0, len(self._expansion.gram)))
-        online = OnlineModel(self._expansion, self._s_range, empty, np.zeros(0))
-        return online.error_bound(s, weights=weights)
+        return self._each(lambda *query: self._expansion.error(*query).total, s, weights)
 
     def uniform_bound(self, *, weights: ArrayLike | None = None) -> float:
         """Return the paper's certificate for an "rbm" model.
@@ -102,7 +89,7 @@ class ReducedModel:
         return float(total)
 
     def online(
-        self, *, points: ArrayLike | None = None, functionals: Sequence[Any] | None = None
+        self, *, points: ArrayLike | None = None, functionals: Functionals = None
     ) -> OnlineModel:
         """Return a serial model of some outputs, the same on every rank. Collective.
 
@@ -129,7 +116,7 @@ class ReducedModel:
             ValueError: If the file is truncated, damaged, foreign or from a newer release, or is
                 for another mesh, space, boundary condition or operator.
         """
-        truth = truth_of(A)
+        discrete = discretisation_of(A)
         with one_thread():
-            fields, s_range, rtol = load_fields(path, truth)
-        return cls(fields, Origin.of(truth), s_range, rtol)
+            fields, s_range, rtol = load_fields(path, discrete)
+        return cls(fields, Origin.of(discrete), s_range, rtol)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from .._arrays import Array
 from ..algebra._pencil import Signature
+from ..discrete._discretisation import Discretisation
 from ..discrete._loads import LoadAssembler
-from ..discrete._truth import Truth
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,11 @@ class Origin:
     mass_unit: float
 
     @classmethod
-    def of(cls, truth: Truth) -> "Origin":
+    def of(cls, discrete: Discretisation) -> "Origin":
         """Return the origin of models of this operator."""
-        pencil = truth.pencil
+        pencil = discrete.problem.pencil
         return cls(
-            truth.assemble, pencil.dual_weights, pencil.signature, pencil.S.unit, pencil.M.unit
+            discrete.assemble, pencil.dual_weights, pencil.signature, pencil.S.unit, pencil.M.unit
         )
 
     @property

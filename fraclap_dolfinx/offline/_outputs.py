@@ -1,18 +1,22 @@
 """Point values and functionals of a model's fields."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from .._arrays import Array, length
 from ..discrete._points import point_functionals
 from ._fields import Fields
 from ._origin import Origin
 
+Functionals: TypeAlias = "Sequence[ufl.Form | fem.Form] | None"
 
-def _check_functionals(functionals: Any) -> list[Any]:
+
+def _check_functionals(functionals: Functionals) -> list[ufl.Form | fem.Form]:
     forms = [] if functionals is None else functionals
     if not isinstance(forms, list | tuple):
         raise TypeError(f"functionals must be a list of linear forms, not {type(forms).__name__}")
@@ -24,7 +28,7 @@ def _check_functionals(functionals: Any) -> list[Any]:
 
 
 def output_matrix(
-    fields: Fields, origin: Origin, points: Any, functionals: Any
+    fields: Fields, origin: Origin, points: ArrayLike | None, functionals: Functionals
 ) -> tuple[Array, Array]:
     """Return each output of each field, and the most that a unit L² error changes each output.
 
@@ -35,8 +39,7 @@ def output_matrix(
         forms = _check_functionals(functionals)
     team.agree(functionals=len(forms))
     # Errors vanish on the constrained dofs.
-    weights = np.zeros(space.size)
-    space.spread(origin.dual_weights, weights)
+    weights = fields.dofs.spread(origin.dual_weights)
 
     at_points = point_functionals(space, points)
     values = [team.sum(at_points @ fields.rows.T)]

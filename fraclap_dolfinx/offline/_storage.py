@@ -16,9 +16,11 @@ from mpi4py import MPI
 import numpy as np
 
 from .._arrays import EPS, Array
+from ..algebra._problem import Problem
+from ..discrete._discretisation import Discretisation
+from ..discrete._free import FreeDofs
 from ..discrete._keys import Keys, mix, total
 from ..discrete._space import Space
-from ..discrete._truth import Truth
 from ..online._archive import (
     REDUCED,
     REDUCED_MAGIC,
@@ -41,14 +43,15 @@ _BOUNDARY, _PROBE, _STIFFNESS, _MASS, _FIELDS = range(5)
 _CHUNK = 2**20  # doubles to convert at a time
 
 
-def _identity(space: Space) -> tuple[Array, dict[str, str]]:
+def _identity(free: FreeDofs) -> tuple[Array, dict[str, str]]:
     """Return the dofs' keys, and what names the mesh, the space and the constrained dofs."""
+    space = free.space
     keys, element = Keys(space), space.V.element.basix_element
     dofs = keys.dofs()
     family = "discontinuous Lagrange" if element.discontinuous else "Lagrange"
     variant = f", {element.lagrange_variant.name}" if element.degree > 2 else ""
     cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
-    fixed = dofs[: space.owned][~space.is_free]
+    fixed = dofs[: space.owned][free.is_fixed]
     return dofs, {
         "mesh": f"{cells} {element.cell_type.name} cells, {total(space, keys.cells):016x}",
         "space": f"{family} {element.degree}{variant}, shape {list(space.V.value_shape)}",
@@ -91,13 +94,12 @@ def save_fields(
         target = as_path(path)
     team.agree(path=str(target))
     space.geometry.check()
-    keys, identity = _identity(space)
+    keys, identity = _identity(fields.dofs)
     first, count = comm.scan(space.owned) - space.owned, int(team.sum(space.owned))
     index = _sorted_index(space, keys[: space.owned], first)
     first_entry, width = comm.scan(len(index)) - len(index), _FIELDS + len(fields.rows)
-    head, signature = np.zeros((_FIELDS, space.owned)), origin.signature
-    head[_BOUNDARY] = space.boundary[: space.owned]
-    head[_PROBE:, space.free] = signature.probe, signature.stiffness, signature.mass
+    vectors = origin.signature.probe, origin.signature.stiffness, origin.signature.mass
+    head = np.array([fields.dofs.boundary, *map(fields.dofs.spread, vectors)])
 
     def records() -> Iterator[tuple[Array, Array]]:
         for part in _chunks(space.owned, width):
@@ -176,24 +178,28 @@ def _read_records(
     return head, rows, digest
 
 
-def _check_operator(path: Path, truth: Truth, head: Array, units: Array, kernel_dim: int) -> None:
+def _check_operator(
+    path: Path, dofs: FreeDofs, problem: Problem, head: Array, units: Array, kernel_dim: int
+) -> None:
     """Refuse other Dirichlet values, and matrices that differ by more than round-off in any row."""
-    space, pencil, team = truth.space, truth.pencil, truth.team
-    if team.max(np.abs(head[_BOUNDARY] - space.boundary)) > 8 * EPS * team.max(abs(space.boundary)):
+    pencil, team = problem.pencil, problem.team
+    if team.max(np.abs(head[_BOUNDARY] - dofs.boundary)) > 8 * EPS * dofs.boundary_size:
         raise ValueError(f"{path} is a model for another boundary condition: the values differ")
-    probe = np.ascontiguousarray(head[_PROBE, space.free])
+    probe = dofs.pick(head[_PROBE])
     cases = ("a", pencil.S, pencil.stiffness, _STIFFNESS), ("m", pencil.M, pencil.mass, _MASS)
     for (name, matrix, times, column), unit in zip(cases, units, strict=True):
-        change = np.abs(times(probe) - head[column, space.free] * (unit / matrix.unit))
+        change = np.abs(times(probe) - dofs.pick(head[column]) * (unit / matrix.unit))
         if team.any(~(change <= 32 * EPS * matrix.row_sizes)):
             raise ValueError(f"{path} is a model for another operator: the form {name} differs")
-    if kernel_dim != truth.kernel.dim:
+    if kernel_dim != problem.kernel.dim:
         raise ValueError(f"{path} is a model for another operator: the nullspace differs")
 
 
-def load_fields(path: object, truth: Truth) -> tuple[Fields, tuple[float, float], float]:
+def load_fields(
+    path: object, discrete: Discretisation
+) -> tuple[Fields, tuple[float, float], float]:
     """Read a model's fields, its range of orders and its tolerance. Collective."""
-    space, team = truth.space, truth.team
+    dofs, space, team = discrete.dofs, discrete.space, discrete.team
     with team.together():
         source = as_path(path)
     team.agree(path=str(source))
@@ -207,7 +213,7 @@ def load_fields(path: object, truth: Truth) -> tuple[Fields, tuple[float, float]
         fault = "truncated" if size < expected else "damaged"
         raise ValueError(f"{source} is {fault}: it has {size:,} bytes, not {expected:,}")
 
-    keys, identity = _identity(space)
+    keys, identity = _identity(dofs)
     for name, ours in identity.items():
         if archive.text(name) != ours:
             raise ValueError(
@@ -220,5 +226,6 @@ def load_fields(path: object, truth: Truth) -> tuple[Fields, tuple[float, float]
         head, rows, digest = _read_records(source, archive, start, count, keys, space.owned, width)
     if team.comm.allreduce(digest) % 2**64 != archive.integer("records_checksum"):
         raise archive.damaged("the checksum of its basis does not match")
-    _check_operator(source, truth, head, archive.floats("units", (2,)), expansion.kernel.shape[1])
-    return Fields(space, rows, expansion), read_range(archive), archive.number("rtol") or np.inf
+    units = archive.floats("units", (2,))
+    _check_operator(source, dofs, discrete.problem, head, units, expansion.kernel.shape[1])
+    return Fields(dofs, rows, expansion), read_range(archive), archive.number("rtol") or np.inf

@@ -1,6 +1,5 @@
 """A model of a few outputs that runs anywhere."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,14 @@ from .. import _checks as check
 from .._arrays import EPS, TINY, Array
 from ._archive import ONLINE, Archive, pack
 from ._atomic import as_path, replacing
-from ._expansion import Expansion, Functions
+from ._expansion import Expansion
+from ._family import Family
 from ._fit import OrderFit, least_squares_order
 from ._format import expansion_arrays, read_expansion, read_range
 from ._projection import Projection
 
 
-class OnlineModel:
+class OnlineModel(Family):
     """Outputs, norm and error bound of u(s), at a cost that does not depend on the mesh.
 
     Get one from `ReducedModel.online` or `OnlineModel.load`. It is serial, and needs only NumPy and
@@ -28,7 +28,7 @@ class OnlineModel:
     def __init__(
         self, expansion: Expansion, s_range: tuple[float, float], matrix: Array, gains: Array
     ) -> None:
-        self._expansion, self._s_range = expansion, s_range
+        super().__init__(expansion, s_range)
         self._matrix, self._gains = matrix, gains
         # For Krylov blocks and s > 0, the outputs are `_modes @ _theta**-s + _offset`.
         blocks = [block for block in expansion.blocks if isinstance(block, Projection)]
@@ -39,16 +39,6 @@ class OnlineModel:
             loads = np.concatenate([block.scale * block.load for block in blocks])
             self._modes = matrix[:, : expansion.dim] * loads
             self._offset = matrix[:, -1] * expansion.lifting if expansion.lifting else None
-
-    @property
-    def dim(self) -> int:
-        """The number of reduced basis vectors."""
-        return self._expansion.dim
-
-    @property
-    def s_range(self) -> tuple[float, float]:
-        """The orders for which the model was built."""
-        return self._s_range
 
     def outputs(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
         """Return the values at the points and then the functionals, on the last axis.
@@ -146,14 +136,3 @@ class OnlineModel:
         orders = check.reals("s", s, minimum=0)
         table = self._expansion.table(orders.ravel(), self._expansion.weights(weights), derivative)
         return table.reshape(*orders.shape, table.shape[1])
-
-    def _each(
-        self,
-        measure: Callable[[Functions, Array], float],
-        s: object,
-        weights: object,
-        derivative: bool,
-    ) -> Any:
-        orders, factors = check.reals("s", s, minimum=0), self._expansion.weights(weights)
-        values = [measure(self._expansion.powers(one, derivative), factors) for one in orders.flat]
-        return np.reshape(values, orders.shape) if orders.ndim else values[0]

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import EPS, TINY, Array, length
+from .._arrays import TINY, Array, length
+from .._margins import ARITHMETIC, SAMPLE_MARGIN
 from ..scalar._functions import SpectralFunction
 from ..scalar._interval import Interval, supremum
 from ._parts import ErrorParts
@@ -93,9 +94,9 @@ class Projection:
     def rounding(self, phi: SpectralFunction, terms: Array) -> float:
         """Return the allowance for round-off, for the load divided by `scale`."""
         values = np.abs(self.load * phi(self.theta))
-        largest = 1.05 * np.abs(terms).max(axis=1)
+        largest = SAMPLE_MARGIN * np.abs(terms).max(axis=1)
         in_terms = phi.precision * self._column_norms @ (largest + np.r_[values, 0.0])
-        return float(self.noise @ largest + in_terms + 16 * EPS * values.sum() + TINY)
+        return float(self.noise @ largest + in_terms + ARITHMETIC * values.sum() + TINY)
 
     def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
         """Bound the distance of `coefficients` from φ(A) f.
@@ -129,5 +130,5 @@ class Projection:
         """
         stiff = self.theta[:, None] * alpha
         terms = np.vstack([-self.load[:, None] * stiff / (stiff + beta), np.ones_like(alpha)])
-        hidden = (self.noise + 16 * EPS * self._column_norms) @ np.abs(terms)
+        hidden = (self.noise + ARITHMETIC * self._column_norms) @ np.abs(terms)
         return np.linalg.norm(self.triangle @ terms, axis=0), hidden

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import EPS, Array
-from ..discrete._truth import Load, Truth
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
 from ..offline._goal import Goal, Piece
 from ..online._gauss import MINUS, PLUS, gauss_rule, mesh_step, paper_sizes, side_gain, split_size
 from ..online._parts import ErrorParts
@@ -79,13 +80,13 @@ def _sinc(s: float, tolerance: float, interval: Interval, dofs: int, user: RuleS
     return sinc_rule(s, sizes, step, scale) if step else best_sinc(s, sizes, interval, scale)
 
 
-def _norm_floor(truth: Truth, load: Load, s: float, interval: Interval) -> float:
+def _norm_floor(problem: Problem, load: ScaledLoad, s: float, interval: Interval) -> float:
     """Return about the least that ‖(A/lower)^-s f‖ can be, from two loose solves."""
-    pencil, estimates = truth.pencil, []
+    pencil, estimates = problem.pencil, []
     for alpha, beta in ((0.0, 1.0), (1.0, interval.lower)):
         a, b, _ = pencil.mix(alpha, beta)
-        x = truth.solver.solve(a, b, load.vector, 1e-3)
-        mass, energy, overlap = truth.team.sum(
+        x = problem.solver.solve(a, b, load.vector, 1e-3)
+        mass, energy, overlap = problem.team.sum(
             [x @ pencil.mass(x), x @ pencil.stiffness(x), x @ load.vector]
         )
         # (x, f) ≤ ‖A^s x‖ ‖A^-s f‖, and ‖A^s x‖ ≤ ‖x‖ θ^s for s ≤ 1/2 by Jensen's inequality.
@@ -96,15 +97,15 @@ def _norm_floor(truth: Truth, load: Load, s: float, interval: Interval) -> float
 
 
 def build_sum(
-    truth: Truth, load: Load, goal: Goal, rtol: float, *, method: str, user: RuleSettings
+    problem: Problem, load: ScaledLoad, goal: Goal, rtol: float, *, method: str, user: RuleSettings
 ) -> Piece:
     """Return the sum of a rule's solves (the paper's Algorithm 1), with its bound. Collective."""
-    (phi,), pencil, interval = goal.functions, truth.pencil, truth.interval()
+    (phi,), pencil, interval = goal.functions, problem.pencil, problem.interval()
     assert isinstance(phi, Power)
-    allowed = rtol / (1 + rtol) * _norm_floor(truth, load, phi.s, interval)
+    allowed = rtol / (1 + rtol) * _norm_floor(problem, load, phi.s, interval)
     make = _gauss if method == "gauss" else _sinc
     tolerance = 0.7 * allowed / load.size
-    rule = truth.team.on_root(make, phi.s, tolerance, interval, truth.space.num_free, user)
+    rule = problem.team.on_root(make, phi.s, tolerance, interval, problem.pencil.total, user)
 
     # The sum is kept in units of the largest λ^-s.
     unit = interval.lower**-phi.s
@@ -113,11 +114,11 @@ def build_sum(
     target = min(0.25 * allowed / gains.sum(), 0.01 * load.size)
     for alpha, beta, weight, gain in zip(rule.alpha, rule.beta, rule.weights, gains, strict=True):
         a, b, size = pencil.mix(float(alpha), float(beta))
-        x, residual, noise = truth.solver.refine(a, b, load.vector, target)
+        x, residual, noise = problem.solver.refine(a, b, load.vector, target)
         u += weight / size / unit * x
         residuals += gain * np.array([residual, noise + load.noise])
 
-    norm, scale = float(np.sqrt(truth.team.sum(u @ pencil.mass(u)))), load.scale * unit
+    norm, scale = float(np.sqrt(problem.team.sum(u @ pencil.mass(u)))), load.scale * unit
     parts = ErrorParts(
         quadrature=load.scale * (load.size + load.noise) * rule.error(phi, interval),
         solves=float(scale * residuals[0]),

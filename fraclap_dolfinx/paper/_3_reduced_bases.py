@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import TINY, Array
-from ..discrete._truth import Load, Truth
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
 from ..offline._basis import Basis
 from ..offline._goal import Goal, Piece
-from ..offline._greedy import Limits, Step, allowance, grow
+from ..offline._greedy import AIM, Limits, Step, allowance, grow
 from ..online._gauss import MINUS, PLUS, mesh_step, side_matrix
 from ..online._projection import Projection
 from ..online._split import SplitProjection, indicator, shift_range
@@ -49,7 +50,7 @@ class _WeakGreedy:
         orders = self._orders[:: -max(len(self._orders) // 8, 1)] + self._orders[:1]
         norm = min(half.norm(phi) * self._split**phi.s for phi in orders)
         delta, rounding = indicator(half, self._side, z, self._split, interval)
-        allowed = 0.9 * allowance(np.pi / 4 * self._rtol * norm, rounding)
+        allowed = AIM * allowance(np.pi / 4 * self._rtol * norm, rounding)
         return delta / allowed
 
     def plan(self, estimate: Projection, interval: Interval) -> Step:
@@ -79,8 +80,8 @@ class _WeakGreedy:
 
 
 def build_rbm(
-    truth: Truth,
-    load: Load,
+    problem: Problem,
+    load: ScaledLoad,
     goal: Goal,
     rtol: float,
     *,
@@ -89,15 +90,15 @@ def build_rbm(
     training: Training,
 ) -> Piece:
     """Return two bases for which the theorem's uniform certificate meets `rtol`. Collective."""
-    interval = truth.interval()
+    interval = problem.interval()
     split = rule.scale or interval.lower
     halves, bases, total = [], [], 0
     for side, label in ((MINUS, "rbm w-"), (PLUS, "rbm w+")):
-        basis = Basis(truth, load)
+        basis = Basis(problem, load)
         strategy = _WeakGreedy(
             side, split, goal, rtol, training, shift_range(side, interval, split)
         )
-        half, solves = grow(label, truth, basis, strategy, limits)
+        half, solves = grow(label, problem, basis, strategy, limits)
         halves.append(half)
         bases.append(basis.rows)
         total += solves
@@ -105,8 +106,8 @@ def build_rbm(
         halves=(halves[MINUS], halves[PLUS]),
         split=split,
         load_norm=load.scale * (load.size + load.noise),
-        tolerance=_QUADRATURE_SHARE * rtol * np.sqrt(truth.pencil.mass_floor) / 4,
+        tolerance=_QUADRATURE_SHARE * rtol * np.sqrt(problem.pencil.mass_floor) / 4,
         sizes=rule.nodes if isinstance(rule.nodes, tuple) else (0, 0),
-        step=mesh_step(truth.space.num_free) if rule.nodes == "mesh" else 0.0,
+        step=mesh_step(problem.pencil.total) if rule.nodes == "mesh" else 0.0,
     )
     return Piece(block, bases, total)

@@ -1,23 +1,25 @@
 """Apply a positive power, or any smooth function, of the operator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._arrays import Array
+from .._margins import SHARP
 from ..algebra._parallel import one_thread
-from ..algebra._spectrum import SHARP
-from ..discrete._operator import EllipticOperator, truth_of
-from ..offline._build import Task, build
+from ..discrete._loads import Load
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..offline._build import build
 from ..offline._fields import Solution
-from ..offline._goal import Goal
+from ..offline._goal import Goal, Task
 from ..scalar._functions import Power, UserFunction
 from ._settings import builder_for
 
 
 def apply_power(
-    A: EllipticOperator, u: Any, s: float, *, rtol: float = 1e-8, max_dim: int | None = None
+    A: EllipticOperator, u: Load, s: float, *, rtol: float = 1e-8, max_dim: int | None = None
 ) -> Solution:
     """Return Aˢu, the inverse of `solve`, with a bound on the error. Collective.
 
@@ -31,26 +33,26 @@ def apply_power(
         rtol: Asks for `error_bound` ≤ rtol ‖Aˢu‖.
         max_dim: The most vectors in the basis; by default 300.
     """
-    truth = truth_of(A)
-    with truth.team.together():
+    discrete = discretisation_of(A)
+    with discrete.team.together():
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
         builder = builder_for("krylov", max_dim=max_dim)
-    truth.team.agree(s=s, rtol=rtol, max_dim=max_dim)
+    discrete.team.agree(s=s, rtol=rtol, max_dim=max_dim)
     with one_thread():
-        loads = [truth.read("u", u, less=truth.lifting.load if truth.has_lifting else None)]
-        interval = truth.interval()
+        loads = [discrete.load("u", u, less_lifting=1.0)]
+        interval = discrete.problem.interval()
         with np.errstate(over="ignore"):
             gain = float(np.max(np.array([interval.lower, interval.upper]) ** (s - 1)))
         phis = [Power(-s)]
         task = Task(loads, [Goal(phis)], rtol, builder, lifted=False, lifting_gain=gain)
-        fields, solves, _ = build(truth, task)
+        fields, solves, _ = build(discrete, task)
         return fields.solution(phis, np.ones(1), solves)
 
 
 def apply(
     A: EllipticOperator,
-    phi: Callable[[Any], Any],
-    f: Any,
+    phi: Callable[[Array], ArrayLike],
+    f: Load,
     *,
     rtol: float = 1e-8,
     max_dim: int | None = None,
@@ -65,18 +67,18 @@ def apply(
         rtol: Asks for `error_bound` ≤ rtol ‖φ(A) f‖.
         max_dim: The most vectors in the basis; by default 300.
     """
-    truth = truth_of(A)
-    with truth.team.together():
+    discrete = discretisation_of(A)
+    with discrete.team.together():
         rtol, builder = check.positive("rtol", rtol), builder_for("krylov", max_dim=max_dim)
         if not callable(phi):
             raise TypeError(f"phi must be a callable, not {type(phi).__name__}")
-        if truth.has_lifting:
+        if discrete.has_lifting:
             raise ValueError("apply needs zero Dirichlet values, and A's bcs have others")
-    truth.team.agree(rtol=rtol, max_dim=max_dim)
+    discrete.team.agree(rtol=rtol, max_dim=max_dim)
     with one_thread():
-        loads = [truth.read("f", f)]
-        interval = truth.interval(SHARP)
-        with truth.team.together():
+        loads = [discrete.load("f", f)]
+        interval = discrete.problem.interval(SHARP)
+        with discrete.team.together():
             phis = [UserFunction(phi, interval)]
-        fields, solves, _ = build(truth, Task(loads, [Goal(phis)], rtol, builder))
+        fields, solves, _ = build(discrete, Task(loads, [Goal(phis)], rtol, builder))
         return fields.solution(phis, np.ones(1), solves)

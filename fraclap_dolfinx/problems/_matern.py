@@ -10,10 +10,10 @@ from scipy.special import gammaln
 from .. import _checks as check
 from ..algebra._parallel import one_thread
 from ..discrete._noise import WhiteNoise
-from ..discrete._operator import EllipticOperator, truth_of
+from ..discrete._operator import EllipticOperator, discretisation_of
 from ..discrete._space import Space
-from ..offline._build import Task, build
-from ..offline._goal import Goal
+from ..offline._build import build
+from ..offline._goal import Goal, Task
 from ..scalar._functions import Matern
 from ._settings import builder_for
 
@@ -45,7 +45,7 @@ def sample_matern(
         bcs: Dirichlet conditions; by default the boundary is natural.
         rtol: The relative L² accuracy of each field for its noise.
     """
-    space = Space(V, ())
+    space = Space(V)
     team = space.team
     with team.together():
         if V.ufl_element().discontinuous:
@@ -74,10 +74,12 @@ def sample_matern(
     with one_thread():
         noise = WhiteNoise(space)
         with EllipticOperator(V, bcs, m=noise.mass_form) as A:
-            truth = truth_of(A)
+            discrete = discretisation_of(A)
             for index in range(num_samples):
-                load = truth.load(amplitude * noise.draw(seed, index)[truth.space.free])
-                fields, _, _ = build(truth, Task([load], [Goal(phis)], rtol, builder))
+                load = discrete.problem.load(
+                    amplitude * discrete.dofs.restrict(noise.draw(seed, index))
+                )
+                fields, _, _ = build(discrete, Task([load], [Goal(phis)], rtol, builder))
                 coefficients = fields.expansion.coefficients(phis, np.ones(1))
-                samples.append(truth.space.function(fields.combine(coefficients)))
+                samples.append(discrete.space.function(fields.combine(coefficients)))
     return samples

@@ -1,17 +1,17 @@
 """Solve (Aˢ + reaction) u = f for one order, or reduce it for all."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
 
 from .. import _checks as check
 from ..algebra._parallel import one_thread
-from ..discrete._loads import is_load_list
-from ..discrete._operator import EllipticOperator, truth_of
-from ..offline._build import Task, build
+from ..discrete._loads import Load, named_loads
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..offline._build import build
 from ..offline._fields import Solution
-from ..offline._goal import Goal
+from ..offline._goal import Goal, Task
 from ..offline._model import ReducedModel
 from ..offline._origin import Origin
 from ..scalar._functions import Power, Reaction
@@ -22,7 +22,7 @@ MAX_ORDER = 100  # the largest end of `s_range`
 
 def solve(
     A: EllipticOperator,
-    f: Any,
+    f: Load,
     s: float,
     *,
     method: str = "krylov",
@@ -61,10 +61,10 @@ def solve(
         training_set: "log", which refines itself, or the paper's "uniform".
         seed: The seed of the weak greedy's first point; by default 0.
     """
-    truth = truth_of(A)
+    discrete = discretisation_of(A)
     settings = {"max_dim": max_dim, "nodes": nodes, "merge": merge, "step": step, "scale": scale}
     settings |= {"training_set": training_set, "seed": seed}
-    with truth.team.together():
+    with discrete.team.together():
         method = check.choice("method", method, ["krylov", "gauss", "sinc", "rbm"])
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
         reaction = check.real("reaction", reaction, minimum=0)
@@ -75,24 +75,23 @@ def solve(
         if method != "krylov" and reaction:
             raise ValueError(f"reaction must be 0 for method={method!r}: use 'krylov'")
         builder = builder_for(method, progress, **settings)
-        truth.space.check_target(u)
-    truth.team.agree(method=method, s=s, rtol=rtol, reaction=reaction, **settings)
+        discrete.space.check_target(u)
+    discrete.team.agree(method=method, s=s, rtol=rtol, reaction=reaction, **settings)
 
     with one_thread():
         if method == "rbm":
-            truth.use_computed_mass_floor()
+            discrete.use_computed_mass_floor()
         # With u = w + v for the lifting w, the equation is (Aˢ + reaction) v = f − reaction w.
-        less = reaction * truth.lifting.load if reaction and truth.has_lifting else None
         phis = [Reaction(s, reaction) if reaction else Power(s)]
-        loads = [truth.read("f", f, less=less)]
+        loads = [discrete.load("f", f, less_lifting=reaction)]
         task = Task(loads, [Goal(phis)], rtol, builder, retries=is_adaptive(settings))
-        fields, solves, _ = build(truth, task)
+        fields, solves, _ = build(discrete, task)
         return fields.solution(phis, np.ones(1), solves, u)
 
 
 def reduce(
     A: EllipticOperator,
-    f: Any,
+    f: Load | Sequence[Load],
     *,
     method: str = "krylov",
     rtol: float = 1e-8,
@@ -114,10 +113,10 @@ def reduce(
         s_range: The smallest and the largest order.
         progress: As in `solve`, like the remaining arguments.
     """
-    truth = truth_of(A)
+    discrete = discretisation_of(A)
     settings = {"max_dim": max_dim, "nodes": nodes, "scale": scale}
     settings |= {"training_set": training_set, "seed": seed}
-    with truth.team.together():
+    with discrete.team.together():
         method, rtol = (
             check.choice("method", method, ["krylov", "rbm"]),
             check.positive("rtol", rtol),
@@ -130,17 +129,14 @@ def reduce(
                 f"not {s_range}"
             )
         builder = builder_for(method, progress, **settings)
-        is_list = is_load_list(f, truth.space)
-        named = {f"f[{i}]": load for i, load in enumerate(f)} if is_list else {"f": f}
-        if not named:
-            raise ValueError("f is an empty list of loads")
-    truth.team.agree(method=method, rtol=rtol, s_range=ends, f=len(named), **settings)
+        named = named_loads(f, discrete.space)
+    discrete.team.agree(method=method, rtol=rtol, s_range=ends, f=len(named), **settings)
 
     with one_thread():
         if method == "rbm":
-            truth.use_computed_mass_floor()
-        loads = [truth.read(*item) for item in named.items()]
-        goals = [Goal.for_orders(ends[0], ends[1], truth.interval())] * len(loads)
+            discrete.use_computed_mass_floor()
+        loads = [discrete.load(*item) for item in named.items()]
+        goals = [Goal.for_orders(ends[0], ends[1], discrete.problem.interval())] * len(loads)
         task = Task(loads, goals, rtol, builder, independent=True, retries=is_adaptive(settings))
-        fields, _, is_met = build(truth, task)
-    return ReducedModel(fields, Origin.of(truth), (ends[0], ends[1]), rtol if is_met else np.inf)
+        fields, _, is_met = build(discrete, task)
+    return ReducedModel(fields, Origin.of(discrete), (ends[0], ends[1]), rtol if is_met else np.inf)

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import exprel
 
 from .._arrays import EPS, TINY, Array
+from .._margins import ARITHMETIC
 from ._interval import Interval
 
 
 class SpectralFunction:
     """A smooth function on the spectral interval."""
 
-    precision = 16 * EPS  # the relative accuracy of `differences`
+    precision = ARITHMETIC  # the relative accuracy of `differences`
 
     @property
     def is_zero(self) -> bool:

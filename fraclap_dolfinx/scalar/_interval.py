@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._arrays import Array
+from .._margins import BEND_MARGIN, LEAST_SAMPLES, SAMPLES_PER_E
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Interval:
 
     def samples(self, density: float = 1.0) -> Array:
         """Return Chebyshev points in log λ: about 8 × `density` per factor e, more at the ends."""
-        return _samples(self, int(density * (32 + 12 * self.width)))
+        return _samples(self, int(density * (LEAST_SAMPLES + SAMPLES_PER_E * self.width)))
 
 
 @lru_cache(maxsize=16)
@@ -34,12 +35,8 @@ def _samples(interval: Interval, count: int) -> Array:
 
 
 def supremum(values: Array) -> Array:
-    """Bound the size of smooth functions, given on `Interval.samples` along the last axis.
-
-    Between two samples a parabola rises above them by at most an eighth of its second difference.
-    The margin is twice that.
-    """
+    """Bound the size of smooth functions, given on `Interval.samples` along the last axis."""
     bend = np.abs(np.diff(values, 2))
     size = np.abs(values)
     near = np.maximum(np.maximum(size[..., :-2], size[..., 2:]), size[..., 1:-1])
-    return (near + bend / 4).max(axis=-1)
+    return (near + BEND_MARGIN * bend).max(axis=-1)

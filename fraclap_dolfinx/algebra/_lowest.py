@@ -1,0 +1,170 @@
+"""The two searches for the pencil's lowest mode. They also refuse a form that isn't positive."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import ConvergenceError
+from .._margins import ENERGY_NORM_MARGIN, QUICK, UNCERTAINTY
+from ._eigen import Inverse, eigenpair
+from ._options import Options, Settings
+from ._pencil import not_positive
+from ._solver import Solver
+
+# These trade time against sharpness: a mode's measured distance enters its bound in any case.
+_SMOOTHING_STEPS = 10  # of inverse iteration at most, before LOBPCG, whose steps cost double
+_PATIENCE = 40, 3000  # LOBPCG's steps before multigrid is suspected, and after it is cleared
+_RESTARTS = 5  # each with a tighter tolerance, since SLEPc measures in another norm than we do
+_NEAR_ENOUGH = 5  # the distance that is accepted, in tolerances
+_TOO_FAR = 0.5  # a Ritz value that is this far from an eigenvalue, relatively, says nothing
+_CLEARLY = 100  # times the round-off: only beyond this is a value negative, or a distance real
+
+_SINGULAR = (
+    "a is singular, or too ill-conditioned for double precision. If it has a kernel other than "
+    "constants, such as rigid motions, pass it as nullspace="
+)
+
+
+class Mode(NamedTuple):
+    """A Ritz pair, with its relative distance from an eigenvalue and the round-off in its value."""
+
+    vector: Array
+    value: float
+    distance: float
+    noise: float
+
+    @property
+    def lower(self) -> float:
+        """A bound from below on that eigenvalue."""
+        return (self.value - self.noise) * (1 - self.distance)
+
+    def is_within(self, tolerance: float) -> bool:
+        """Return whether it is as near as was asked for, or as round-off allows."""
+        allowed = max(_NEAR_ENOUGH * tolerance, _CLEARLY * self.noise / self.value)
+        return self.distance <= min(allowed, _TOO_FAR)
+
+
+class LowestMode:
+    """Searches with the library's solver as preconditioner or inverse. Methods are collective."""
+
+    def __init__(self, solver: Solver, options: Options) -> None:
+        self._solver, self._options = solver, options
+        self._pencil, self._kernel, self._team = solver.pencil, solver.kernel, solver.pencil.team
+        # This turns a tolerance in the M⁻¹ norm into about the same in the Euclidean norm.
+        self._root_mass = self._team.max(self._pencil.M.diagonal) ** 0.5
+
+    def random(self) -> Array:
+        """Return a start with an equal share, on average, of every mode."""
+        return self._kernel.remove(self._pencil.random(seed=3) * self._pencil.dual_weights)
+
+    def eigenpair(
+        self, what: str, settings: Settings, start: Array, inverse: Inverse
+    ) -> tuple[float, Array]:
+        """Return the eigenpair that SLEPc finds outside the kernel with these settings."""
+        pencil, kernel = self._pencil, self._kernel
+        if pencil.total - kernel.dim == 1:
+            return self._quotient(start)[0], start
+        matrices = pencil.S.matrix, pencil.M.matrix
+        return eigenpair(
+            what, pencil, matrices, self._options, settings, start, inverse, kernel.rows
+        )
+
+    def _quotient(self, x: Array) -> tuple[float, Array, float]:
+        """Normalise x in place. Return its Rayleigh quotient, its residual, and the round-off."""
+        pencil = self._pencil
+        Sx, Mx = pencil.stiffness(x), pencil.mass(x)
+        energy, mass, size = self._team.sum([x @ Sx, x @ Mx, (x * x) @ pencil.S.row_sizes])
+        if not 0 < mass < np.inf:
+            raise ConvergenceError("the eigensolver's vector is zero or not finite")
+        value = float(energy / mass)
+        x /= np.sqrt(mass)
+        return value, (Sx - value * Mx) / np.sqrt(mass), float(UNCERTAINTY * size / mass)
+
+    def _positive_quotient(self, x: Array) -> tuple[float, Array, float]:
+        value, residual, noise = self._quotient(x)
+        if value <= 2 * noise:
+            raise not_positive("a") if value < -_CLEARLY * noise else ValueError(_SINGULAR)
+        return value, residual, noise
+
+    def _measured(self, x: Array, tolerance: float) -> Mode:
+        value, residual, noise = self._positive_quotient(x)
+        distance = self._pencil.dual_norm(residual) / value
+        if distance > _NEAR_ENOUGH * tolerance:
+            # The S⁻¹ norm bounds the distance too, and hardly sees high-frequency round-off.
+            correction = self._solver.solve(1.0, 0.0, residual, 1e-2)
+            energy = abs(float(self._team.sum(residual @ correction)))
+            distance = min(distance, ENERGY_NORM_MARGIN * float(np.sqrt(energy / value)))
+        return Mode(x, value, distance, noise)
+
+    def _is_definite(self, shift: float) -> bool:
+        """Return whether S + shift·M has only positive pivots."""
+        direct = self._solver.main()
+        direct.prepare(1.0, shift)
+        pc = direct.ksp.getPC()
+        reason = int(self._team.max(pc.getFailedReason()))
+        if reason not in (0, pc.FailedReason.FACTOR_NUMERIC_ZEROPIVOT):
+            raise ConvergenceError(f"the factorisation failed, with PCFailedReason {reason}")
+        return not reason and not self._team.any(pc.getFactorMatrix().getInertia()[:2])
+
+    def by_factorisation(self) -> Mode:
+        """Use shift-and-invert, after the factor's inertia has ruled out negative eigenvalues."""
+        solver, tolerance = self._solver, 1e-9
+        if not self._is_definite(solver.least_shift):
+            is_semidefinite = self._is_definite(1e-12 * self._pencil.upper)
+            raise ValueError(_SINGULAR) if is_semidefinite else not_positive("a")
+        _, x = self.eigenpair(
+            "the smallest eigenvalue",
+            {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": tolerance, "eps_max_it": 500},
+            self.random(),
+            lambda r: solver.solve(1.0, 0.0, r, 0.0),
+        )
+        mode = self._measured(x, tolerance)
+        if mode.distance > _TOO_FAR:
+            raise ValueError(_SINGULAR)
+        return mode
+
+    def by_multigrid(self, tolerance: float, start: Array | None) -> Mode | None:
+        """Use LOBPCG. Return None if the solver has fallen back to a factorisation."""
+        solver, is_cleared = self._solver, False
+        while not solver.is_direct:
+            try:
+                return self._lobpcg(tolerance, start, _PATIENCE[is_cleared])
+            except ConvergenceError as failure:
+                if self._options.get("eps_max_it") is not None:
+                    raise
+                if not is_cleared:
+                    # The low eigenvalues are clustered, or multigrid stalls. Then this falls back.
+                    solver.solve(1.0, 0.0, self._pencil.mass(self.random()), 1e-8)
+                    is_cleared = True
+                elif not solver.fall_back(failure):
+                    raise
+        return None
+
+    def _attainable(self, x: Array) -> float:
+        """Return the least tolerance that round-off lets SLEPc meet, in its Euclidean norm."""
+        value, sizes = self._positive_quotient(x)[0], self._pencil.S.row_sizes
+        return float(10 * UNCERTAINTY * np.sqrt(self._team.sum(x**2 @ sizes**2)) / value)
+
+    def _lobpcg(self, tolerance: float, start: Array | None, limit: int) -> Mode:
+        x, asked = self._smoothed() if start is None else start, tolerance
+        for _ in range(_RESTARTS):
+            settings = {"eps_type": "lobpcg", "eps_max_it": limit}
+            settings["eps_tol"] = max(asked * self._root_mass, self._attainable(x))
+            _, x = self.eigenpair("the smallest eigenvalue", settings, x, self._solver.precondition)
+            mode = self._measured(x, tolerance)
+            if mode.is_within(tolerance):
+                return mode
+            asked *= min(0.1, tolerance / mode.distance)
+        raise ConvergenceError("the eigensolver's residual for the smallest eigenvalue stays large")
+
+    def _smoothed(self) -> Array:
+        """Return a random start after some steps of preconditioned inverse iteration."""
+        x = self.random()
+        for _ in range(_SMOOTHING_STEPS):
+            value, residual, _ = self._positive_quotient(x)
+            size = np.sqrt(self._team.sum(residual @ residual))
+            if size < QUICK.tolerance * self._root_mass * value:
+                break
+            x = self._kernel.remove(x - self._solver.precondition(residual))
+        return x

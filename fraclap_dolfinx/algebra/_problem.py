@@ -1,0 +1,112 @@
+"""The algebraic problem: a pencil with its kernel, its solver and its spectrum."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import ConvergenceError
+from .._margins import QUICK, Sharpness
+from ..scalar._interval import Interval
+from ._kernel import Kernel
+from ._ksp import CG, ShiftedKSP, ShiftedMatrix
+from ._load import ScaledLoad, scale_load
+from ._options import Options
+from ._pencil import Pencil
+from ._solver import Solver
+from ._spectrum import SpectrumFinder
+
+
+class Problem:
+    """All that the offline stage sees of an operator. Every method is collective.
+
+    Attributes:
+        rank: The rank of S.
+    """
+
+    def __init__(self, pencil: Pencil, kernel: Kernel, options: Options) -> None:
+        self.pencil, self.kernel, self.team, self._options = pencil, kernel, pencil.team, options
+        self.rank = pencil.total - kernel.dim
+        self._solvers: list[Solver] = []
+        if options.get("pc_type") or options.get("ksp_type"):  # name a bad choice at once
+            matrix = ShiftedMatrix(pencil)
+            try:
+                ShiftedKSP("petsc_options", matrix, options, CG, 1).destroy()
+            finally:
+                matrix.K.destroy()
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The truth solver."""
+        self._solvers.append(Solver(self.pencil, self.kernel, self._options))
+        return self._solvers[-1]
+
+    @cached_property
+    def finder(self) -> SpectrumFinder:
+        """The eigensolver.
+
+        It never uses a solver of the user's choice: with a weak or an indefinite preconditioner it
+        could settle on a mode that is not the lowest, and every bound rests on that mode.
+        """
+        solver = self.solver
+        if not solver.is_default:
+            factor = self._options.get("pc_type") in ("lu", "cholesky")
+            solver = Solver(self.pencil, self.kernel, Options("fraclap_eigen_"), factor=factor)
+            self._solvers.append(solver)
+        return SpectrumFinder(solver, self._options)
+
+    def interval(self, sharpness: Sharpness = QUICK) -> Interval:
+        """Return an enclosure of the spectrum. If there is no spectrum, any will do."""
+        return self.finder.interval(sharpness) if self.rank else Interval(1.0, 1.0)
+
+    def tilt(self) -> float:
+        """Bound the angle between our kernel and the true one: its defect over the gap."""
+        return self.kernel.defect * self.pencil.unit / self.interval().lower if self.rank else 0.0
+
+    def load(self, b: Array, *, less: Array | None = None, loss: Array | None = None) -> ScaledLoad:
+        """Return the load `b − less`. `loss` is its relative error, if not that of the matrices."""
+        return scale_load(self.pencil, self.kernel, b, less, loss)
+
+    def load_factor(self, loads: Sequence[ScaledLoad]) -> Array:
+        """Return a square F such that ‖F w‖ is the L² norm of the loads' sum with weights w.
+
+        That takes a mass solve per load, and serves only to report the share in the kernel. Without
+        a kernel the diagonal of the loads' sizes stands in.
+        """
+        scales = np.array([load.scale for load in loads])
+        if not self.kernel.dim:
+            return np.diag(scales)
+        kernel = np.array([load.kernel for load in loads])
+        gram = kernel @ kernel.T
+        for row, load in zip(gram, loads, strict=True):
+            if self.rank and not load.is_zero:
+                x = self.solver.solve(0.0, 1.0, load.vector, 1e-8)
+                row += self.team.sum([other.vector @ x for other in loads])
+        values, vectors = self.team.on_root(np.linalg.eigh, gram)
+        return np.sqrt(np.abs(values))[:, None] * vectors.T * scales
+
+    def solve_shifted(self, alpha: float, beta: float, load: ScaledLoad) -> Array:
+        """Return (αA + β)⁻¹ of a load in the user's units, to 1e-12 or to round-off."""
+        x = np.zeros(self.pencil.size)
+        self.interval()  # refuses an indefinite form
+        if self.rank and not load.is_zero:
+            a, b, size = self.pencil.mix(alpha, beta)
+            x, residual, noise = self.solver.refine(a, b, load.vector, 1e-12 * load.size)
+            if residual > max(1e-8 * load.size, 100 * noise):
+                raise ConvergenceError(
+                    f"the linear solver stalled at a relative residual of {residual:.1e}"
+                )
+            x /= size
+        if beta:
+            x += load.kernel @ self.kernel.rows / beta
+        return x * (load.scale / self.pencil.root_mass_unit)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for solver in self._solvers:
+            solver.destroy()
+        self.pencil.destroy()
+        PETSc.garbage_cleanup(self.team.comm)

@@ -1,0 +1,146 @@
+"""The edge between forms and algebra: it assembles the problem, and reads loads for it."""
+
+from functools import cached_property, partial
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._arrays import Array
+from .._errors import warn_accuracy
+from ..algebra._kernel import Kernel, constants
+from ..algebra._load import ScaledLoad
+from ..algebra._mass import computed_floor
+from ..algebra._options import Options
+from ..algebra._pencil import Hints, Pencil
+from ..algebra._problem import Problem
+from ._assembly import Assembler
+from ._forms import Compiler, check_form, frozen
+from ._free import FreeDofs
+from ._lifting import Lifting, lift
+from ._loads import Load, LoadAssembler
+from ._modes import Nullspace, kernel_vectors, rigid_motions
+from ._reference import elementwise_floor
+from ._space import Space
+
+_SMALL_LOSS = 1e-12  # up to here the worst cell's loss may stand for all, which saves a pass
+
+
+def _forms(space: Space, a: ufl.Form | None, m: ufl.Form | None) -> tuple[ufl.Form, ufl.Form]:
+    """Return the user's forms, checked, or the default ones."""
+    if a is None and space.V.ufl_element().discontinuous:
+        raise ValueError(
+            "V is a discontinuous space, on which the default form couples no two cells: use a "
+            "continuous space, or pass an interior penalty form as a="
+        )
+    u, v, dx = ufl.TrialFunction(space.V), ufl.TestFunction(space.V), ufl.dx(space.mesh)
+    for name, form in (("a", a), ("m", m)):
+        if form is not None:
+            check_form(name, form, 2, space)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx if a is None else a
+    # Loads are assembled with m later on, when the user's coefficients may have changed.
+    return a, ufl.inner(u, v) * dx if m is None else frozen(m, space)
+
+
+def _assembly_loss(dofs: FreeDofs, *, centred: bool = True) -> Array:
+    """Return the relative error that the cells' Jacobians leave, as a free vector. Collective."""
+    space, loss = dofs.space, dofs.space.geometry.loss(centred=centred)
+    largest = 0.0 if loss is None else space.team.max(loss)
+    if loss is None or largest < _SMALL_LOSS:
+        return np.broadcast_to(largest, dofs.positions.shape)
+    total = np.zeros((space.size // space.block, space.block))
+    np.maximum.at(total, space.V.dofmap.list[: len(loss)], loss[:, None, None])
+    return dofs.restrict(space.accumulate(total.ravel()))
+
+
+class Discretisation:
+    """Two forms on the free dofs of a space. Every method is collective.
+
+    Attributes:
+        problem: The algebraic problem.
+        assemble: Turns a user's load into a vector on the owned dofs.
+    """
+
+    def __init__(
+        self,
+        dofs: FreeDofs,
+        a: ufl.Form | None,
+        m: ufl.Form | None,
+        nullspace: Nullspace,
+        compiler: Compiler,
+        options: Options,
+    ) -> None:
+        self.dofs, self.space, self.team = dofs, dofs.space, dofs.space.team
+        # Free what earlier operators left behind, as far as every rank has dropped it.
+        PETSc.garbage_cleanup(self.team.comm)
+        has_plain_mass = m is None
+        with self.team.together():
+            a, m = _forms(self.space, a, m)
+        # The plain mass matrix couples all dofs of every cell; only interior facets add to that.
+        is_covered = has_plain_mass and not a.integrals_by_type("interior_facet")
+        pencil, parts = self._assemble(compiler("a", a), compiler("m", m), is_covered)
+
+        is_exact = has_plain_mass and not compiler.has_own_quadrature
+        self._has_computed_floor = not (is_exact and self.space.geometry.is_affine)
+        floor = (
+            computed_floor(pencil) if self._has_computed_floor else elementwise_floor(self.space)
+        )
+        pencil.set_mass_floor(floor)
+        found = constants(pencil, parts, dofs.positions % self.space.block)
+        kernel = Kernel(pencil, found, kernel_vectors(dofs, nullspace))
+        self.problem = Problem(pencil, kernel, options)
+        self.assemble = LoadAssembler(self.space, compiler, m)
+
+    def _assemble(self, a: fem.Form, m: fem.Form, is_covered: bool) -> tuple[Pencil, Array]:
+        """Return the pencil, and the connected part of the mesh that each free dof is in."""
+        dofs, space = self.dofs, self.space
+        assembler = Assembler(dofs, [m] if is_covered else [m, a])
+        (S, self._stiffness_rows), (M, self._mass_rows) = assembler("a", a), assembler("m", m)
+        hints = Hints(
+            dimension=space.mesh.topology.dim,
+            degree=space.V.element.basix_element.degree,
+            low_modes=partial(rigid_motions, dofs) if space.block > 1 else None,
+        )
+        return Pencil(self.team, S, M, hints, _assembly_loss(dofs)), assembler.components()
+
+    @property
+    def has_lifting(self) -> bool:
+        """Whether some Dirichlet value is not zero."""
+        return self.dofs.boundary_size > 0
+
+    def on_boundary(self) -> tuple[Array, Array]:
+        """Return S g and M g on the owned dofs, for g / max |g| and in the pencil's units."""
+        g = self.dofs.boundary / self.dofs.boundary_size
+        return self._stiffness_rows.times(g), self._mass_rows.times(g)
+
+    @cached_property
+    def lifting(self) -> Lifting | None:
+        """The extension of the Dirichlet values, unless they are all zero."""
+        return lift(self.dofs, self.problem, *self.on_boundary()) if self.has_lifting else None
+
+    def load(self, name: str, f: Load, *, less_lifting: float = 0.0) -> ScaledLoad:
+        """Return a user's load, less a multiple of the lifting."""
+        b = self.dofs.restrict(self.assemble(name, f))
+        less = less_lifting * self.lifting.load if less_lifting and self.lifting else None
+        # A compiled form cannot be moved to the origin.
+        loss = _assembly_loss(self.dofs, centred=False) if isinstance(f, fem.Form) else None
+        return self.problem.load(b, less=less, loss=loss)
+
+    def use_computed_mass_floor(self) -> None:
+        """Take λ_min of the mass matrix from SLEPc where that beats the bound from one cell."""
+        pencil = self.problem.pencil
+        if not self._has_computed_floor:
+            pencil.set_mass_floor(max(pencil.mass_floor, computed_floor(pencil)))
+            self._has_computed_floor = True
+
+    def warn_of_removed_share(self, share: float) -> None:
+        """Warn if more of a load lay in the kernel than the mesh's error explains."""
+        topology = self.space.mesh.topology
+        if share > min(topology.index_map(topology.dim).size_global ** (-1 / topology.dim), 0.1):
+            warn_accuracy(
+                f"{share:.2%} of the load lies in the kernel of the operator, where the problem "
+                "has no solution, and was removed: subtract it from the load, or add a reaction "
+                "term"
+            )

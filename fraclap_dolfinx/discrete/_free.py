@@ -1,0 +1,78 @@
+"""The one map between fields and free vectors.
+
+A *field* is laid out as `u.x.array`, ghosts included. A *free vector* has an entry for each unknown
+that this rank owns. With P for the map from the one to the other, a solution is u = P x + g for the
+Dirichlet values g, a load b becomes Pᵀb, and a matrix K becomes PᵀK P.
+"""
+
+from collections.abc import Iterable
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import Array
+from ._environment import compiled
+from ._space import Space
+
+
+def _checked(V: fem.FunctionSpace, bcs: Iterable[fem.DirichletBC]) -> list[fem.DirichletBC]:
+    items = list(bcs) if isinstance(bcs, Iterable) else [None]
+    if not all(isinstance(bc, fem.DirichletBC) for bc in items):
+        raise TypeError("bcs must be a list of DirichletBC; [] gives natural conditions")
+    if not all(compiled(V).contains(compiled(bc.function_space)) for bc in items):
+        raise ValueError("bcs has a condition on another function space than V")
+    return items
+
+
+def dirichlet_values(space: Space, bcs: Iterable[fem.DirichletBC]) -> tuple[Array, Array]:
+    """Return which owned dofs the conditions fix, and their values as a field. Collective."""
+    is_fixed, values = np.zeros(space.size, dtype=bool), np.zeros(space.size)
+    with space.team.together():
+        for bc in _checked(space.V, bcs):
+            is_fixed[bc.dof_indices()[0]] = True
+            bc.set(values)
+        if not np.isfinite(values[: space.owned]).all():
+            raise ValueError("bcs has values that are not finite")
+    space.update_ghosts(values)
+    return is_fixed[: space.owned], values
+
+
+class FreeDofs:
+    """The unknowns of a space under its constraints. It holds no PETSc object. Collective.
+
+    Attributes:
+        is_fixed: Whether each owned dof has a Dirichlet value.
+        boundary: The field g, zero on all other dofs.
+        boundary_size: The largest |g| on any rank.
+        positions: Where the entries of a free vector stand in a field.
+        total: The number of unknowns on all ranks.
+    """
+
+    def __init__(self, space: Space, is_fixed: Array, boundary: Array) -> None:
+        self.space, self.is_fixed, self.boundary = space, is_fixed, boundary
+        self.boundary_size = space.team.max(np.abs(boundary))
+        self.positions = np.flatnonzero(~is_fixed)
+        self.total = int(space.team.sum(len(self.positions)))
+
+    def numbers(self) -> Array:
+        """Return the global number of each owned dof's unknown, or −1 if it has none."""
+        count, numbers = len(self.positions), np.full(self.space.owned, -1, dtype=PETSc.IntType)
+        numbers[self.positions] = self.space.team.comm.scan(count) - count + np.arange(count)
+        return numbers
+
+    def restrict(self, load: Array) -> Array:
+        """Return Pᵀb, for a load on the owned dofs."""
+        return load[self.positions]
+
+    def pick(self, field: Array) -> Array:
+        """Return the x with P x = field, for a field that has one. It does not communicate."""
+        return field[self.positions]
+
+    def spread(self, x: Array, field: Array | None = None) -> Array:
+        """Write P x into a field, by default a new one of zeros, and update its ghosts."""
+        field = np.zeros(self.space.size) if field is None else field
+        field[self.positions] = x
+        self.space.update_ghosts(field)
+        return field

@@ -1,0 +1,51 @@
+"""The discrete harmonic extension of non-zero Dirichlet values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .._margins import UNCERTAINTY
+from ..algebra._problem import Problem
+from ._free import FreeDofs
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """The w with a(w, v) = 0 and the Dirichlet values, in the user's units.
+
+    Attributes:
+        field: w divided by its norm.
+        norm: The L² norm of w.
+        load: m(w, v), as a free vector.
+        residual: A bound on the norm of A times the error of w.
+    """
+
+    field: Array
+    norm: float
+    load: Array
+    residual: float
+
+
+def lift(dofs: FreeDofs, problem: Problem, Sg: Array, Mg: Array) -> Lifting:
+    """Solve for the lifting down to round-off. Collective.
+
+    `Sg` and `Mg` are the whole matrices' products with g / max |g|, in the pencil's units.
+    """
+    pencil, size = problem.pencil, dofs.boundary_size
+    field, w, residual = dofs.boundary / size, np.zeros(pencil.size), 0.0
+    g_mass, g_load = field[: len(Mg)] @ Mg, dofs.restrict(Mg)
+    rhs = -dofs.restrict(Sg)
+    if problem.rank:
+        problem.interval()  # refuses an indefinite form
+        w, residual, noise = problem.solver.refine(1.0, 0.0, rhs, 0.0)
+        residual += noise + UNCERTAINTY * pencil.dual_norm(rhs)
+    Mw = pencil.mass(w) + g_load
+    norm = float(np.sqrt(problem.team.sum(w @ (Mw + g_load) + g_mass)))
+    root = pencil.root_mass_unit
+    return Lifting(
+        field=dofs.spread(w, field) / (norm * root),
+        norm=norm * root * size,
+        load=Mw * (size * pencil.M.unit),
+        residual=residual * size * root * pencil.unit,
+    )

@@ -1,0 +1,67 @@
+"""Fields of little or no energy, as free vectors: a user's kernel, and rigid motions."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import Array
+from ._environment import compiled
+from ._free import FreeDofs
+from ._space import Space
+
+Nullspace: TypeAlias = "fem.Function | Iterable[fem.Function | PETSc.Vec] | PETSc.NullSpace | None"
+
+
+def _owned_values(space: Space, nullspace: Nullspace) -> list[Array]:
+    if nullspace is None:
+        return []
+    if isinstance(nullspace, PETSc.NullSpace):
+        constant = [np.ones(space.owned)] if nullspace.hasConstant() else []
+        nullspace = [*constant, *nullspace.getVecs()]
+    if isinstance(nullspace, fem.Function) or not isinstance(nullspace, Iterable):
+        nullspace = [nullspace]
+    vectors = []
+    for item in nullspace:
+        if isinstance(item, fem.Function):
+            if compiled(item.function_space) is not compiled(space.V):
+                raise ValueError("nullspace has a Function of another space than V")
+            item = item.x
+        values = item.array_r if isinstance(item, PETSc.Vec) else getattr(item, "array", item)
+        if not isinstance(values, np.ndarray) or values.dtype != np.float64:
+            raise TypeError(f"nullspace must hold real Functions in V, not {type(item).__name__}")
+        if values.shape not in ((space.owned,), (space.size,)) or not np.isfinite(values).all():
+            raise ValueError("nullspace has a vector that is not finite or not of V's size")
+        vectors.append(np.array(values[: space.owned]))
+    return vectors
+
+
+def kernel_vectors(dofs: FreeDofs, nullspace: Nullspace) -> list[Array]:
+    """Return the user's kernel, each vector with a largest entry of 1. Collective."""
+    space, team, vectors = dofs.space, dofs.space.team, []
+    with team.together():
+        given = _owned_values(space, nullspace)
+    team.agree(nullspace=len(given))
+    for index, owned in enumerate(given):
+        size = team.max(np.abs(owned))
+        if not size:
+            raise ValueError(f"nullspace[{index}] is zero")
+        vectors.append(dofs.pick(owned) / size)
+        if team.max(np.abs(dofs.spread(vectors[-1])[: space.owned] - owned / size)) > 1e-12:
+            raise ValueError(f"nullspace[{index}] is not zero where bcs constrain the solution")
+    return vectors
+
+
+def rigid_motions(dofs: FreeDofs) -> list[Array]:
+    """Return the translations and, for a displacement field, the rotations."""
+    space = dofs.space
+    node, component = np.divmod(dofs.positions, space.block)
+    modes = [(component == i) * 1.0 for i in range(space.block)]
+    if space.V.value_shape == (space.mesh.geometry.dim,):
+        x = space.V.tabulate_dof_coordinates()[node] - space.geometry.origin
+        for i in range(space.block):
+            modes += [modes[i] * x[:, j] - modes[j] * x[:, i] for j in range(i)]
+    return modes

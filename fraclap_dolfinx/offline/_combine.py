@@ -1,0 +1,64 @@
+"""Join the loads' pieces, the kernel and the lifting into one expansion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arrays import EPS, Array, length
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
+from ..discrete._lifting import Lifting
+from ..online._expansion import Expansion
+from ..online._projection import Projection
+from ._goal import Piece, Task
+
+
+def vector_groups(problem: Problem, pieces: Sequence[Piece]) -> list[Array]:
+    """Return an expansion's free vectors, in groups that are each orthonormal."""
+    return [rows for piece in pieces for rows in piece.bases] + [problem.kernel.rows]
+
+
+def _gram(problem: Problem, groups: list[Array], lifting: Lifting | None) -> Array:
+    """Return the inner products of orthonormal groups of vectors, and of the lifting."""
+    ends = np.cumsum([0, *map(len, groups)])
+    upper = np.zeros((ends[-1] + bool(lifting),) * 2)
+    # The last group is the kernel, to which all others are orthogonal.
+    for group in range(1, len(groups) - 1):
+        for column, z in enumerate(groups[group], start=ends[group]):
+            Mz = problem.pencil.mass(z)
+            upper[: ends[group], column] = np.concatenate([rows @ Mz for rows in groups[:group]])
+    if lifting:
+        load = lifting.load / lifting.norm / problem.pencil.root_mass_unit
+        upper[:-1, -1] = np.concatenate([rows @ load for rows in groups])
+    upper = problem.team.sum(upper)
+    return upper + upper.T + np.eye(len(upper))
+
+
+def _kernel_noise(problem: Problem, load: ScaledLoad, piece: Piece) -> float:
+    """Bound the error of the load's part in the kernel. A mode leaks into it like lower / λ."""
+    block, leaking = piece.block, load.size
+    if isinstance(block, Projection):
+        leaking = length(block.load * problem.interval().lower / block.theta)
+    return 2 * load.noise + problem.tilt() * (length(load.kernel) + leaking)
+
+
+def combine(
+    problem: Problem, lifting: Lifting | None, task: Task, pieces: Sequence[Piece]
+) -> Expansion:
+    """Return the expansion of a task's result. Collective."""
+    interval, included, lifting_error = problem.interval(), lifting if task.lifted else None, 0.0
+    if lifting:
+        gain = 1 / interval.lower if task.lifting_gain is None else task.lifting_gain
+        lifting_error = lifting.residual * gain + 8 * EPS * lifting.norm * task.lifted
+    scales = np.array([load.scale for load in task.loads])
+    noise = [_kernel_noise(problem, *pair) for pair in zip(task.loads, pieces, strict=True)]
+    return Expansion(
+        blocks=tuple(piece.block for piece in pieces),
+        interval=interval,
+        kernel=scales[:, None] * np.array([load.kernel for load in task.loads]),
+        kernel_noise=scales * noise,
+        load_factor=problem.load_factor(task.loads),
+        lifting=included.norm if included else 0.0,
+        lifting_error=lifting_error,
+        gram=_gram(problem, vector_groups(problem, pieces), included),
+    )

@@ -1,0 +1,90 @@
+"""Judge an expansion against its task: is the tolerance met, and if not, what would meet it?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import EPS, TINY
+from .._errors import warn_accuracy
+from ..online._expansion import Expansion
+from ..online._parts import ErrorParts
+from ._goal import Piece, Task
+from ._greedy import REACHABLE
+
+CANCELLATION = (
+    10  # independent loads are each this much better than `rtol`, for weights that cancel
+)
+_LOOSEST = 0.1  # beyond this a basis may be too poor to show the norm that `rtol` refers to
+_UNDERFLOW = 1e-300  # a bound under this, for a load of size 1, is as small as doubles allow
+# A new attempt aims at this share of what is left, and at this share of the last one at most.
+# Smaller shares take more vectors, and larger ones more attempts.
+_AIM, _LEAST_GAIN = 0.5, 0.3
+_ROUNDING_REACH = 10  # round-off holds the other parts of a bound up to about this times its own
+
+_ADVICE = {
+    "quadrature": "Most of it is quadrature error: allow more nodes.",
+    "reduction": "Most of it is from the basis: check max_dim, training_set and petsc_options, "
+    "unless the operator is very ill-conditioned.",
+    "solves": "Most of it is from inexact solves: check petsc_options.",
+    "lifting": "Most of it is round-off in the lifting of the Dirichlet values.",
+    "rounding": "The limit is round-off, which grows with the operator's condition number.",
+}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The largest ratio of a bound to its reference norm, and that bound's parts."""
+
+    ratio: float = 0.0
+    parts: ErrorParts = ErrorParts()
+
+    @property
+    def fixed(self) -> float:
+        """The part of the ratio that no tighter tolerance would lower."""
+        return self.ratio * (self.parts.rounding + self.parts.lifting) / max(self.parts.total, TINY)
+
+    def warn_if_missed(self, rtol: float) -> None:
+        """Issue an `AccuracyWarning` that names the cause."""
+        if not self.ratio <= rtol:
+            shares = {**vars(self.parts), "rounding": _ROUNDING_REACH * self.parts.rounding}
+            warn_accuracy(
+                f"rtol={rtol:g} was not reached: the error bound, which still holds, is up to "
+                f"{self.ratio:.2g} times the result's norm. "
+                + _ADVICE[max(shares, key=shares.__getitem__)]
+            )
+
+
+def judge(expansion: Expansion, task: Task) -> Verdict:
+    """Return the verdict on the worst of a task's results."""
+    worst, goal = Verdict(), task.goals[0]
+    underflow = _UNDERFLOW * max(1.0, *(load.scale for load in task.loads))
+    for weights in task.weightings:
+        norms = [expansion.norm(expansion.coefficients(phis, weights)) for phis in task.queries]
+        for phis, norm in zip(task.queries, goal.references(norms), strict=True):
+            parts = expansion.error(phis, weights)
+            ratio = 0.0 if parts.total <= underflow else parts.total / float(norm)
+            if not ratio <= worst.ratio:
+                worst = Verdict(ratio, parts)
+    return worst
+
+
+def first_tolerance(task: Task) -> float:
+    """Return each load's tolerance, such that their errors add up to `rtol` at most."""
+    count = len(task.loads)
+    share = CANCELLATION if task.independent and count > 1 else count
+    return max(min(task.rtol, _LOOSEST) / share, EPS)
+
+
+def tighter_tolerance(
+    task: Task, rtol: float, pieces: Sequence[Piece], verdict: Verdict
+) -> float | None:
+    """Return the tolerance for another attempt, if the terms cancel and one could succeed."""
+    is_met = verdict.ratio <= task.goals[0].margin ** 0.5 * task.wanted
+    is_reachable = task.retries and verdict.fixed < REACHABLE * task.wanted and rtol > EPS
+    # A basis may have overshot its tolerance, so the next one starts from what it reached.
+    reached = max((piece.ratio for piece in pieces if piece.ratio < np.inf), default=rtol)
+    if is_met or not is_reachable or reached > rtol:
+        return None
+    needed = (task.wanted - verdict.fixed) / max(verdict.ratio - verdict.fixed, TINY)
+    return max(reached * min(_LEAST_GAIN, _AIM * needed), EPS)
