@@ -1,0 +1,101 @@
+"""The algebra, on matrices built by hand: linear elements on a path, and their tensor products."""
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+from fraclap_dolfinx.algebra._kernel import Kernel, constants
+from fraclap_dolfinx.algebra._mass import computed_floor
+from fraclap_dolfinx.algebra._options import Options
+from fraclap_dolfinx.algebra._parallel import team_of
+from fraclap_dolfinx.algebra._pencil import Hints, Pencil, Scaled, unit_for
+from fraclap_dolfinx.algebra._problem import Problem
+
+pytestmark = pytest.mark.partition
+COMM = MPI.COMM_WORLD
+
+
+def path(n, held=True):
+    """Return S and M on n cells of the unit interval, with its ends held or free."""
+    ends = np.r_[1, np.full(n - 1, 2), 1]
+    S = sparse.diags([-np.ones(n), 1.0 * ends, -np.ones(n)], [-1, 0, 1], format="csr") * n
+    M = sparse.diags([np.ones(n), 2.0 * ends, np.ones(n)], [-1, 0, 1], format="csr") / (6 * n)
+    return (S[1:-1, 1:-1], M[1:-1, 1:-1]) if held else (S, M)
+
+
+def square(n):
+    S, M = path(n)
+    return sparse.kron(S, M) + sparse.kron(M, S), sparse.kron(M, M)
+
+
+def mine(n):
+    return np.array_split(np.arange(n), COMM.size)[COMM.rank]
+
+
+def whole(x):
+    return np.concatenate(COMM.allgather(x))
+
+
+def scaled(matrix):
+    n, sizes = matrix.shape[0], np.ravel(abs(matrix).sum(axis=1))
+    unit = unit_for(sizes.max())
+    rows, size = sparse.csr_matrix(matrix)[mine(n)] / unit, (len(mine(n)), n)
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    distributed = PETSc.Mat().createAIJ((size, size), csr=csr, comm=team_of(COMM).comm)
+    return Scaled(distributed, unit, sizes[mine(n)] / unit)
+
+
+def problem_of(S, M, dimension=1, parts=None):
+    pencil = Pencil(team_of(COMM), scaled(S), scaled(M), Hints(dimension))
+    pencil.set_mass_floor(computed_floor(pencil))
+    same = np.zeros(pencil.size, dtype=int)
+    found = constants(pencil, same if parts is None else parts[mine(len(parts))], same)
+    return Problem(pencil, Kernel(pencil, found), Options())
+
+
+def test_the_enclosure_holds_the_closed_form(either_solver):
+    problem, angles = problem_of(*square(24), dimension=2), np.pi / 24 * np.array([1, 23])
+    smallest, largest = 24 * 24**2 * np.sin(angles / 2) ** 2 / (2 + np.cos(angles))
+    interval = problem.interval()
+    assert 0.5 * smallest < interval.lower <= smallest and largest <= interval.upper < 4 * largest
+    assert problem.finder.spectrum().lambda_min == pytest.approx(smallest, rel=1e-6)
+
+
+@pytest.mark.parametrize("alpha, beta", [(1, 0), (0, 1), (2, 300), (1e-6, 1)])
+def test_shifted_solves_match_dense_ones(alpha, beta, either_solver):
+    S, M = square(24)
+    problem, b = problem_of(S, M, dimension=2), np.cos(np.arange(23**2) ** 2)
+    x = problem.solve_shifted(alpha, beta, problem.load(b[mine(len(b))]))
+    exact = np.linalg.solve((alpha * S + beta * M).toarray(), b)
+    np.testing.assert_allclose(whole(x), exact, atol=1e-10 * abs(exact).max())
+
+
+def test_both_residual_norms_bound_the_true_one():
+    S, M = square(10)
+    pencil = problem_of(S, M, dimension=2).pencil
+    for r in (np.ones(81), np.cos(np.arange(81) ** 2), (-1.0) ** np.arange(81)):
+        exact, local = np.sqrt(r @ np.linalg.solve(M.toarray() / pencil.M.unit, r)), r[mine(81)]
+        rough = pencil.dual_norm(local)
+        pencil.weigh(local)
+        assert exact <= np.linalg.norm(whole(local)) <= min(rough, 2 * exact)
+
+
+def test_only_the_parts_that_float_are_in_the_kernel():
+    pairs = path(9, held=False), path(8), path(12, held=False)
+    S, M = (sparse.block_diag(matrices) for matrices in zip(*pairs, strict=True))
+    problem = problem_of(S, M, parts=np.repeat([0, 1, 2], [10, 7, 13]))
+    values = linalg.eigvalsh(S.toarray(), M.toarray())
+    assert (problem.kernel.dim, problem.rank) == (2, 28)
+    assert problem.finder.spectrum().lambda_min == pytest.approx(values[2], rel=1e-6)
+
+
+def test_matrices_that_are_not_symmetric_positive_are_refused():
+    S, M = path(20)
+    with pytest.raises(ValueError, match="a is not symmetric"):
+        problem_of(S + sparse.eye(19, k=1), M)
+    with pytest.raises(ValueError, match="a is not positive"):
+        problem_of(S - 12 * M, M).interval()
