@@ -1,0 +1,128 @@
+"""A program written against release 69c1849, with every public name and keyword that it had.
+
+`fixtures/released_numbers.json` holds what it computed there. Never change the program.
+"""
+
+import json
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+
+import fraclap_dolfinx as fl
+
+NUMBERS = Path(__file__).parent / "fixtures" / "released_numbers.json"
+
+
+def program(folder):
+    """Yield names and numbers, each good to a relative 1e-6."""
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+
+    def size(w):
+        return msh.comm.allreduce(np.sum(w.x.array[: V.dofmap.index_map.size_local] ** 2)) ** 0.5
+
+    def summary(result, rtol=1e-8):
+        assert isinstance(result, fl.Solution) and isinstance(result.error_parts, fl.ErrorParts)
+        p = result.error_parts
+        total = p.quadrature + p.reduction + p.solves + p.lifting + p.rounding
+        assert result.error_bound == p.total == pytest.approx(total) and result.num_solves >= 0
+        assert rtol is None or result.error_bound <= rtol * result.norm
+        return [size(result.u), result.norm, result.removed_share]
+
+    A = fl.EllipticOperator(
+        V=V,
+        bcs=[fl.zero_boundary(V=V)],
+        a=(1 + x[0]) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        m=(2 + x[1]) * u * v * ufl.dx,
+        nullspace=None,
+        petsc_options_prefix="released_",
+        petsc_options={"eps_max_it": 500},
+        form_compiler_options={},
+        jit_options={"timeout": 60},
+    )
+    spectrum = A.spectrum()
+    assert A.V is V and isinstance(spectrum, fl.Spectrum)
+    assert spectrum.lower <= spectrum.lambda_min < spectrum.lambda_max <= spectrum.upper
+    yield "spectrum", [spectrum.lambda_min, spectrum.C_N, round(spectrum.K_N, 3)]
+    yield "solve_shifted", size(A.solve_shifted(alpha=2, beta=3, f=1.0))
+
+    target = fem.Function(V)
+    common = {"A": A, "f": lambda x: 1 + x[0], "rtol": 1e-8}
+    yield "solve", summary(fl.solve(s=0.3, reaction=2.0, u=target, progress=False, **common))
+    for method, options in {
+        "krylov": {"max_dim": 40},
+        "gauss": {"nodes": (150, 300), "merge": True, "scale": 10.0},
+        "sinc": {"step": 0.7, "merge": False},
+        "rbm": {"training_set": "log", "seed": 1},
+    }.items():
+        yield method, summary(fl.solve(s=0.4, method=method, **options, **common))
+    with pytest.warns(fl.AccuracyWarning):
+        yield "paper", summary(fl.solve(A, 1, 0.4, method="gauss", nodes="mesh", scale=1), None)
+    yield "apply_power", summary(fl.apply_power(A=A, u=target, s=0.5, rtol=1e-8, max_dim=45))
+    yield "apply", summary(fl.apply(phi=np.log1p, max_dim=45, **common))
+    states = fl.evolve(u0=target, s=0.6, times=[0, 0.1], max_dim=45, **common)
+    yield "evolve", [summary(state, 1e-7) for state in states]
+
+    options = {"progress": False, "max_dim": 45, "rtol": 1e-8, "s_range": (0.1, 0.9)}
+    model = fl.reduce(A=A, f=[1.0, x[1] * v * ufl.dx], method="krylov", **options)
+    model.save(path=folder / "model")
+    model, w = fl.ReducedModel.load(path=folder / "model", A=A), [1, 2]
+    assert 0 < model.dim < 90 and model.s_range == (0.1, 0.9)
+    assert model.error_bound(s=[0.2, 0.5], weights=w).shape == (2,)
+    yield "model.solve", summary(model.solve(s=0.5, u=target, weights=w))
+    yield "model.derivative", summary(model.derivative(s=0.5, u=target, weights=w), 1e-6)
+    yield (
+        "solve_many",
+        msh.comm.allreduce(model.solve_many(s_values=[0.2], weights=w).max(), MPI.MAX),
+    )
+    options |= {"nodes": (150, 300), "scale": 10.0, "training_set": "log", "seed": 2}
+    paper = fl.reduce(A, 1.0, method="rbm", **{**options, "s_range": (0.4, 0.5)})
+    assert 0 < paper.uniform_bound(weights=[1]) < 1e-7
+    yield "rbm model", summary(paper.solve(0.45))
+
+    online = model.online(points=[[0.3, 0.6]], functionals=[v * ufl.dx])
+    online.save(path=folder / f"online{msh.comm.rank}")
+    online = fl.OnlineModel.load(path=folder / f"online{msh.comm.rank}")
+    assert (online.dim, online.s_range) == (model.dim, model.s_range)
+    query = {"s": 0.6, "weights": w}
+    assert online.error_bound(derivative=True, **query) < 1e-6
+    assert (online.output_bounds(derivative=False, **query) < 1e-6).all()
+    yield "outputs", [*online.outputs(**query), *online.derivative(**query)]
+    yield "norm", online.norm(derivative=True, **query)
+    fit = online.fit_order(observations=[0.5, 0.2], noise=0.1, weights=w)
+    assert isinstance(fit, fl.OrderFit)
+    yield "fit", [fit.s, fit.standard_error, fit.misfit]
+    A.close()
+
+    with fl.EllipticOperator(V, []) as N, pytest.warns(fl.AccuracyWarning):
+        yield "kernel", summary(fl.solve(N, x[0], 0.5))
+    failing = {"pc_type": "none", "ksp_max_it": 1}
+    with pytest.raises(fl.ConvergenceError):
+        fl.solve(fl.EllipticOperator(V, [fl.zero_boundary(V)], petsc_options=failing), x[0], 0.5)
+    options = {"length": 0.3, "sigma": 2.0, "num_samples": 9, "seed": 4, "rtol": 1e-8}
+    for nu, bcs in ((0.7, ()), (1.0, [fl.zero_boundary(V)])):
+        yield f"matern {nu}", list(map(size, fl.sample_matern(V=V, nu=nu, bcs=bcs, **options)))
+
+    ends = {"s": 0.3, "lower": 2.0, "upper": 1e4}
+    yield "gauss_error", fl.gauss_error(size=12, a=[0.5, 40], b=2.0).tolist()
+    yield "gauss_error_bounds", fl.gauss_error_bounds(size=12, **ends)
+    yield "gauss_sizes", fl.gauss_sizes(tolerance=1e-4, **ends)
+
+    # Results can be built by hand, as a user's own tests may do.
+    assert fl.Solution(target, 1.0, 2, 3.0, fl.ErrorParts(0, 1, 0, 0, 0), 0.0).norm == 3
+    assert fl.Spectrum(4, 9, 3, 10).C_N == 0.5 and fl.OrderFit(0.5, 0.1, 2).misfit == 2
+    assert isinstance(fl.__version__, str)
+
+
+@pytest.mark.partition
+def test_a_released_program_gives_its_numbers(folder):
+    expected, computed = json.loads(NUMBERS.read_text()), dict(program(folder))
+    assert computed.keys() == expected.keys()
+    for name, numbers in computed.items():
+        np.testing.assert_allclose(numbers, expected[name], rtol=1e-6, err_msg=name)
