@@ -9,15 +9,67 @@ trap 'rm -rf "$work"' EXIT
 cd "$work"
 unset PYTHONPATH
 awk '/^```python/ {on = 1; next} /^```/ {if (on) exit} on' "$root/README.md" >example.py
+cat >online.py <<EOF
+import fraclap_dolfinx as fl
+model = fl.OnlineModel.load('$root/tests/fixtures/v1_krylov.npz')
+assert abs(model.fit_order(model.outputs(0.3)).s - 0.3) < 1e-6
+print(model.outputs(0.3), model.error_bound(0.3))
+EOF
+cat >sizes.py <<EOF
+import fraclap_dolfinx as fl
+print(*map(int, fl.gauss_sizes(1e-6, 0.3, 0.5, 1e6)))
+EOF
+
+numpy=$(sed -n 's/^dependencies = .*"numpy>=\([0-9.]*\)".*/\1/p' "$root/pyproject.toml")
+scipy=$(sed -n 's/^dependencies = .*"scipy>=\([0-9.]*\)".*/\1/p' "$root/pyproject.toml")
+oldest_python=$(sed -n 's/^requires-python = ">=\([0-9.]*\)"/\1/p' "$root/pyproject.toml")
+: "${numpy:?not in pyproject.toml}" "${scipy:?not in pyproject.toml}" "${oldest_python:?not in pyproject.toml}"
+
+pythons() {
+    for path in "${PYENV_ROOT:-$HOME/.pyenv}"/versions/*/bin/python; do
+        echo "$path"
+    done
+    for name in "python$oldest_python" python3.11 python3.12 python3; do
+        command -v "$name" || true
+    done
+}
+
+versions() {
+    "$1/bin/python" -c 'import platform, numpy, scipy
+print("Python", platform.python_version(), "NumPy", numpy.__version__, "SciPy", scipy.__version__)'
+}
 
 echo "== An online file, with NumPy, SciPy and this package alone"
 python -m venv laptop
 laptop/bin/pip install -q numpy scipy
 laptop/bin/pip install -q --no-deps "$wheel"
-laptop/bin/python -c "import fraclap_dolfinx as fl
-model = fl.OnlineModel.load('$root/tests/fixtures/v1_krylov.npz')
-assert abs(model.fit_order(model.outputs(0.3)).s - 0.3) < 1e-6
-print(model.outputs(0.3), model.error_bound(0.3))"
+laptop/bin/python online.py
+laptop/bin/python sizes.py
+
+echo "== The online stage and gauss_sizes, with NumPy $numpy and SciPy $scipy"
+# Old releases have wheels for old Pythons only, so take the first Python that they install on.
+found=
+for path in $(pythons); do
+    "$path" -c "import sys; assert sys.version_info >= tuple(map(int, '$oldest_python'.split('.')))" \
+        2>/dev/null || continue
+    "$path" -m venv --clear oldest >>oldest.log 2>&1 || continue
+    if oldest/bin/pip install -q --only-binary :all: "numpy==$numpy" "scipy==$scipy" >>oldest.log 2>&1; then
+        found=$path
+        break
+    fi
+done
+if [ -z "$found" ]; then
+    cat oldest.log >&2
+    echo "No Python on PATH or in pyenv installs NumPy $numpy and SciPy $scipy: add $oldest_python." >&2
+    exit 1
+fi
+oldest/bin/pip install -q --no-deps "$wheel"
+versions oldest
+oldest/bin/python online.py
+[ "$(oldest/bin/python sizes.py)" = "$(laptop/bin/python sizes.py)" ] || {
+    echo "gauss_sizes differs between the oldest and the newest NumPy and SciPy." >&2
+    exit 1
+}
 
 for source in "file://$wheel" "git+file://localhost$root"; do
     echo "== The README's example, installed from $source"
@@ -25,6 +77,23 @@ for source in "file://$wheel" "git+file://localhost$root"; do
     cluster/bin/pip install -q "fraclap-dolfinx[binary] @ $source"
     cluster/bin/mpiexec -n 2 cluster/bin/python example.py
 done
+
+echo "== The README's example, with the oldest NumPy and SciPy that the binary wheel allows"
+python -m venv old_cluster
+# The wheel's own bound on NumPy may be above ours, and then rules out the oldest SciPy as well.
+numpy=$(cluster/bin/python -c "import importlib.metadata, re
+needs = ' '.join(r for r in importlib.metadata.requires('dolfinx-solver-real') if 'extra' not in r)
+bounds = ['$numpy', *re.findall(r'numpy *>= *([0-9.]+)', needs)]
+print(max(bounds, key=lambda bound: [int(part) for part in bound.split('.')]))")
+tries=0
+until old_cluster/bin/pip install -q --only-binary :all: "numpy==$numpy" "scipy==$scipy" >>old.log 2>&1; do
+    tries=$((tries + 1))
+    [ "$tries" -lt 4 ] || { cat old.log >&2 && exit 1; }
+    scipy=$(echo "$scipy" | awk -F. '{print $1 "." $2 + 1}')
+done
+old_cluster/bin/pip install -q "fraclap-dolfinx[binary] @ file://$wheel" "numpy==$numpy" "scipy==$scipy"
+versions old_cluster
+old_cluster/bin/mpiexec -n 2 old_cluster/bin/python example.py
 
 echo "== The Dockerfile's install step, where DOLFINx is already installed"
 cluster/bin/pip uninstall -q -y fraclap-dolfinx
