@@ -24,9 +24,17 @@ parser.add_argument("--degree", type=int, default=2, help="of the Lagrange eleme
 arguments = parser.parse_args()
 
 try:
-    msh = read_mesh(arguments.path, MPI.COMM_WORLD)
+    found = read_mesh(arguments.path, MPI.COMM_WORLD)
 except ValueError as error:
     sys.exit(f"error: {error}" if MPI.COMM_WORLD.rank == 0 else 1)
+
+msh = found.mesh
+for group in found.groups:
+    members = "cells" if group.dim == msh.topology.dim else "facets"
+    name = f' "{group.name}"' if group.name else ""
+    say(f"group {group.tag}{name}: {group.size} {members}")
+if not found.groups:
+    say("no groups of cells or facets")
 
 
 def integral(expression):

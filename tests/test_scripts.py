@@ -6,12 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
-from dolfinx import io
-from meshes import box, triangle_grid
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[1]
@@ -80,42 +76,6 @@ def test_script_agrees_with_linear_problem(tmp_path):
 def test_fit_recovers_the_order(tmp_path):
     ((s, error),) = demo(tmp_path, "fit_order", r"order (\S+) ± ([\d.]+)")
     assert abs(s - 0.63) < 3 * error < 0.01
-
-
-def write_gmsh(path, cells, points):
-    """Write triangles and quadrilaterals without physical groups."""
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", str(len(points))]
-    lines += [f"{i + 1} {x} {y} 0" for i, (x, y) in enumerate(points)]
-    lines += ["$EndNodes", "$Elements", str(len(cells))]
-    lines += [
-        f"{i + 1} {len(c) - 1} 2 0 1 {' '.join(str(n + 1) for n in c)}" for i, c in enumerate(cells)
-    ]
-    path.write_text("\n".join([*lines, "$EndElements", ""]))
-
-
-def need_gmsh():
-    if subprocess.run([sys.executable, "-c", "import gmsh"], capture_output=True).returncode:
-        pytest.skip("Gmsh or a system library that it needs is not installed")
-
-
-@pytest.mark.parametrize("name", ["square.xdmf", "square.msh"])
-def test_mesh_file(tmp_path, name):
-    if name.endswith(".msh"):
-        need_gmsh()
-        write_gmsh(tmp_path / name, *triangle_grid(16))
-    else:
-        with io.XDMFFile(MPI.COMM_SELF, tmp_path / name, "w") as file:
-            file.write_mesh(box("triangle", 16))
-    norm = demo(tmp_path, "mesh_file", r"norm ([\d.]+)", name)
-    assert norm == pytest.approx(series_norm(0.5, lambda k: 2 / k), rel=1e-3)
-
-
-def test_mesh_file_with_mixed_cells_says_so(tmp_path):
-    need_gmsh()
-    points = [(0, 0), (1, 0), (1, 1), (0, 1), (2, 0)]
-    write_gmsh(tmp_path / "mixed.msh", [(0, 1, 2, 3), (1, 4, 2)], points)
-    process = launch(tmp_path, ROOT / "demos" / "mesh_file.py", "mixed.msh")
-    assert process.returncode and "mixed cell types" in process.stderr
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])

@@ -18,7 +18,7 @@ assert tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])) >= (0, 10)' 
 }
 
 has_extra() {
-    modules="scipy threadpoolctl matplotlib"
+    modules="scipy threadpoolctl matplotlib meshio h5py"
     [ "$extra" = plot ] || modules="$modules build hypothesis mypy pytest pytest_timeout ruff setuptools"
     # shellcheck disable=SC2086
     "$1" -c 'import importlib.util, sys
@@ -65,10 +65,6 @@ fi
 if ! has_extra "$python"; then
     echo "Installing the extra '$extra' for $python" >&2
     "$python" -m pip install -q -e ".[$extra]" || fail "Install it with: pip install -e '.[$extra]'"
-fi
-if [ "$extra" = test ] && [ "$python" = "$PWD/.venv/bin/python" ]; then
-    # Only the test of the mesh demo needs Gmsh, and it is skipped without it.
-    "$python" -m pip show -q gmsh 2>/dev/null || "$python" -m pip install -q -e ".[gmsh]" || true
 fi
 
 PATH=$(dirname "$python"):$PATH
