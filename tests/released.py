@@ -32,7 +32,8 @@ if __name__ == "__main__":
     warnings.simplefilter("error", fl.AccuracyWarning)
     V, bcs, loads = released_problem()
     for method in ("krylov", "rbm"):
-        model = fl.reduce(fl.EllipticOperator(V, bcs), loads, method=method, rtol=1e-3)
+        A = fl.EllipticOperator(V, bcs)
+        model = fl.reduce(A, loads, method=method, rtol=1e-3, estimate=True)
         for saved, suffix in ((model, "fraclap"), (model.online(points=POINTS), "npz")):
             path = FOLDER / f"v{VERSION}_{method}.{suffix}"
             if not path.exists():

@@ -74,11 +74,21 @@ def test_saved_on_two_ranks_and_loaded_on_any_number(make, folder):
 
 
 @pytest.mark.partition
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("method", ["krylov", "rbm"])
-def test_version_1_files_still_open(method):
+def test_files_of_every_version_still_open(method, version):
     V, bcs, loads = released_problem()
-    model = fl.ReducedModel.load(FOLDER / f"v1_{method}.fraclap", fl.EllipticOperator(V, bcs))
-    online, dense = fl.OnlineModel.load(FOLDER / f"v1_{method}.npz"), Dense(V, bcs, kernel=1)
+    A, name = fl.EllipticOperator(V, bcs), f"v{version}_{method}"
+    model = fl.ReducedModel.load(FOLDER / f"{name}.fraclap", A)
+    online, dense = fl.OnlineModel.load(FOLDER / f"{name}.npz"), Dense(V, bcs, kernel=1)
+    for saved in (model, online):
+        if version == 1:
+            with pytest.raises(ValueError, match="no estimate"):
+                saved.mesh_error(0.3)
+        else:
+            fresh = fl.reduce(A, loads, estimate=True).mesh_error([0.3, 0.9], weights=WEIGHTS)
+            assert saved.mesh_error([0.3, 0.9], weights=WEIGHTS) == pytest.approx(fresh, rel=0.02)
+    assert (model.solve(0.3).mesh_error is None) == (version == 1)
     b = WEIGHTS @ np.array([dense.load(f) for f in loads])
     for s in (0.0, 0.3, 1.0):
         dense.check(model.solve(s, weights=WEIGHTS), dense.solve(b, s), 1e-3)
@@ -137,7 +147,7 @@ def test_faulty_files_are_named_on_every_rank(folder):
         (online, b"some text", "is not a"),
         (online, foreign.getvalue(), "is not a"),
         (online, whole, "ReducedModel.load"),
-        (online, rewritten(small, format_version=2), "newer"),
+        (online, rewritten(small, format_version=3), "newer"),
         (online, rewritten(small, interval=[1e3, 1e4]), "checksum"),
         (online, rewritten(small, gram=np.array([{}], dtype=object)), "damaged"),
         (online, huge_header(), "damaged"),
@@ -147,7 +157,7 @@ def test_faulty_files_are_named_on_every_rank(folder):
         (reduced, whole + b"x", "damaged"),
         (reduced, whole[:-8] + b"12345678", "checksum"),
         (reduced, small, "OnlineModel.load"),
-        (reduced, whole[:8] + b"\x02" + whole[9:], "newer"),
+        (reduced, whole[:8] + b"\x03" + whole[9:], "newer"),
         (reduced, whole[:16] + b"\xff" * 8 + whole[24:], "damaged"),
     ]
     for index, (load, data, words) in enumerate(cases):

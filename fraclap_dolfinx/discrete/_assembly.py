@@ -5,31 +5,42 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from scipy import sparse
 
 from .._arrays import Array
 from ..algebra._pencil import Scaled, unit_for
 from ._components import label_components
-from ._forms import owners_values
+from ._forms import Compiler, owners_values
 from ._free import FreeDofs
 
 
 @dataclass(frozen=True)
-class ConstrainedRows:
-    """What restriction drops of a symmetric matrix: the rows of the owned dofs that aren't free."""
+class Assembled:
+    """A symmetric form's matrix on the free dofs, and the rows of the other owned dofs."""
 
+    scaled: Scaled
+    dofs: FreeDofs
     rows: sparse.csr_matrix
-    positions: Array
     columns: la.Vector
 
-    def times(self, field: Array) -> Array:
-        """Multiply a field's constrained part by the matrix, onto the owned dofs. Collective."""
-        self.columns.array[:] = self.rows.T @ field[self.positions]
+    def on_constrained(self, field: Array) -> Array:
+        """Multiply by a field's part on the dofs that aren't free, onto all owned. Collective."""
+        self.columns.array[:] = self.rows.T @ field[self.dofs.others]
         self.columns.scatter_reverse(la.InsertMode.add)
-        return np.array(
-            self.columns.array[: self.columns.index_map.size_local * self.columns.block_size]
-        )
+        return np.array(self.columns.array[: self.dofs.space.owned])
+
+    def times(self, field: Array) -> Array:
+        """Return the load that the form makes of any field, as a free vector. Collective."""
+        x, matrix = self.dofs.pick(field), self.scaled.matrix
+        vectors = matrix.createVecs()
+        vectors[0].array[:] = x
+        matrix.mult(*vectors)
+        product = vectors[1].array + self.dofs.restrict(self.on_constrained(field))
+        for vector in vectors:
+            vector.destroy()
+        return product
 
 
 class Assembler:
@@ -70,8 +81,8 @@ class Assembler:
         create = matrix.createAIJWithArrays if comm.size == 1 and len(values) else matrix.createAIJ
         return create((size, size), bsize=self._block, csr=(pointers, columns, values), comm=comm)
 
-    def __call__(self, name: str, form: fem.Form) -> tuple[Scaled, ConstrainedRows]:
-        """Assemble one form. Collective."""
+    def __call__(self, name: str, form: fem.Form, unit: float | None) -> Assembled:
+        """Assemble one form, in the given unit or in its own. Collective."""
         self._csr.set_value(0.0)
         with self._space.geometry.centred(), owners_values(form):
             fem.assemble_matrix(self._csr, form)
@@ -83,13 +94,27 @@ class Assembler:
         largest = self._space.team.max(row_sizes)
         if not np.isfinite(largest):
             raise ValueError(f"{name} has entries that are not finite: check its coefficients")
-        unit, others = unit_for(largest), np.flatnonzero(self._dofs.is_fixed)
-        return (
-            Scaled(self._restricted(rows, unit), unit, self._dofs.restrict(row_sizes) / unit),
-            ConstrainedRows(rows[others] / unit, others, self._columns),
-        )
+        unit, dofs = unit or unit_for(largest), self._dofs
+        scaled = Scaled(self._restricted(rows, unit), unit, dofs.restrict(row_sizes) / unit)
+        return Assembled(scaled, dofs, rows[dofs.others] / unit, self._columns)
 
     def components(self) -> Array:
         """Return, per free dof, a number that names its connected part of the mesh. Collective."""
         labels = label_components(self._csr, self._space.team)
         return labels[self._dofs.positions // self._space.block]
+
+
+def assemble_pair(
+    dofs: FreeDofs,
+    compiler: Compiler,
+    a: ufl.Form,
+    m: ufl.Form,
+    units: tuple[float | None, float | None] = (None, None),
+) -> tuple[Assembled, Assembled, Assembler]:
+    """Return S and M on one pattern, and the assembler that holds it. Collective."""
+    stiffness, mass = compiler("a", a), compiler("m", m)
+    # An integral over all cells couples all dofs of each; only interior facets add to that.
+    is_whole = any(part.subdomain_id() == "everywhere" for part in m.integrals_by_type("cell"))
+    is_covered = is_whole and not a.integrals_by_type("interior_facet")
+    assembler = Assembler(dofs, [mass] if is_covered else [mass, stiffness])
+    return assembler("a", stiffness, units[0]), assembler("m", mass, units[1]), assembler

@@ -38,6 +38,13 @@ def facet_entities(msh: mesh.Mesh, facets: Array) -> Array:
     return np.array(fem.compute_integration_domains(kind, msh.topology, facets), dtype=np.int32)
 
 
+def facet_dofs(V: fem.FunctionSpace, facets: Array) -> Array:
+    """Return the nodes of V in the closure of each boundary facet, by rows."""
+    cells, sides = facet_entities(V.mesh, facets).reshape(-1, 2).T
+    closure = np.array(V.element.basix_element.entity_closure_dofs[V.mesh.topology.dim - 1])
+    return V.dofmap.list[cells[:, None], closure[sides]]
+
+
 def with_true_boundary(name: str, form: ufl.Form, msh: mesh.Mesh) -> ufl.Form:
     """Return the form with `ds` over the true boundary, and refuse a `dS` that would miss facets.
 

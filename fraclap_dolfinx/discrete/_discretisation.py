@@ -1,6 +1,7 @@
 """The edge between forms and algebra: it assembles the problem, and reads loads for it."""
 
 from functools import cached_property, partial
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -16,7 +17,7 @@ from ..algebra._mass import computed_floor
 from ..algebra._options import Options
 from ..algebra._pencil import Hints, Pencil
 from ..algebra._problem import Problem
-from ._assembly import Assembler
+from ._assembly import assemble_pair
 from ._forms import Compiler, check_form, frozen
 from ._free import FreeDofs
 from ._lifting import Lifting, lift
@@ -26,6 +27,14 @@ from ._reference import elementwise_floor
 from ._space import Space
 
 _SMALL_LOSS = 1e-12  # up to here the worst cell's loss may stand for all, which saves a pass
+
+
+class Source(NamedTuple):
+    """A user's load, its name in messages, and the multiple of the lifting to take from it."""
+
+    name: str
+    f: Load
+    less_lifting: float = 0.0
 
 
 def _forms(space: Space, a: ufl.Form | None, m: ufl.Form | None) -> tuple[ufl.Form, ufl.Form]:
@@ -40,8 +49,8 @@ def _forms(space: Space, a: ufl.Form | None, m: ufl.Form | None) -> tuple[ufl.Fo
         if form is not None:
             check_form(name, form, 2, space)
     a = ufl.inner(ufl.grad(u), ufl.grad(v)) * dx if a is None else a
-    # Loads are assembled with m later on, when the user's coefficients may have changed.
-    return a, ufl.inner(u, v) * dx if m is None else frozen(m, space)
+    # The forms are used again later on, when the user's coefficients may have changed.
+    return frozen(a, space), ufl.inner(u, v) * dx if m is None else frozen(m, space)
 
 
 def _assembly_loss(dofs: FreeDofs, *, centred: bool = True) -> Array:
@@ -77,12 +86,11 @@ class Discretisation:
         PETSc.garbage_cleanup(self.team.comm)
         has_plain_mass = m is None
         with self.team.together():
-            a, m = _forms(self.space, a, m)
-        # The plain mass matrix couples all dofs of every cell; only interior facets add to that.
-        is_covered = has_plain_mass and not a.integrals_by_type("interior_facet")
-        pencil, parts = self._assemble(compiler("a", a), compiler("m", m), is_covered)
+            self.a, self.m = _forms(self.space, a, m)
+        self.compiler = compiler
+        pencil, parts = self._assemble()
 
-        is_exact = has_plain_mass and not compiler.has_own_quadrature
+        is_exact = has_plain_mass and not compiler.quadrature
         self._has_computed_floor = not (is_exact and self.space.geometry.is_affine)
         floor = (
             computed_floor(pencil) if self._has_computed_floor else elementwise_floor(self.space)
@@ -91,19 +99,19 @@ class Discretisation:
         found = constants(pencil, parts, dofs.positions % self.space.block)
         kernel = Kernel(pencil, found, kernel_vectors(dofs, nullspace))
         self.problem = Problem(pencil, kernel, options)
-        self.assemble = LoadAssembler(self.space, compiler, m)
+        self.assemble = LoadAssembler(self.space, compiler, self.m)
 
-    def _assemble(self, a: fem.Form, m: fem.Form, is_covered: bool) -> tuple[Pencil, Array]:
+    def _assemble(self) -> tuple[Pencil, Array]:
         """Return the pencil, and the connected part of the mesh that each free dof is in."""
         dofs, space = self.dofs, self.space
-        assembler = Assembler(dofs, [m] if is_covered else [m, a])
-        (S, self._stiffness_rows), (M, self._mass_rows) = assembler("a", a), assembler("m", m)
+        self._S, self._M, assembler = assemble_pair(dofs, self.compiler, self.a, self.m)
         hints = Hints(
             dimension=space.mesh.topology.dim,
             degree=space.V.element.basix_element.degree,
             low_modes=partial(rigid_motions, dofs) if space.block > 1 else None,
         )
-        return Pencil(self.team, S, M, hints, _assembly_loss(dofs)), assembler.components()
+        pencil = Pencil(self.team, self._S.scaled, self._M.scaled, hints, _assembly_loss(dofs))
+        return pencil, assembler.components()
 
     @property
     def has_lifting(self) -> bool:
@@ -113,15 +121,16 @@ class Discretisation:
     def on_boundary(self) -> tuple[Array, Array]:
         """Return S g and M g on the owned dofs, for g / max |g| and in the pencil's units."""
         g = self.dofs.boundary / self.dofs.boundary_size
-        return self._stiffness_rows.times(g), self._mass_rows.times(g)
+        return self._S.on_constrained(g), self._M.on_constrained(g)
 
     @cached_property
     def lifting(self) -> Lifting | None:
         """The extension of the Dirichlet values, unless they are all zero."""
         return lift(self.dofs, self.problem, *self.on_boundary()) if self.has_lifting else None
 
-    def load(self, name: str, f: Load, *, less_lifting: float = 0.0) -> ScaledLoad:
-        """Return a user's load, less a multiple of the lifting."""
+    def load(self, source: Source) -> ScaledLoad:
+        """Return a user's load for the algebra."""
+        name, f, less_lifting = source
         b = self.dofs.restrict(self.assemble(name, f))
         less = less_lifting * self.lifting.load if less_lifting and self.lifting else None
         # A compiled form cannot be moved to the origin.

@@ -124,14 +124,19 @@ class Compiler:
         self, space: Space, form_options: Mapping[str, Any] | None, jit: Mapping[str, Any] | None
     ) -> None:
         self._space, self._options, self._jit = space, dict(form_options or {}), dict(jit or {})
-        self.has_own_quadrature = any(key.startswith("quadrature") for key in self._options)
+        self.quadrature = {k: v for k, v in self._options.items() if k.startswith("quadrature")}
+
+    def without_quadrature(self, space: Space) -> "Compiler":
+        """Return the compiler for another space, with the user's options but for the rule."""
+        options = {k: v for k, v in self._options.items() if k not in self.quadrature}
+        return Compiler(space, options, self._jit)
 
     def __call__(self, name: str, form: ufl.Form) -> fem.Form:
         """Return the compiled form, to be assembled on the centred geometry. Collective."""
         space, geometry, failure = self._space, self._space.geometry, None
         form = geometry.recentred(with_true_boundary(name, form, space.mesh))
         # UFL takes every quadrilateral and hexahedron for a curved one, and raises the degree.
-        if not geometry.is_simplex and not self.has_own_quadrature and geometry.is_affine:
+        if not geometry.is_simplex and not self.quadrature and geometry.is_affine:
             form = ufl.Form([self._with_exact_degree(integral) for integral in form.integrals()])
         try:
             result = fem.form(

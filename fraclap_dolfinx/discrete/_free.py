@@ -47,6 +47,7 @@ class FreeDofs:
         boundary: The field g, zero on all other dofs.
         boundary_size: The largest |g| on any rank.
         positions: Where the entries of a free vector stand in a field.
+        others: The positions of all other owned dofs.
         total: The number of unknowns on all ranks.
     """
 
@@ -54,6 +55,7 @@ class FreeDofs:
         self.space, self.is_fixed, self.boundary = space, is_fixed, boundary
         self.boundary_size = space.team.max(np.abs(boundary))
         self.positions = np.flatnonzero(~is_fixed)
+        self.others = np.flatnonzero(is_fixed)
         self.total = int(space.team.sum(len(self.positions)))
 
     def numbers(self) -> Array:

@@ -16,6 +16,7 @@ from ._forms import Compiler
 from ._free import FreeDofs, dirichlet_values
 from ._loads import Load
 from ._modes import Nullspace
+from ._richer import Richer
 from ._space import Space
 
 
@@ -59,6 +60,7 @@ class EllipticOperator:
             discrete = Discretisation(dofs, a, m, nullspace, compiler, options)
         self._V = V
         self._discrete: Discretisation | None = discrete
+        self._richer: Richer | None = None
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -108,6 +110,7 @@ class EllipticOperator:
 
     def close(self) -> None:
         """Free the matrices and solvers. Results and models made from the operator stay usable."""
+        drop_richer(self)
         if self._discrete is not None:
             self._discrete.problem.destroy()
             self._discrete = None
@@ -127,3 +130,19 @@ def discretisation_of(A: object) -> Discretisation:
     if A._discrete is None:
         raise ValueError("the operator A is closed: make a new EllipticOperator")
     return A._discrete
+
+
+def richer_of(A: EllipticOperator) -> Richer:
+    """Return the operator in the space of one degree more, made at the first call. Collective."""
+    if A._richer is None:
+        discrete = discretisation_of(A)
+        discrete.space.geometry.check()
+        A._richer = Richer(discrete)
+    return A._richer
+
+
+def drop_richer(A: EllipticOperator) -> None:
+    """Free what `richer_of` keeps. Collective."""
+    if A._richer is not None:
+        A._richer.levels.destroy()
+        A._richer = None

@@ -76,6 +76,13 @@ class Space:
             self._scratch.scatter_forward()
             field[self.owned :] = self._scratch.array[self.owned :]
 
+    def with_ghosts(self, owned: Array) -> Array:
+        """Return the field with these owned entries. Collective."""
+        field = np.zeros(self.size)
+        field[: self.owned] = owned
+        self.update_ghosts(field)
+        return field
+
     def accumulate(self, contributions: Array) -> Array:
         """Return the owned entries of a local assembly, with those of other ranks. Collective."""
         self._scratch.array[:] = contributions

@@ -1,19 +1,22 @@
 """The one path from loads and functions to certified fields, for every method and problem."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
+from dolfinx import fem
 
 from .._arrays import Array, length
 from .._margins import FINE, QUICK, SHARP
 from ..algebra._problem import Problem
 from ..discrete._discretisation import Discretisation
 from ..discrete._lifting import Lifting
-from ..online._expansion import Expansion, check_range
+from ..online._expansion import Expansion, Functions, check_range
 from ._combine import combine, vector_groups
-from ._fields import Fields
+from ._estimate import Estimator
+from ._fields import Fields, Solution
 from ._goal import Piece, Task
+from ._greedy import Limits
+from ._krylov import build_krylov
 from ._verdict import Verdict, first_tolerance, judge, tighter_tolerance
 
 # The steepest φ, as −d log φ / d log λ, for which each enclosure's slack costs a factor 2 at most.
@@ -21,12 +24,23 @@ _ENCLOSURES = (2.1, QUICK), (30.0, FINE)
 _ATTEMPTS = 5  # each at least three times as accurate as the one before
 
 
-class Built(NamedTuple):
+@dataclass(frozen=True)
+class Built:
     """A task's fields, the truth solves that they took, and whether they meet the tolerance."""
 
     fields: Fields
     num_solves: int
     is_met: bool
+    estimator: Estimator | None
+
+    def solution(self, phis: Functions, u: fem.Function | None = None) -> Solution:
+        """Return the sum over the loads of these functions' results. Collective."""
+        weights = np.ones(len(phis))
+        solution = self.fields.solution(phis, weights, self.num_solves, u)
+        if self.estimator is None:
+            return solution
+        difference = self.fields.expansion.mesh_difference(phis, weights)
+        return replace(solution, indicators=self.estimator.indicators([difference]))
 
 
 def _sharpen_enclosure(problem: Problem, task: Task) -> None:
@@ -87,12 +101,26 @@ def _as_fields(discrete: Discretisation, groups: list[Array], lifting: Lifting |
     return rows
 
 
-def build(discrete: Discretisation, task: Task) -> Built:
+def _helper_bases(problem: Problem, task: Task, pieces: list[Piece]) -> list[Array]:
+    """Return a Krylov basis for each piece that is only a finished sum, for the estimate."""
+    bases = []
+    for load, goal, piece in zip(task.loads, task.goals, pieces, strict=True):
+        if piece.is_sum:
+            bases += build_krylov(problem, load, goal, first_tolerance(task), limits=Limits()).bases
+    return bases
+
+
+def build(discrete: Discretisation, task: Task, estimator: Estimator | None = None) -> Built:
     """Carry out a task, and warn if it misses its tolerance. Collective."""
     problem, lifting = discrete.problem, discrete.lifting
     pieces, expansion, verdict, solves = _carry_out(problem, lifting, task)
     shares = [expansion.removed_share(task.queries[-1], weights) for weights in task.weightings]
     discrete.warn_of_removed_share(max(shares))
     verdict.warn_if_missed(task.rtol)
-    rows = _as_fields(discrete, vector_groups(problem, pieces), lifting if task.lifted else None)
-    return Built(Fields(discrete.dofs, rows, expansion), solves, verdict.ratio <= task.rtol)
+    groups = vector_groups(problem, pieces)
+    if estimator is not None:
+        estimate = estimator.build(groups[:-1], _helper_bases(problem, task, pieces))
+        expansion = replace(expansion, estimate=estimate)
+    rows = _as_fields(discrete, groups, lifting if task.lifted else None)
+    fields = Fields(discrete.dofs, rows, expansion)
+    return Built(fields, solves, verdict.ratio <= task.rtol, estimator)

@@ -25,6 +25,10 @@ class Solution:
         norm: The norm of `u`.
         error_parts: The bound, by cause.
         removed_share: The share of the load's norm that lay in the kernel and had to be dropped.
+        mesh_error: An estimate, not a bound, of the distance from the PDE's own solution, absolute
+            and in the same norm. None without `estimate=True`.
+        indicators: A DG0 function whose squares sum to `mesh_error`². None without an estimate, and
+            for a query of a model.
     """
 
     u: fem.Function
@@ -33,6 +37,8 @@ class Solution:
     norm: float
     error_parts: ErrorParts
     removed_share: float
+    mesh_error: float | None = None
+    indicators: fem.Function | None = None
 
 
 @dataclass(frozen=True)
@@ -78,4 +84,5 @@ class Fields:
             norm=expansion.norm(coefficients),
             error_parts=parts,
             removed_share=expansion.removed_share(phis, weights),
+            mesh_error=expansion.mesh_error(phis, weights) if expansion.estimate else None,
         )

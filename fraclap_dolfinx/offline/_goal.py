@@ -64,12 +64,14 @@ class Piece:
         bases: The vectors, in groups that are each orthonormal.
         num_solves: The number of truth solves that it took.
         ratio: The worst error bound over its reference norm, if the builder knows it.
+        is_sum: Whether its one vector is the result itself, and no basis for other shifts.
     """
 
     block: Block
     bases: list[Array]
     num_solves: int
     ratio: float = np.inf
+    is_sum: bool = False
 
     @classmethod
     def empty(cls, load: ScaledLoad, has_spectrum: bool) -> "Piece":

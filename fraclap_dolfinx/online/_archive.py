@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from .._arrays import Array
 
-VERSION = 1
+VERSION = 2
 ONLINE = "fraclap_dolfinx.OnlineModel"
 REDUCED = "fraclap_dolfinx.ReducedModel"
 REDUCED_MAGIC = b"\x89FRACLAP"  # starts the file of a whole model
@@ -109,6 +109,10 @@ class Archive:
         if array.ndim != len(shape) or not fits:
             raise self.damaged(f"{name!r} has the shape {array.shape}")
         return array
+
+    def has(self, name: str) -> bool:
+        """Return whether there is an array of this name."""
+        return name in self._arrays
 
     def text(self, name: str) -> str:
         """Return a string."""

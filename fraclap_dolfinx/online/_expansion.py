@@ -10,6 +10,7 @@ from .. import _checks as check
 from .._arrays import Array, length
 from ..scalar._functions import Power, PowerSlope, SpectralFunction
 from ..scalar._interval import Interval
+from ._estimate import MeshEstimate
 from ._parts import ErrorParts, add_parts
 
 Functions = Sequence[SpectralFunction]
@@ -54,6 +55,7 @@ class Expansion:
         lifting: The norm of the lifting, or zero.
         lifting_error: What the lifting adds to the error.
         gram: The fields' inner products.
+        estimate: What gives the mesh's error, if that was asked for.
     """
 
     blocks: tuple[Block, ...]
@@ -64,6 +66,7 @@ class Expansion:
     lifting: float
     lifting_error: float
     gram: Array
+    estimate: MeshEstimate | None = None
 
     @property
     def dim(self) -> int:
@@ -117,6 +120,19 @@ class Expansion:
             if weight:
                 parts = add_parts(parts, block.error(phi, self.interval), weight)
         return parts
+
+    def mesh_difference(self, phis: Functions, weights: Array) -> Array:
+        """Return the mesh's estimated error, as coefficients of orthonormal vectors."""
+        if self.estimate is None:
+            raise ValueError(
+                "this model has no estimate of the mesh's error: make it with reduce(…, "
+                "estimate=True). Files of format version 1 never have one."
+            )
+        return self.estimate.difference(phis, weights, self.coefficients(phis, weights))
+
+    def mesh_error(self, phis: Functions, weights: Array) -> float:
+        """Return the estimated distance from the solution of the PDE."""
+        return length(self.mesh_difference(phis, weights))
 
     def norm(self, coefficients: Array) -> float:
         """Return the norm of the field with these coefficients."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._arrays import Array
@@ -25,6 +26,16 @@ class Family:
     def s_range(self) -> tuple[float, float]:
         """The orders for which the model was built."""
         return self._s_range
+
+    def mesh_error(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
+        """Return an estimate of the distance from the PDE's solution, for one order or an array.
+
+        It is absolute, in the norm of `m`, and unlike `error_bound` it may be under the error.
+
+        Raises:
+            ValueError: If the model was made without `estimate=True`.
+        """
+        return self._each(self._expansion.mesh_error, s, weights)
 
     def _each(
         self,

@@ -3,6 +3,7 @@
 from .._arrays import TINY
 from ..scalar._interval import Interval
 from ._archive import Archive
+from ._estimate import MeshEstimate
 from ._expansion import Block, Expansion
 from ._projection import Projection
 from ._split import SplitProjection
@@ -69,7 +70,21 @@ def expansion_arrays(expansion: Expansion, s_range: tuple[float, float]) -> dict
         arrays[name] = getattr(expansion, name)
     for index, block in enumerate(expansion.blocks):
         arrays.update(_block_arrays(f"load{index}", block))
+    if expansion.estimate is not None:
+        arrays.update({f"estimate.{name}": v for name, v in vars(expansion.estimate).items()})
     return arrays
+
+
+def _read_estimate(archive: Archive, loads: int, fields: int, kernel: int) -> MeshEstimate | None:
+    if not archive.has("estimate.theta"):
+        return None
+    theta = archive.floats("estimate.theta", (None,), minimum=TINY)
+    return MeshEstimate(
+        theta=theta,
+        loads=archive.floats("estimate.loads", (loads, len(theta) + kernel)),
+        fields=archive.floats("estimate.fields", (fields, len(theta) + kernel)),
+        degree=max(archive.integer("estimate.degree"), 1),
+    )
 
 
 def _ordered_pair(archive: Archive, name: str, minimum: float) -> tuple[float, float]:
@@ -102,4 +117,5 @@ def read_expansion(archive: Archive) -> Expansion:
         lifting=lifting,
         lifting_error=archive.number("lifting_error"),
         gram=archive.floats("gram", (fields, fields)),
+        estimate=_read_estimate(archive, count, fields, kernel.shape[1]),
     )

@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._arrays import Array
 from .._margins import SHARP
 from ..algebra._parallel import one_thread
+from ..discrete._discretisation import Source
 from ..discrete._loads import Load
 from ..discrete._operator import EllipticOperator, discretisation_of
 from ..offline._build import build
@@ -16,6 +17,7 @@ from ..offline._fields import Solution
 from ..offline._goal import Goal, Task
 from ..scalar._functions import Power, UserFunction
 from ._settings import builder_for
+from ._sources import read
 
 
 def apply_power(
@@ -39,14 +41,13 @@ def apply_power(
         builder = builder_for("krylov", max_dim=max_dim)
     discrete.team.agree(s=s, rtol=rtol, max_dim=max_dim)
     with one_thread():
-        loads = [discrete.load("u", u, less_lifting=1.0)]
+        loads = [discrete.load(Source("u", u, less_lifting=1.0))]
         interval = discrete.problem.interval()
         with np.errstate(over="ignore"):
             gain = float(np.max(np.array([interval.lower, interval.upper]) ** (s - 1)))
         phis = [Power(-s)]
         task = Task(loads, [Goal(phis)], rtol, builder, lifted=False, lifting_gain=gain)
-        fields, solves, _ = build(discrete, task)
-        return fields.solution(phis, np.ones(1), solves)
+        return build(discrete, task).solution(phis)
 
 
 def apply(
@@ -55,6 +56,7 @@ def apply(
     f: Load,
     *,
     rtol: float = 1e-8,
+    estimate: bool = False,
     max_dim: int | None = None,
 ) -> Solution:
     """Return φ(A) f, with a bound on the error. Collective.
@@ -65,6 +67,7 @@ def apply(
             and φ(0) is not finite, the load's part in the kernel is dropped.
         f: A load.
         rtol: Asks for `error_bound` ≤ rtol ‖φ(A) f‖.
+        estimate: Whether to estimate the distance from the PDE's solution too, as in `solve`.
         max_dim: The most vectors in the basis; by default 300.
     """
     discrete = discretisation_of(A)
@@ -76,9 +79,8 @@ def apply(
             raise ValueError("apply needs zero Dirichlet values, and A's bcs have others")
     discrete.team.agree(rtol=rtol, max_dim=max_dim)
     with one_thread():
-        loads = [discrete.load("f", f)]
+        loads, estimator = read(A, [Source("f", f)], estimate)
         interval = discrete.problem.interval(SHARP)
         with discrete.team.together():
             phis = [UserFunction(phi, interval)]
-        fields, solves, _ = build(discrete, Task(loads, [Goal(phis)], rtol, builder))
-        return fields.solution(phis, np.ones(1), solves)
+        return build(discrete, Task(loads, [Goal(phis)], rtol, builder), estimator).solution(phis)

@@ -1,10 +1,10 @@
 """Fractional heat flow, exact in time."""
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from ..algebra._parallel import one_thread
+from ..discrete._discretisation import Source
 from ..discrete._loads import Load
 from ..discrete._operator import EllipticOperator, discretisation_of
 from ..offline._build import build
@@ -12,6 +12,7 @@ from ..offline._fields import Solution
 from ..offline._goal import Goal, Task
 from ..scalar._functions import Decay, Forcing
 from ._settings import builder_for
+from ._sources import read
 
 
 def evolve(
@@ -22,6 +23,7 @@ def evolve(
     *,
     f: Load | None = None,
     rtol: float = 1e-8,
+    estimate: bool = False,
     max_dim: int | None = None,
 ) -> list[Solution]:
     """Solve u' + Aˢu = f, and return the solution at each time. Collective.
@@ -35,6 +37,7 @@ def evolve(
         times: Times of at least 0, in any order.
         f: A load that is constant in time.
         rtol: Asks that each `error_bound` be at most rtol times the largest norm over the times.
+        estimate: Whether to estimate the distance from the PDE's solution too, as in `solve`.
         max_dim: The most vectors in a basis; by default 300.
     """
     discrete = discretisation_of(A)
@@ -49,8 +52,8 @@ def evolve(
         "pass the times in batches",
     )
     with one_thread():
-        loads = [discrete.load("u0", u0, less_lifting=1.0)]
-        loads += [] if f is None else [discrete.load("f", f)]
+        sources = [Source("u0", u0, less_lifting=1.0)] + ([] if f is None else [Source("f", f)])
+        loads, estimator = read(A, sources, estimate)
         if not moments:
             return []
         kinds = [Decay, Forcing][: len(loads)]
@@ -58,8 +61,5 @@ def evolve(
             Goal([kind(s, time) for time in sorted(set(moments))], shared_norm=True)
             for kind in kinds
         ]
-        fields, solves, _ = build(discrete, Task(loads, goals, rtol, builder))
-        return [
-            fields.solution([kind(s, time) for kind in kinds], np.ones(len(loads)), solves)
-            for time in moments
-        ]
+        built = build(discrete, Task(loads, goals, rtol, builder), estimator)
+        return [built.solution([kind(s, time) for kind in kinds]) for time in moments]

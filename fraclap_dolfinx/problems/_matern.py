@@ -79,7 +79,7 @@ def sample_matern(
                 load = discrete.problem.load(
                     amplitude * discrete.dofs.restrict(noise.draw(seed, index))
                 )
-                fields, _, _ = build(discrete, Task([load], [Goal(phis)], rtol, builder))
+                fields = build(discrete, Task([load], [Goal(phis)], rtol, builder)).fields
                 coefficients = fields.expansion.coefficients(phis, np.ones(1))
                 samples.append(discrete.space.function(fields.combine(coefficients)))
     return samples

@@ -7,15 +7,17 @@ from dolfinx import fem
 
 from .. import _checks as check
 from ..algebra._parallel import one_thread
+from ..discrete._discretisation import Source
 from ..discrete._loads import Load, named_loads
 from ..discrete._operator import EllipticOperator, discretisation_of
-from ..offline._build import build
+from ..offline._build import Built, build
 from ..offline._fields import Solution
-from ..offline._goal import Goal, Task
+from ..offline._goal import Builder, Goal, Task
 from ..offline._model import ReducedModel
 from ..offline._origin import Origin
 from ..scalar._functions import Power, Reaction
 from ._settings import builder_for, is_adaptive
+from ._sources import read
 
 MAX_ORDER = 100  # the largest end of `s_range`
 
@@ -29,6 +31,7 @@ def solve(
     rtol: float = 1e-8,
     reaction: float = 0.0,
     u: fem.Function | None = None,
+    estimate: bool = False,
     progress: bool = False,
     max_dim: int | None = None,
     nodes: int | tuple[int, int] | str | None = None,
@@ -50,6 +53,8 @@ def solve(
             comes with the result and its true bound.
         reaction: A number, at least 0.
         u: A function to write the result into.
+        estimate: Whether to estimate the distance from the PDE's own solution too, in the space of
+            one degree more. It gives the result's `mesh_error` and `indicators`.
         progress: Whether to draw a bar for the greedy loop, on rank 0.
         max_dim: The most vectors in a basis; by default 300.
         nodes: The size of the rule: a total, a pair (minus, plus), or "mesh" for the paper's
@@ -83,10 +88,9 @@ def solve(
             discrete.use_computed_mass_floor()
         # With u = w + v for the lifting w, the equation is (Aˢ + reaction) v = f − reaction w.
         phis = [Reaction(s, reaction) if reaction else Power(s)]
-        loads = [discrete.load("f", f, less_lifting=reaction)]
+        loads, estimator = read(A, [Source("f", f, reaction)], estimate)
         task = Task(loads, [Goal(phis)], rtol, builder, retries=is_adaptive(settings))
-        fields, solves, _ = build(discrete, task)
-        return fields.solution(phis, np.ones(1), solves, u)
+        return build(discrete, task, estimator).solution(phis, u)
 
 
 def reduce(
@@ -96,6 +100,7 @@ def reduce(
     method: str = "krylov",
     rtol: float = 1e-8,
     s_range: tuple[float, float] = (0.0, 1.0),
+    estimate: bool = False,
     progress: bool = False,
     max_dim: int | None = None,
     nodes: tuple[int, int] | str | None = None,
@@ -111,6 +116,7 @@ def reduce(
         method: "krylov", or the paper's "rbm", which needs orders up to 1.
         rtol: Asks for `error_bound` ≤ rtol ‖u‖ at every order in `s_range`.
         s_range: The smallest and the largest order.
+        estimate: Whether the model is to give `mesh_error(s)`.
         progress: As in `solve`, like the remaining arguments.
     """
     discrete = discretisation_of(A)
@@ -121,13 +127,7 @@ def reduce(
             check.choice("method", method, ["krylov", "rbm"]),
             check.positive("rtol", rtol),
         )
-        ends = check.vector("s_range", s_range, minimum=0).tolist()
-        largest = 1 if method == "rbm" else MAX_ORDER
-        if len(ends) != 2 or not ends[0] <= ends[1] <= largest:
-            raise ValueError(
-                f"s_range must be a pair with low ≤ high ≤ {largest} for method={method!r}, "
-                f"not {s_range}"
-            )
+        ends = order_range("s_range", s_range, method)
         builder = builder_for(method, progress, **settings)
         named = named_loads(f, discrete.space)
     discrete.team.agree(method=method, rtol=rtol, s_range=ends, f=len(named), **settings)
@@ -135,8 +135,36 @@ def reduce(
     with one_thread():
         if method == "rbm":
             discrete.use_computed_mass_floor()
-        loads = [discrete.load(*item) for item in named.items()]
-        goals = [Goal.for_orders(ends[0], ends[1], discrete.problem.interval())] * len(loads)
-        task = Task(loads, goals, rtol, builder, independent=True, retries=is_adaptive(settings))
-        fields, _, is_met = build(discrete, task)
-    return ReducedModel(fields, Origin.of(discrete), (ends[0], ends[1]), rtol if is_met else np.inf)
+        return reduce_loads(A, named, ends, rtol, builder, estimate, is_adaptive(settings))[0]
+
+
+def order_range(name: str, pair: object, method: str = "krylov") -> tuple[float, float]:
+    """Return a user's smallest and largest order."""
+    ends, largest = (
+        check.vector(name, pair, minimum=0).tolist(),
+        1 if method == "rbm" else MAX_ORDER,
+    )
+    if len(ends) != 2 or not ends[0] <= ends[1] <= largest:
+        raise ValueError(
+            f"{name} must be a pair with low ≤ high ≤ {largest} for method={method!r}, not {pair}"
+        )
+    return ends[0], ends[1]
+
+
+def reduce_loads(
+    A: EllipticOperator,
+    named: dict[str, Load],
+    s_range: tuple[float, float],
+    rtol: float,
+    builder: Builder,
+    estimate: bool,
+    retries: bool = True,
+) -> tuple[ReducedModel, Built]:
+    """Return the model of checked arguments, and what it was made from. Collective."""
+    discrete = discretisation_of(A)
+    loads, estimator = read(A, [Source(*item) for item in named.items()], estimate)
+    goals = [Goal.for_orders(*s_range, discrete.problem.interval())] * len(loads)
+    task = Task(loads, goals, rtol, builder, independent=True, retries=retries)
+    built = build(discrete, task, estimator)
+    promise = rtol if built.is_met else np.inf
+    return ReducedModel(built.fields, Origin.of(discrete), s_range, promise), built

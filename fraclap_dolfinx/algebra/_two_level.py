@@ -1,0 +1,85 @@
+"""A richer pencil above a problem, with a cycle that needs only the problem's own solver."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._arrays import Array
+from ._kernel import Kernel
+from ._ksp import ShiftedMatrix
+from ._pencil import Pencil
+from ._problem import Problem
+
+_COARSE_RTOL = 0.05  # the sweeps leave more than this, so a better coarse solve would be wasted
+_SWEEP = PETSc.Mat.SORType
+
+
+class Transfer(NamedTuple):
+    """The map of coarse vectors to fine ones, and its transpose."""
+
+    prolong: Callable[[Array], Array]
+    restrict: Callable[[Array], Array]
+
+
+class TwoLevel:
+    """The fine pencil, which has the units of the coarse one. Every method is collective."""
+
+    def __init__(self, coarse: Problem, fine: Pencil, transfer: Transfer) -> None:
+        self.coarse, self.fine, self.transfer = coarse, fine, transfer
+        self.kernel = Kernel(fine, [transfer.prolong(z) for z in coarse.kernel.rows])
+        self._matrix: ShiftedMatrix | None = None
+        self.is_nested = self._is_nested()
+
+    def prolong(self, x: Array) -> Array:
+        """Return a coarse vector as a fine one, without its part in the kernel."""
+        return self.kernel.remove(self.transfer.prolong(x))
+
+    def restrict(self, r: Array) -> Array:
+        """Apply the transpose of `prolong`. The fine load is changed in place."""
+        self.kernel.remove_from_load(r)
+        return self.transfer.restrict(r)
+
+    def _is_nested(self) -> bool:
+        """Return whether the coarse matrices are the fine ones restricted, up to round-off."""
+        coarse, signature = self.coarse.pencil, self.coarse.pencil.signature
+        probe, restrict = self.transfer.prolong(signature.probe), self.transfer.restrict
+        defects = (
+            np.abs(restrict(self.fine.stiffness(probe)) - signature.stiffness) / coarse.S.row_sizes,
+            np.abs(restrict(self.fine.mass(probe)) - signature.mass) / coarse.M.row_sizes,
+        )
+        return coarse.team.max(defects) < 1e-12
+
+    def product(self, shift: float, x: Array) -> Array:
+        """Return (S + shift·M) x on the fine level."""
+        self._matrix = self._matrix or ShiftedMatrix(self.fine)
+        self._matrix.update(1.0, shift)
+        return self.fine.times(self._matrix.K, x / self._matrix.multiple)
+
+    def _sweep(self, rhs: Array, x: Array, kind: int) -> None:
+        assert self._matrix is not None
+        with self.fine.as_petsc(rhs * self._matrix.multiple, x) as vectors:
+            self._matrix.K.SOR(*vectors, sortype=kind)
+
+    def correction(self, shift: float, load: Array, x: Array) -> Array:
+        """Return what one cycle adds to x, towards the solution of (S + shift·M) x = load."""
+        residual, w = load - self.product(shift, x), np.zeros_like(x)
+        self._sweep(residual, w, _SWEEP.LOCAL_FORWARD_SWEEP | _SWEEP.ZERO_INITIAL_GUESS)
+        if self.coarse.rank:
+            rest = self.restrict(residual - self.product(shift, w))
+            w += self.prolong(self.coarse.solver.solve(1.0, shift, rest, _COARSE_RTOL))
+        self._sweep(residual, w, _SWEEP.LOCAL_BACKWARD_SWEEP)
+        return self.kernel.remove(w)
+
+    def release(self) -> None:
+        """Free the shifted matrix, which is cheap to make again."""
+        if self._matrix is not None:
+            self._matrix.K.destroy()
+            self._matrix = None
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self.release()
+        self.fine.destroy()

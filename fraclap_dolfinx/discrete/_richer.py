@@ -1,0 +1,184 @@
+"""The same problem in the space of one degree more, against which the mesh's error is estimated."""
+
+from functools import cached_property
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl.algorithms import extract_coefficients
+
+from .._arrays import Array
+from ..algebra._pencil import Pencil
+from ..algebra._two_level import Transfer, TwoLevel
+from ._assembly import assemble_pair
+from ._boundary import boundary_facets, facet_dofs
+from ._discretisation import Discretisation
+from ._forms import check_form, owners_values
+from ._free import FreeDofs
+from ._loads import Load, LoadAssembler
+from ._space import Space
+
+_CANNOT = "so the mesh's error cannot be estimated"
+_DOUBLES_PER_ENTRY = 4  # at the peak, for each entry of each cell's matrix
+
+
+def _richer_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    element = V.element.basix_element
+    if not element.degree:
+        raise ValueError(f"V has degree 0, whose forms mean nothing at degree 1, {_CANNOT}")
+    options = {"shape": V.value_shape or None, "discontinuous": element.discontinuous}
+    richer = basix.ufl.element("Lagrange", element.cell_type, element.degree + 1, **options)
+    return fem.functionspace(V.mesh, richer)
+
+
+def _interpolation(space: Space, richer: Space) -> sparse.csr_matrix:
+    """Return the matrix from the nodes of a field in V to the owned nodes of the richer space."""
+    points = richer.V.element.basix_element.points
+    local = np.array(space.V.element.basix_element.tabulate(0, points)[0, :, :, 0])
+    local[np.abs(local) < 1e-14] = 0
+    nodes = richer.V.dofmap.list
+    place = np.empty(richer.size // richer.block, dtype=np.int64)  # any one cell of each node
+    place[nodes.ravel()] = np.arange(nodes.size)
+    cells, rows = np.divmod(place[: richer.owned // richer.block], nodes.shape[1])
+    weights = sparse.csr_matrix(local)[rows]
+    columns = space.V.dofmap.list[np.repeat(cells, np.diff(weights.indptr)), weights.indices]
+    shape = len(rows), space.size // space.block
+    return sparse.csr_matrix((weights.data, columns, weights.indptr), shape)
+
+
+def _fixed(dofs: FreeDofs, richer: Space, interpolation: sparse.csr_matrix) -> Array:
+    """Return which owned dofs of the richer space the Dirichlet conditions would hold.
+
+    A condition lists only dofs. It holds each boundary facet that has no others. Elsewhere it holds
+    what lies between fixed dofs, unless those facets explain them all, as for an edge that cuts off
+    a corner.
+    """
+    space, block = dofs.space, dofs.space.block
+    if not space.team.any(dofs.is_fixed):
+        return np.zeros(richer.owned, dtype=bool)
+    if space.V.ufl_element().discontinuous:
+        raise ValueError(f"bcs hold dofs of a discontinuous space, {_CANNOT}: impose them in a")
+    fixed = space.with_ghosts(dofs.is_fixed).reshape(-1, block) > 0
+    facets = boundary_facets(space.mesh)
+    which, component = np.nonzero(fixed[facet_dofs(space.V, facets)].all(axis=1))
+
+    def on_held_facets(target: Space) -> Array:
+        marks = np.zeros((target.size // block, block))
+        marks[facet_dofs(target.V, facets)[which], component[:, None]] = 1
+        return target.accumulate(marks.ravel()) > 0
+
+    unexplained = space.with_ghosts(dofs.is_fixed & ~on_held_facets(space)).reshape(-1, block)
+    support = abs(interpolation)
+    between = (support @ ~fixed == 0) & (support @ unexplained > 0)
+    return on_held_facets(richer) | between.ravel()
+
+
+class Richer:
+    """An operator's forms and conditions in the richer space. Every method is collective.
+
+    Attributes:
+        levels: The two pencils.
+    """
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self._discrete, coarse, pencil = discrete, discrete.dofs, discrete.problem.pencil
+        self._space = space = Space(_richer_space(coarse.space.V))
+        space.team.check_memory(
+            _DOUBLES_PER_ENTRY
+            * space.team.max(space.V.dofmap.list.size)
+            * space.V.dofmap.list.shape[1]
+            * space.block**2,
+            "the matrices of one degree more",
+            "estimate on a coarser mesh, or use more machines",
+        )
+        self._interpolation = _interpolation(coarse.space, space)
+        is_fixed = _fixed(coarse, space, self._interpolation)
+        self._dofs = FreeDofs(space, is_fixed, np.zeros(space.size))
+        self._compiler = discrete.compiler.without_quadrature(space)
+        a, self._m = self._carried("a", discrete.a), self._carried("m", discrete.m)
+        units = pencil.S.unit, pencil.M.unit
+        self._S, self._M, _ = assemble_pair(self._dofs, self._compiler, a, self._m, units)
+        fine = Pencil(space.team, self._S.scaled, self._M.scaled, pencil.hints)
+        self.levels = TwoLevel(discrete.problem, fine, Transfer(self._prolong, self._restrict))
+        self._assemble = LoadAssembler(space, self._compiler, self._m)
+
+    def _carried(self, name: str, form: ufl.Form) -> ufl.Form:
+        """Return a form with its arguments in the richer space, and quadrature to match."""
+        V, arguments = self._space.V, form.arguments()
+        form = ufl.replace(form, {v: ufl.Argument(V, v.number()) for v in arguments})
+        return ufl.Form(
+            [self._requadrated(name, part, len(arguments)) for part in form.integrals()]
+        )
+
+    def _requadrated(self, name: str, integral: ufl.Integral, rank: int) -> ufl.Integral:
+        degree = self._space.V.element.basix_element.degree
+        for function in extract_coefficients(integral.integrand()):
+            element = function.ufl_element()
+            if element.has_custom_quadrature:  # its values exist only at its own points
+                drop = 2 * (name == "a" and self._space.geometry.is_simplex)
+                if (element.degree or 0) < 2 * degree - drop:
+                    raise ValueError(
+                        f"{name} has a quadrature element whose rule is too low for degree "
+                        f"{degree}, {_CANNOT}: give it degree {2 * degree - drop} or more"
+                    )
+                return integral
+        given = {**self._discrete.compiler.quadrature, **integral.metadata()}
+        metadata = {key: value for key, value in given.items() if not key.startswith("quadrature")}
+        if "quadrature_degree" in given:  # a lumping rule is dropped: the PDE has none
+            metadata["quadrature_degree"] = max(given["quadrature_degree"] + rank, 2 * degree)
+        return integral.reconstruct(metadata=metadata)
+
+    def _interpolate(self, field: Array) -> Array:
+        return (self._interpolation @ field.reshape(-1, self._space.block)).ravel()
+
+    def _prolong(self, x: Array) -> Array:
+        return self._dofs.pick(self._interpolate(self._discrete.dofs.spread(x)))
+
+    def _restrict(self, r: Array) -> Array:
+        coarse, owned = self._discrete.dofs, np.zeros(self._space.owned)
+        owned[self._dofs.positions] = r
+        parts = self._interpolation.T @ owned.reshape(-1, self._space.block)
+        return coarse.restrict(coarse.space.accumulate(parts.ravel()))
+
+    def load(self, name: str, f: Load) -> Array:
+        """Return a user's load as a free vector in the user's units."""
+        if isinstance(f, fem.Form):
+            raise TypeError(f"{name} is a compiled form, {_CANNOT}: pass the UFL form itself")
+        if isinstance(f, ufl.Form) and f.arguments():
+            check_form(name, f, 1, self._discrete.space)
+            f = self._carried(name, f)
+        return self._dofs.restrict(self._assemble(name, f))
+
+    def products(self, field: Array) -> tuple[Array, Array]:
+        """Return the whole S and M times a field of V, as free vectors in the pencil's units."""
+        richer = self._space.with_ghosts(self._interpolate(field))
+        return self._S.times(richer), self._M.times(richer)
+
+    @cached_property
+    def _cellwise(self) -> tuple[Space, fem.Function, fem.Form]:
+        """The space of indicators, a field e, and the form of m(e, e) on each cell."""
+        cells, e = Space(fem.functionspace(self._space.mesh, ("DG", 0))), self._space.function(0.0)
+        q, parts = ufl.TestFunction(cells.V), []
+        for part in ufl.replace(self._m, dict.fromkeys(self._m.arguments(), e)).integrals():
+            share = ufl.avg(q) if part.integral_type() == "interior_facet" else q
+            parts.append(part.reconstruct(integrand=part.integrand() * share))
+        return cells, e, self._compiler("m", ufl.Form(parts))
+
+    def squares(self, x: Array) -> Array:
+        """Return the squared norm of a free vector on each owned cell."""
+        cells, e, form = self._cellwise
+        e.x.array[:], squares = self._dofs.spread(x), np.zeros(cells.size)
+        with self._space.geometry.centred(), owners_values(form):
+            fem.assemble_vector(squares, form)
+        return np.maximum(cells.accumulate(squares), 0.0)
+
+    def indicators(self, squares: Array, norm: float) -> fem.Function:
+        """Return the DG0 function whose squares are in these proportions, and sum to `norm`²."""
+        cells = self._cellwise[0]
+        shares = squares / (float(cells.team.sum(squares.sum())) or 1.0)
+        indicators = cells.function(cells.with_ghosts(norm * np.sqrt(shares)))
+        indicators.name = "indicators"
+        return indicators

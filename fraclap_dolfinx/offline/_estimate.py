@@ -1,0 +1,105 @@
+"""Estimate the mesh's error for every function at once, from a few cycles in a richer space.
+
+The basis is already right for all but the mesh's error. One two-level cycle on the residual, for
+each of a ladder of shifts, adds what it lacks (docs/method.md).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import Array, length
+from ..discrete._discretisation import Source
+from ..discrete._lifting import Lifting
+from ..discrete._richer import Richer
+from ..online._estimate import MeshEstimate
+from ._enriched import Enriched, merged
+
+# These trade cycles against the distance from a full solve in the richer space.
+_TOP = 30  # the largest shift, over the largest Sᵢᵢ/Mᵢᵢ: there the solve is the L² projection
+_STEP = 15  # the ratio of one shift to the next, at most
+_LIFTING_CYCLES = 3  # the lifting's error has no neighbouring shifts to help it
+
+
+class Estimator:
+    """Builds the estimate, and can then place a result's error in the cells. Collective."""
+
+    def __init__(self, richer: Richer, sources: Sequence[Source], lifting: Lifting | None) -> None:
+        """Read the loads, so that one that cannot be carried over is refused before any solve."""
+        self._richer, self._levels, self._lifting = richer, richer.levels, lifting
+        self._team, self._root = richer.levels.fine.team, richer.levels.fine.root_mass_unit
+        # From here on a norm in the pencil's units is also the norm in the user's.
+        self._loads = [richer.load(source.name, source.f) / self._root for source in sources]
+        self._shares = np.array([source.less_lifting for source in sources])
+        if lifting:
+            self._lifting_load, Mw = richer.products(-self._root * lifting.field)
+            for load, share in zip(self._loads, self._shares, strict=True):
+                load += share * lifting.norm * Mw
+        self._in_kernel = np.array([self._levels.kernel.remove_from_load(b) for b in self._loads])
+
+    def _ladder(self) -> Array:
+        """Return the shifts, descending to 0."""
+        coarse, fine = self._levels.coarse, self._levels.fine
+        pencil = coarse.pencil if coarse.rank else fine
+        top = _TOP * self._team.max(pencil.S.diagonal / pencil.M.diagonal)
+        bottom = coarse.interval().lower / fine.unit if coarse.rank else top / _TOP
+        steps = np.log(top / bottom) / np.log(_STEP)
+        return np.r_[np.geomspace(top, bottom, 1 + int(np.ceil(steps))), 0]
+
+    def _cycle(self, shift: float, load: Array) -> None:
+        size = self._team.max(np.abs(load))
+        if size:
+            load = load / size
+            x = self._space.solution(shift, load)
+            self._space.extend(self._levels.correction(shift, load, x))
+
+    def build(self, groups: Sequence[Array], helpers: Sequence[Array]) -> MeshEstimate:
+        """Return the estimate for the fields of these groups, the kernel and the lifting.
+
+        `helpers` are further groups that the richer solution may draw on.
+        """
+        levels, count, ladder = self._levels, sum(map(len, groups)), self._ladder()
+        self._team.check_memory(
+            len(ladder) * len(self._loads) * levels.fine.largest,
+            f"the estimate for {len(self._loads)} loads",
+            "reduce fewer loads at a time, or use more machines",
+        )
+        rows, coefficients = merged(levels.coarse, [*groups, *helpers])
+        self._space = space = Enriched(levels, rows)
+        for shift in ladder.tolist():
+            for load in self._loads:
+                self._cycle(shift, load)
+        for _ in range(_LIFTING_CYCLES if self._lifting else 0):
+            self._cycle(0.0, self._lifting_load)
+        levels.release()
+
+        theta, self._vectors = space.ritz()
+        loads = np.array([space.project(load) @ self._vectors for load in self._loads])
+        fields = coefficients[:count] @ (space.mass @ self._vectors)[: len(rows)]
+        fields = np.vstack([fields, np.zeros((levels.kernel.dim, len(theta)))])
+        fields = np.hstack([fields, self._kernel_parts([*groups, levels.coarse.kernel.rows])])
+        if self._lifting:
+            change = space.project(self._lifting_load) @ self._vectors / theta
+            loads -= np.outer(self._shares, self._lifting.norm * change)
+            fields = np.vstack([fields, np.r_[-change, np.zeros(levels.kernel.dim)]])
+        loads, degree = np.hstack([loads, self._in_kernel]), levels.coarse.pencil.hints.degree
+        return self._team.comm.bcast(MeshEstimate(theta * levels.fine.unit, loads, fields, degree))
+
+    def _kernel_parts(self, groups: Sequence[Array]) -> Array:
+        """Return each coarse vector's coefficients in the fine kernel."""
+        levels = self._levels
+        duals = [levels.transfer.restrict(levels.fine.mass(z)) for z in levels.kernel.rows]
+        matrix = np.reshape(duals, (len(duals), levels.coarse.pencil.size)).T
+        return self._team.sum(np.vstack([rows @ matrix for rows in groups]))
+
+    def indicators(self, differences: Sequence[Array]) -> fem.Function:
+        """Return each cell's share of some `MeshEstimate.difference`s, added in squares."""
+        norm, n = length(np.concatenate(differences)), len(self._vectors)
+        squares = []
+        for difference in differences:
+            difference = difference / (norm or 1.0)
+            x = self._space.combine(self._vectors @ difference[:n])
+            x += difference[n:] @ self._levels.kernel.rows
+            squares.append(self._richer.squares(x / self._root))
+        return self._richer.indicators(np.sum(squares, axis=0), norm)

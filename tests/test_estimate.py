@@ -1,0 +1,219 @@
+"""The estimate of the mesh's error, against the PDE's solution and against a full richer solve."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from meshes import (
+    COMM,
+    box,
+    cellwise,
+    dirichlet,
+    elasticity,
+    interpolate,
+    laplace,
+    left,
+    mass,
+    skew,
+    smooth,
+    space,
+    sphere,
+)
+from oracles import Dense, gather, integral
+
+import fraclap_dolfinx as fl
+from benchmarks.box import Box
+
+ORDERS = [0.05, 0.3, 0.7, 1.0]
+
+
+def held(V):
+    return fl.EllipticOperator(V, [fl.zero_boundary(V)])
+
+
+def test_the_exact_solution_matches_the_classical_one():
+    msh = box("interval", 8)
+    parabola = interpolate(fem.functionspace(msh, ("Lagrange", 2)), lambda x: x[0] * (1 - x[0]) / 2)
+    error, norm = Box(msh).error(parabola, 1.0)
+    assert error < 1e-8 and norm == pytest.approx(120**-0.5)
+
+
+@pytest.mark.parametrize(
+    "cell, n, degree",
+    [
+        ("triangle", 16, 1),
+        ("triangle", 8, 2),
+        ("quadrilateral", 16, 1),
+        ("tetrahedron", 4, 2),
+        ("hexahedron", 8, 1),
+    ],
+)
+def test_the_estimate_is_within_a_quarter_of_the_true_error(cell, n, degree):
+    V = space(cell, n, degree)
+    A, dim = held(V), V.mesh.topology.dim
+    bump = cellwise(V.mesh, lambda x: abs(x[:dim] - 0.5).max(axis=0) < 0.25)
+    model, exact = fl.reduce(A, bump, estimate=True), Box(V.mesh, 0.25, 0.75, degree=12)
+    for s in ORDERS:
+        result = model.solve(s)
+        assert result.mesh_error == pytest.approx(exact.error(result.u, s)[0], rel=0.25)
+
+    # A callable is interpolated afresh, so the error of its interpolant counts.
+    model = fl.reduce(A, lambda x: np.sin(np.pi * x[:dim]).prod(axis=0), estimate=True)
+    x, factor, u = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, 0.0), fem.Function(V)
+    mode = np.prod([ufl.sin(np.pi * x[i]) for i in range(dim)])
+    for s in ORDERS:
+        factor.value = (dim * np.pi**2) ** -s
+        error = integral((model.solve(s, u=u).u - factor * mode) ** 2 * ufl.dx(degree=8)) ** 0.5
+        assert model.mesh_error(s) == pytest.approx(error, rel=0.25)
+
+
+# Each case poses its problem on a space of any degree: conditions, forms, load, kernel's size.
+def mixed(V):
+    x = ufl.SpatialCoordinate(V.mesh)
+    a, m = laplace(V, 1 + x[0]) + mass(V, 2, ufl.ds), mass(V, 2 + x[1]) + mass(V, 0.1, ufl.ds)
+    return [dirichlet(V, left, lambda x: 1 + x[1])], {"a": a, "m": m}, smooth, 0
+
+
+def lumped(V):
+    rule = ufl.dx(scheme="vertex", degree=1) if V.element.basix_element.degree == 1 else ufl.dx
+    return [], {"m": mass(V, 1, rule)}, smooth, 1
+
+
+def cracked(V):
+    facets = mesh.locate_entities(V.mesh, 1, lambda x: np.isclose(x[0], 0.5) & (x[1] < 0.51))
+    V.mesh.topology.create_connectivity(1, 2)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, facets), V)
+    return [bc], {}, ufl.TestFunction(V) * ufl.ds, 0
+
+
+def sliding(V):
+    facets = mesh.locate_entities_boundary(V.mesh, 1, left)
+    bc = fem.dirichletbc(0.1, fem.locate_dofs_topological(V.sub(0), 1, facets), V.sub(0))
+    return [bc], {"a": elasticity(V)}, lambda x: np.array([smooth(x), x[0]]), 1
+
+
+def free(V):
+    return [], {}, smooth, 1
+
+
+CASES = {
+    "mixed": (mixed, lambda: space("triangle", 10)),
+    "lumped": (lumped, lambda: space("triangle", 10)),
+    "cracked": (cracked, lambda: space("triangle", 10)),
+    "sliding": (sliding, lambda: space("triangle", 8, shape=(2,))),
+    "distorted": (free, lambda: space("quadrilateral", 8, move=skew)),
+    "sphere": (free, lambda: fem.functionspace(sphere(60, degree=2), ("Lagrange", 2))),
+}
+
+
+class Twins:
+    """An operator, and the dense oracle of the same problem in the space of one degree more."""
+
+    def __init__(self, pose, V):
+        self.W = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree + 1, V.value_shape))
+        bcs, forms, self.f, _ = pose(V)
+        self.A = fl.EllipticOperator(V, bcs, **forms)
+        bcs, forms, self.richer_f, kernel = pose(self.W)
+        self.dense = Dense(self.W, bcs, kernel=kernel, **forms)
+
+    def check(self, result, richer, rel=0.03):
+        distance = self.dense.distance(interpolate(self.W, result.u), richer)
+        assert result.mesh_error == pytest.approx(distance, rel=rel)
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize("name", CASES)
+def test_a_few_cycles_match_the_full_solve_in_the_richer_space(name):
+    pose, make = CASES[name]
+    twins = Twins(pose, make())
+    for s, reaction in ((0.3, 1.0), (1.0, 30.0), (2.0, 5.0)):
+        result = fl.solve(twins.A, twins.f, s, reaction=reaction, estimate=True)
+        twins.check(result, twins.dense.solve(twins.richer_f, s, reaction))
+        squares = gather(result.indicators.function_space, result.indicators) ** 2
+        assert squares.sum() == pytest.approx(result.mesh_error**2)
+
+
+def test_every_method_and_problem_gives_the_estimate(either_solver):
+    twins = Twins(mixed, space("triangle", 10))
+    A, dense = twins.A, twins.dense
+    for method in ("gauss", "sinc", "rbm"):
+        result = fl.solve(A, smooth, 0.4, method=method, rtol=1e-6, estimate=True)
+        twins.check(result, dense.solve(smooth, 0.4))
+    model, b = (
+        fl.reduce(A, [smooth, 0.0, 1.0], estimate=True),
+        dense.load(smooth) - 3 * dense.load(1),
+    )
+    twins.check(model.solve(0.6, weights=[1, 5, -3]), dense.solve(b, 0.6))
+    assert model.solve(0.6).indicators is None
+    online, orders = model.online(), np.array([[0.2, 0.6]])
+    assert np.array_equal(
+        online.mesh_error(orders), [[model.solve(s).mesh_error for s in orders[0]]]
+    )
+
+    start = dense.load(smooth) - dense.M @ dense.lifting
+    for t, result in zip(
+        (0.01, 1), fl.evolve(A, smooth, 0.7, [0.01, 1], f=2, estimate=True), strict=True
+    ):
+        decay = dense.apply(lambda lam, t=t: np.exp(-t * lam**0.7), start)
+        forced = dense.apply(lambda lam, t=t: -np.expm1(-t * lam**0.7) / lam**0.7, 2)
+        twins.check(result, dense.lifting + decay + forced)
+    twins = Twins(free, A.V)
+    result = fl.apply(twins.A, lambda lam: np.log1p(lam) / (1 + lam / 50), smooth, estimate=True)
+    twins.check(result, twins.dense.apply(lambda lam: np.log1p(lam) / (1 + lam / 50), smooth))
+    plain = fl.solve(A, smooth, 0.5)
+    assert plain.mesh_error is None and plain.indicators is None
+
+
+@pytest.mark.partition
+def test_indicators_are_the_cells_shares_of_the_error():
+    V = space("triangle", 10)
+    result, W = (
+        fl.solve(held(V), 1.0, 0.3, estimate=True),
+        fem.functionspace(V.mesh, ("Lagrange", 2)),
+    )
+    Q, error = result.indicators.function_space, fl.solve(held(W), 1.0, 0.3).u - result.u
+    expected = fem.assemble_vector(fem.form(error**2 * ufl.TestFunction(Q) * ufl.dx)).array ** 0.5
+    computed = gather(Q, result.indicators)
+    np.testing.assert_allclose(computed, gather(Q, expected), atol=0.02 * computed.max())
+
+
+@pytest.mark.partition
+def test_problems_with_nothing_to_solve():
+    result = fl.solve(held(space("triangle", 4)), 0.0, 0.5, estimate=True)
+    assert result.mesh_error == 0 and not result.indicators.x.array.any()
+    V = space("triangle", 1)  # no free dof, but the richer space has one
+    twins = Twins(lambda V: ([fl.zero_boundary(V)], {}, 1.0, 0), V)
+    twins.check(fl.solve(twins.A, 1.0, 0.5, estimate=True), twins.dense.solve(1.0, 0.5))
+
+
+def test_low_quadrature_is_raised_and_what_cannot_follow_is_refused():
+    V = space("triangle", 10)
+    bcs, v = [fl.zero_boundary(V)], ufl.TestFunction(V)
+    expected = fl.solve(held(V), 1.0, 0.5, estimate=True).mesh_error
+    A = fl.EllipticOperator(V, bcs, form_compiler_options={"quadrature_degree": 2})
+    low = fl.solve(A, v * ufl.dx(degree=1), 0.5, estimate=True)
+    assert low.mesh_error == pytest.approx(expected, rel=1e-3)
+
+    with pytest.raises(TypeError, match="f is a compiled form"):
+        fl.solve(A, fem.form(v * ufl.dx), 0.5, estimate=True)
+    with pytest.raises(TypeError, match="estimate must be"):
+        fl.solve(A, 1.0, 0.5, estimate="yes" if COMM.rank == 0 else True)
+    with pytest.raises(ValueError, match="no estimate"):
+        fl.reduce(A, 1.0).mesh_error(0.5)
+    points = fem.Function(
+        fem.functionspace(V.mesh, basix.ufl.quadrature_element("triangle", degree=1))
+    )
+    points.x.array[:] = 1
+    with pytest.raises(ValueError, match="a has a quadrature element"):
+        fl.solve(fl.EllipticOperator(V, bcs, a=laplace(V, points)), 1.0, 0.5, estimate=True)
+
+
+def test_the_estimate_ignores_later_changes_to_the_coefficients():
+    V = space("triangle", 10)
+    weight = cellwise(V.mesh, smooth)
+    operators = [fl.EllipticOperator(V, [], a=laplace(V, weight)) for _ in range(2)]
+    before = fl.solve(operators[0], smooth, 0.5, reaction=1, estimate=True).mesh_error
+    weight.x.array[:] = 100
+    after = fl.solve(operators[1], smooth, 0.5, reaction=1, estimate=True).mesh_error
+    assert after == pytest.approx(before)
