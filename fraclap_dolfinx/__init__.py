@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .online._model import OnlineModel
     from .online._parts import ErrorParts
     from .paper._2_gauss_error import gauss_error, gauss_error_bounds, gauss_sizes
+    from .problems._adapt import Adapted, AdaptStep, adapt
     from .problems._apply import apply, apply_power
     from .problems._evolve import evolve
     from .problems._matern import sample_matern
@@ -29,6 +30,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "AdaptStep",
+    "Adapted",
     "ConvergenceError",
     "EllipticOperator",
     "ErrorParts",
@@ -38,6 +41,7 @@ __all__ = [
     "ReducedModel",
     "Solution",
     "Spectrum",
+    "adapt",
     "apply",
     "apply_power",
     "evolve",
@@ -51,6 +55,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AdaptStep": "problems._adapt",
+    "Adapted": "problems._adapt",
     "EllipticOperator": "discrete._operator",
     "ErrorParts": "online._parts",
     "Load": "discrete._loads",
@@ -59,6 +65,7 @@ _HOMES = {
     "ReducedModel": "offline._model",
     "Solution": "offline._fields",
     "Spectrum": "algebra._spectrum",
+    "adapt": "problems._adapt",
     "apply": "problems._apply",
     "apply_power": "problems._apply",
     "evolve": "problems._evolve",

@@ -50,11 +50,18 @@ def require_dolfinx() -> None:
         )
 
 
-def cell_nodes(mesh: "Mesh") -> Array:
-    """Return the geometry nodes of the cells that this rank owns."""
+def cell_nodes(mesh: "Mesh", *, ghosts: bool = False) -> Array:
+    """Return the geometry nodes of the cells that this rank owns, or of all that it has."""
     geometry = mesh.geometry
     nodes = geometry.dofmaps[0] if hasattr(type(geometry), "cmaps") else geometry.dofmap
-    return nodes[: mesh.topology.index_map(mesh.topology.dim).size_local]
+    return nodes if ghosts else nodes[: mesh.topology.index_map(mesh.topology.dim).size_local]
+
+
+def ghosting_partitioner() -> object:
+    """Return the graph partitioner with a layer of ghosts, for meshes that may branch."""
+    mesh = import_module("dolfinx.mesh")
+    links = [None] if _version(import_module("dolfinx")) >= (0, 11) else []
+    return mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *links)
 
 
 def compiled(thing: object) -> Any:

@@ -124,4 +124,4 @@ def build_sum(
         solves=float(scale * residuals[0]),
         rounding=float(scale * (residuals[1] + 4 * EPS * np.sqrt(len(gains)) * norm)),
     )
-    return Piece(_Sum(scale * norm, parts), [u[None] / (norm or 1.0)], len(gains))
+    return Piece(_Sum(scale * norm, parts), [u[None] / (norm or 1.0)], len(gains), is_sum=True)

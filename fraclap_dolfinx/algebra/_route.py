@@ -1,0 +1,56 @@
+"""Send rows of arrays to chosen ranks, and get answers back."""
+
+import numpy as np
+
+from .._arrays import Array
+from ._parallel import Team
+
+
+class Route:
+    """A lasting pattern of messages, with a destination for each row. Methods are collective."""
+
+    def __init__(self, team: Team, destinations: Array) -> None:
+        self._comm, self._order = team.comm, np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=team.comm.size)
+        self._received = np.array(team.comm.alltoall(self._sent.tolist()))
+
+    def _exchange(self, rows: Array, outgoing: Array, incoming: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows), outgoing * width], [result, incoming * width]
+        )
+        return result
+
+    def send(self, rows: Array) -> Array:
+        """Return the rows that arrive here."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Answer each row that arrived. Return the answers to those that were sent, in order."""
+        answers = self._exchange(rows, self._received, self._sent)
+        answers[self._order] = answers.copy()
+        return answers
+
+
+class Lookup:
+    """Access to some rows of arrays that are split over the ranks in order. Collective."""
+
+    def __init__(self, team: Team, count: int, wanted: Array) -> None:
+        """`count` rows are on this rank, which wants those with these global numbers."""
+        self.team = team
+        starts = np.cumsum([0, *team.comm.allgather(count)])
+        self._route = Route(team, np.searchsorted(starts, wanted, side="right") - 1)
+        self._asked = self._route.send(wanted.astype(np.int64)) - starts[team.comm.rank]
+
+    def get(self, rows: Array) -> Array:
+        """Return the wanted rows."""
+        return self._route.reply(rows[self._asked])
+
+    def put(self, values: Array, rows: Array) -> None:
+        """Overwrite each wanted row with a value, in place."""
+        rows[self._asked] = self._route.send(values)
+
+    def add(self, values: Array, rows: Array) -> None:
+        """Add a value to each wanted row, in place: the transpose of `get`."""
+        np.add.at(rows, self._asked, self._route.send(values))

@@ -1,0 +1,123 @@
+"""Refine the cells that hold most of an error, and carry tags over to the balanced new mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import mesh
+
+from .._arrays import EPS, Array
+from ..algebra._parallel import Team
+from ..algebra._route import Lookup
+from ._environment import cell_nodes, compiled, ghosting_partitioner
+from ._geometry import Geometry
+
+_BISECTIONS = 30  # of the logarithm of the threshold for marking
+_FINEST = 1e4 * EPS  # a cell this small beside its coordinates has too few digits left to halve
+_ON_FACET = 1e-2  # a child facet's midpoint lies on the parent's facet, or 1/12 away at least
+
+
+def check_refinable(msh: mesh.Mesh, tags: Sequence[mesh.MeshTags], geometry: Geometry) -> None:
+    """Refuse cells that DOLFINx cannot refine locally, and tags that could not follow."""
+    if not geometry.is_simplex or geometry.degree > 1:
+        kind = ("curved " if geometry.degree > 1 else "") + msh.topology.cell_type.name
+        raise ValueError(
+            f"msh has {kind} cells, which cannot be refined locally: adapt takes straight "
+            "intervals, triangles and tetrahedra. solve(…, estimate=True) takes any cells."
+        )
+    for index, tag in enumerate(tags):
+        if not isinstance(tag, mesh.MeshTags):
+            raise TypeError(f"tags[{index}] must be MeshTags, not {type(tag).__name__}")
+        if compiled(tag.topology) is not compiled(msh.topology):
+            raise ValueError(f"tags[{index}] belongs to another mesh than msh")
+        if tag.dim < msh.topology.dim - 1:
+            raise ValueError(f"tags[{index}] must mark cells or facets, not dimension {tag.dim}")
+
+
+def mark(msh: mesh.Mesh, team: Team, squares: Array, share: float) -> Array:
+    """Return the fewest owned cells that hold this share of the squares (Dörfler, 1996).
+
+    Collective. Cells that are too small to halve are left out.
+    """
+    corners = msh.geometry.x[cell_nodes(msh)]
+    sizes = np.ptp(corners, axis=1).max(axis=1, initial=0.0)
+    wanted, high = share * float(team.sum(squares.sum())), 2 * team.max(squares)
+    low = EPS * high
+    for _ in range(_BISECTIONS):
+        middle = np.sqrt(low) * np.sqrt(high)
+        is_enough = team.sum(squares[squares >= middle].sum()) >= wanted
+        low, high = (middle, high) if is_enough else (low, middle)
+    # Cells that differ only by round-off are marked together, whatever the partition.
+    is_marked = (squares > 0.999 * low) & (sizes > _FINEST * np.abs(corners[:, 0]).max(axis=1))
+    return np.flatnonzero(is_marked).astype(np.int32)
+
+
+def _entities(msh: mesh.Mesh, dim: int) -> Array:
+    """Return each local cell's entities of a dimension, by rows."""
+    top = msh.topology.dim
+    msh.topology.create_connectivity(top, dim)
+    width = 1 if dim == top else top + 1
+    return np.array(msh.topology.connectivity(top, dim).array).reshape(-1, width)
+
+
+def _corners(msh: mesh.Mesh) -> Array:
+    """Return the coordinates of each local cell's vertices."""
+    return msh.geometry.x[cell_nodes(msh, ghosts=True)]
+
+
+def _parent_facets(children: Array, parents: Array) -> Array:
+    """Return which of its parent's facets each facet of a child lies in, or −1 for none."""
+    dim = children.shape[1] - 1
+    children, edges = children - parents[:, :1], parents[:, 1:] - parents[:, :1]
+    midpoints = (children.sum(axis=1, keepdims=True) - children) / dim  # opposite each vertex
+    weights = midpoints @ np.linalg.pinv(edges)
+    weights = np.abs(np.concatenate([1 - weights.sum(axis=2, keepdims=True), weights], axis=2))
+    facets = np.where(weights.min(axis=2) < _ON_FACET, weights.argmin(axis=2), -1)
+    # Facet k is opposite vertex k, except on an interval, where it is that vertex.
+    return np.where(facets < 0, -1, 1 - facets)[:, ::-1] if dim == 1 else facets
+
+
+def _carried(
+    tag: mesh.MeshTags, old: mesh.Mesh, new: mesh.Mesh, parents: Array, lookup: Lookup
+) -> mesh.MeshTags:
+    """Return the tags that the entities of the new mesh inherit."""
+    index_map = old.topology.index_map(tag.dim)
+    count = index_map.size_local + index_map.num_ghosts
+    table = np.zeros((count, 2), dtype=tag.values.dtype)  # whether tagged, and with what
+    table[tag.indices] = np.c_[np.ones_like(tag.values), tag.values]
+    # A tag that only one of the ranks around a facet knows counts for all of them.
+    numbers = index_map.local_to_global(np.arange(count, dtype=np.int32))
+    table = _shared(table, numbers, index_map.size_local, lookup.team)
+
+    inherited = lookup.get(table[_entities(old, tag.dim)[parents]])
+    if tag.dim < old.topology.dim:
+        facets = _parent_facets(_corners(new), lookup.get(_corners(old)[parents]))
+        inherited = np.take_along_axis(inherited, facets[..., None], axis=1)
+        inherited[facets < 0] = 0
+    is_tagged = inherited[..., 0] > 0
+    entities, first = np.unique(_entities(new, tag.dim)[is_tagged], return_index=True)
+    carried = mesh.meshtags(new, tag.dim, entities, inherited[..., 1][is_tagged][first])
+    carried.name = tag.name
+    return carried
+
+
+def _shared(table: Array, numbers: Array, owned: int, team: Team) -> Array:
+    """Return the table with every copy of an entity tagged as any one of them is."""
+    is_tagged = table[owned:, 0] > 0
+    Lookup(team, owned, numbers[owned:][is_tagged]).put(table[owned:][is_tagged], table)
+    table[owned:] = Lookup(team, owned, numbers[owned:]).get(table)
+    return table
+
+
+def refine(
+    msh: mesh.Mesh, team: Team, cells: Array, tags: Sequence[mesh.MeshTags]
+) -> tuple[mesh.Mesh, tuple[mesh.MeshTags, ...]]:
+    """Halve the edges of some cells. Return the new mesh, balanced, with its tags. Collective."""
+    topology = msh.topology
+    topology.create_entities(1)
+    topology.create_connectivity(topology.dim, 1)
+    edges = mesh.compute_incident_entities(topology, cells, topology.dim, 1)
+    partitioner = ghosting_partitioner() if team.comm.size > 1 else None
+    new, parents, _ = mesh.refine(msh, edges, partitioner, mesh.RefinementOption.parent_cell)
+    # DOLFINx's own transfer of tags needs each child on its parent's rank, and has no intervals.
+    lookup = Lookup(team, len(parents), np.asarray(new.topology.original_cell_index))
+    return new, tuple(_carried(tag, msh, new, parents, lookup) for tag in tags)
