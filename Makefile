@@ -26,6 +26,7 @@ bench:
 	@$(RUN) test python -m benchmarks.targets
 	@$(RUN) test mpiexec -n 2 python -m benchmarks.targets
 	@$(RUN) test python -m benchmarks.variety
+	@$(RUN) test python -m benchmarks.accuracy
 	@$(RUN) test python -m benchmarks.breakdown
 	@$(RUN) test python -m benchmarks.growth
 

@@ -72,9 +72,9 @@ def poisson(problem):
     return system.solve(system.solver("gamg"), system.S)
 
 
-def rational(problem, s, lower, upper, tuned):
+def rational(problem, s, lower, upper, tuned, rtol=1e-8):
     """Return the solution's values on the free dofs, and their positions."""
-    system = System(problem)
+    system = System(problem, rtol)
     shifts, weights = partial_fractions(s, lower, upper, system.rtol)
     cheap = system.solver("bjacobi", sub_pc_type="icc")
     multigrid = system.solver("gamg", pc_gamg_reuse_interpolation=tuned)

@@ -47,13 +47,22 @@ def bump(msh):
     return cellwise(msh, lambda x: (abs(x - 0.5).max(axis=0) < 0.25) * 1.0)
 
 
-def grid(dim, cells):
-    """Return the square bump for Q1 on the unit square or cube."""
-    if dim == 2:
-        msh = mesh.create_unit_square(COMM, cells, cells, mesh.CellType.quadrilateral)
-    else:
-        msh = mesh.create_unit_cube(COMM, cells, cells, cells, mesh.CellType.hexahedron)
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), bump(msh))
+def ledge(msh):
+    """Return an ordinary load: it has no symmetry, and touches the boundary."""
+
+    def values(x):
+        shelf = (x[0] < 5 / 8) & (abs(x[1:] - 5 / 16).max(axis=0) < 3 / 16)
+        return shelf - (x[-1] > 3 / 4) / 4
+
+    return cellwise(msh, values)
+
+
+def grid(dim, cells, load=ledge, simplices=False):
+    """Return a load for Q1, or for P1, on the unit square or cube."""
+    kinds = ("triangle", "tetrahedron") if simplices else ("quadrilateral", "hexahedron")
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    msh = create(COMM, *[cells] * dim, getattr(mesh.CellType, kinds[dim - 2]))
+    return Problem(fem.functionspace(msh, ("Lagrange", 1)), load(msh))
 
 
 def timed(work, *args, **kwargs):

@@ -8,6 +8,8 @@ import numpy as np
 from dolfinx import fem
 from matplotlib import cm, colors
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 COMM = MPI.COMM_WORLD
@@ -51,19 +53,30 @@ def _gather(u, corners):
     return [np.concatenate(part) for part in zip(*parts, strict=True)] if parts else None
 
 
-def plot_plane(fields, name):
+def triangles(u):
+    """Return a plane field's triangulation and its values at the vertices, on rank 0."""
+    data = _gather(u, _FACES[u.function_space.mesh.topology.cell_type.name])
+    if data is None:
+        return None
+    corners = (data[0][..., 0] + 1j * data[0][..., 1]).ravel()
+    z, first, numbers = np.unique(corners, return_index=True, return_inverse=True)
+    return Triangulation(z.real, z.imag, numbers.reshape(-1, 3)), data[1].flat[first]
+
+
+def draw(ax, u, title, levels=40, **options):
+    """Draw a field on a plane mesh into one panel."""
+    if data := triangles(u):
+        image = ax.tricontourf(*data, levels, **options)
+        ax.figure.colorbar(image, ax=ax, shrink=0.8, ticks=MaxNLocator(6))
+        ax.set(title=title, aspect="equal")
+        ax.margins(0)
+
+
+def plot_plane(fields, name, **options):
     """Draw titled fields on a plane mesh, side by side."""
     figure, axes = canvas(len(fields))
     for ax, (title, u) in zip(axes, fields.items(), strict=True):
-        if data := _gather(u, _FACES[u.function_space.mesh.topology.cell_type.name]):
-            corners = (data[0][..., 0] + 1j * data[0][..., 1]).ravel()
-            z, first, triangles = np.unique(corners, return_index=True, return_inverse=True)
-            image = ax.tricontourf(
-                z.real, z.imag, triangles.reshape(-1, 3), data[1].flat[first], 40
-            )
-            figure.colorbar(image, ax=ax, shrink=0.8)
-            ax.set(title=title, aspect="equal")
-            ax.margins(0)
+        draw(ax, u, title, **options)
     save(figure, name)
 
 

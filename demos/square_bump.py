@@ -17,10 +17,11 @@ f.interpolate(lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.25)
 
 A = fl.EllipticOperator(V, [fl.zero_boundary(V)])
 start = perf_counter()
-model = fl.reduce(A, f, progress=True)
+model = fl.reduce(A, f, estimate=True, progress=True)
 say(f"Offline: {model.dim} basis vectors in {perf_counter() - start:.2f} s\n")
 
-say("    s        norm     bound      time")
+say("The bound is on the error on this mesh; the estimate is of the distance from the PDE.\n")
+say("    s        norm     bound  estimate      time")
 fields = {}
 with io.XDMFFile(msh.comm, OUTPUT / "square_bump.xdmf", "w") as file:
     file.write_mesh(msh)
@@ -28,7 +29,8 @@ with io.XDMFFile(msh.comm, OUTPUT / "square_bump.xdmf", "w") as file:
         start = perf_counter()
         result = model.solve(s)
         milliseconds = 1e3 * (perf_counter() - start)
-        say(f"{s:5.1f}  {result.norm:10.8f}  {result.error_bound:8.1e}  {milliseconds:5.1f} ms")
+        errors = f"{result.error_bound:8.1e}  {result.mesh_error:8.1e}"
+        say(f"{s:5.1f}  {result.norm:10.8f}  {errors}  {milliseconds:5.1f} ms")
         file.write_function(result.u, s)  # ParaView shows the orders as time steps
         fields[f"s = {s}"] = result.u
 

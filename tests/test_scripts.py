@@ -47,11 +47,17 @@ def series_norm(s, coefficients):
 
 
 def test_square_bump(tmp_path):
-    rows = demo(tmp_path, "square_bump", r"(0\.\d) +(\S+) +(\S+) +\S+ ms")
-    for s, norm, bound in rows:
+    rows = demo(tmp_path, "square_bump", r"(0\.\d) +(\S+) +(\S+) +(\S+) +\S+ ms")
+    for s, norm, bound, estimate in rows:
         exact = series_norm(s, lambda k: (np.cos(k / 4) - np.cos(3 * k / 4)) / k)
         assert norm == pytest.approx(exact, rel=1e-3) and bound < 1e-8 * norm
+        assert 1e3 * bound < estimate < 0.05 * norm
     assert len(rows) == 4 and (tmp_path / "output" / "square_bump.xdmf").exists()
+
+
+def test_adapting_beats_uniform_refinement_on_the_l_shape(tmp_path):
+    adaptive, uniform = demo(tmp_path, "l_shape", r"falls like N\^(\S+)")
+    assert adaptive < -0.8 and uniform == pytest.approx(-0.55, abs=0.05)  # N^-(1/4 + s) at s = 0.3
 
 
 def test_layered_heat_conserves_heat(tmp_path):

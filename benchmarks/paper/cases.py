@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import fraclap_dolfinx as fl
 
-from ..common import grid
+from ..common import bump, grid
 from ..sine import Sine
 
 CASES = {"Sine": (1, 1), "Mixed modes": (4, 10), "Square bump": None}
@@ -19,7 +19,7 @@ class Case:
     """One load for Q1 on a uniform grid."""
 
     def __init__(self, name, cells):
-        self.problem, self.cells, self._modes = grid(2, cells), cells, CASES[name]
+        self.problem, self.cells, self._modes = grid(2, cells, bump), cells, CASES[name]
         V = self.problem.V
         if self._modes is not None:
             x = ufl.SpatialCoordinate(V.mesh)

@@ -4,7 +4,7 @@ import numpy as np
 
 import fraclap_dolfinx as fl
 
-from ..common import grid, heading, report
+from ..common import bump, grid, heading, report
 from .cases import Case, cells_for
 
 
@@ -22,7 +22,7 @@ def unit_of_length(quick, s=0.5):
     """The error of 200 Gauss nodes on squares of two sizes, with and without scaling."""
     heading(f"Relative error of 200 nodes, s = {s}", "side", "split at 1", "split at λ_min")
     for side in (1.0, 1e-6):
-        problem = grid(2, cells_for(quick))
+        problem = grid(2, cells_for(quick), bump)
         problem.V.mesh.geometry.x[:] *= side
         A = problem.operator()
         exact = fl.solve(A, problem.f, s, rtol=1e-11).u.x.array
