@@ -1,0 +1,136 @@
+"""Two ways to fit a function on 1 ≤ x ≤ κ with real poles at x ≤ 0.
+
+Both minimise the largest `weight`·|error|. Neither certifies anything.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from .._arrays import EPS, Array
+from ._rational import Rational, Solve
+
+# These trade the time of a fit against the solves that it saves.
+_RELOCATIONS = 8  # for each number of poles; by then the error is within a third of the best
+_POLISHING = 5  # times as many, where that may just save a pole
+_MOST_POLES = 80
+_PATIENCE, _PROGRESS = 3, 0.8  # so many further poles may fail to lower the error to this share
+_MOST_CANCELLATION = 100  # in partial fractions, which amplifies every solve's error alike
+_CHAIN_LENGTHS = 64, 300  # the second is tried only if no choice of poles does with the first
+_DISTINCT_POLES = 1, 2, 4, 8
+_FACTOR_COST = 0.5  # a further factor is worth its memory if it saves this many solves per load
+
+
+def _least_squares(columns: Array, target: Array) -> Array:
+    scale = np.linalg.norm(columns, axis=0) + 1e-300
+    return linalg.lstsq(columns / scale, target, EPS, lapack_driver="gelsy")[0] / scale
+
+
+def _relocated(x: Array, g: Array, weight: Array, shifts: Array) -> Array:
+    """Return better shifts by a step of vector fitting (Gustavsen and Semlyen, 1999), kept real."""
+    basis = weight[:, None] / (x[:, None] + shifts)
+    moves = _least_squares(np.hstack([basis, -g[:, None] * basis]), weight * g)[len(shifts) :]
+    # They are the zeros of 1 + Σ moves / (x + shifts). The matrix is balanced, and graded
+    # downwards, so that the small ones keep their digits.
+    roots, shifts, moves = np.sqrt(1 + shifts[::-1]), shifts[::-1], moves[::-1]
+    zeros = linalg.eigvals(np.diag(shifts) + np.outer(moves / roots, roots))
+    return np.sort(np.abs(zeros))
+
+
+def _fractions(
+    x: Array, g: Array, weight: Array, shifts: Array, tolerance: float
+) -> tuple[float, Array, Array]:
+    """Return the least error found from these shifts, with its shifts and residues."""
+    best, emphasis = (np.inf, shifts, np.zeros_like(shifts)), np.ones_like(x)
+    for step in range(_POLISHING * _RELOCATIONS):
+        if step >= _RELOCATIONS and not tolerance < best[0] < 1.5 * tolerance:
+            break
+        shifts = _relocated(x, g, weight * np.sqrt(emphasis), shifts)
+        basis, rows = 1 / (x[:, None] + shifts), weight * np.sqrt(emphasis)
+        residues = _least_squares(basis * rows[:, None], rows * g)
+        errors = weight * np.abs(basis @ residues - g)
+        if errors.max() < best[0] and (weight * (basis @ abs(residues))).max() < _MOST_CANCELLATION:
+            best = float(errors.max()), shifts, residues
+        # Lawson's reweighting moves least squares towards the least maximum.
+        emphasis = emphasis * (0.1 + errors / (errors.max() + 1e-300))
+        emphasis /= emphasis.max()
+    return best
+
+
+def partial_fractions(
+    x: Array, g: Array, weight: Array, tolerance: float
+) -> tuple[Rational, float]:
+    """Return the fewest fractions that meet the tolerance, or else the best, and the error."""
+    best, failures = (np.inf, np.zeros(0), np.zeros(0)), 0
+    for count in range(1, _MOST_POLES):
+        ends = np.log([0.5, 2 * x[-1]])
+        known = np.log(best[1] + 1e-300) if len(best[1]) > 2 else ends
+        places = np.linspace(0, len(known) - 1, count) if count > 1 else [0.5]
+        start = np.exp(np.interp(places, range(len(known)), known))
+        found = _fractions(x, g, weight, start, tolerance)
+        failures = 0 if found[0] < _PROGRESS * best[0] or count < np.ptp(ends) / 2 else failures + 1
+        best = min(best, found, key=lambda fit: fit[0])
+        if best[0] <= tolerance or failures > _PATIENCE:
+            break
+    pairs = zip(best[1].tolist(), best[2].tolist(), strict=True)
+    return Rational([Solve(1.0, shift, residue) for shift, residue in pairs]), best[0]
+
+
+def _pole_sets(x: Array, g: Array) -> Iterator[Array]:
+    """Yield sets of shifts that lie about where the function varies, in the order of use."""
+    variation = np.cumsum(np.abs(np.diff(g, prepend=g[0])))
+    low, middle, high = x[
+        np.searchsorted(variation, variation[-1] * np.array([1e-2, 0.5, 1 - 1e-6]))
+    ]
+    for count in _DISTINCT_POLES:
+        if count == 1:
+            yield from np.array([[middle], [high], [8 * middle]])
+            continue
+        order = np.argsort([format(i, "08b")[::-1] for i in range(count)])  # spread at every stage
+        for ends in {(low, high), (low, 4 * x[-1]), (1.0, x[-1])}:
+            yield np.geomspace(*ends, 2 * count + 1)[1::2][order]
+
+
+def _chain(x: Array, weight: Array, shifts: Array, length: int) -> list[Solve]:
+    """Return Newton's basis for these shifts in turn: each zero is where the last one peaks."""
+    solves = [Solve(1.0, float(shifts[0]))]
+    column = 1 / (x + shifts[0])
+    for k in range(1, length):
+        zero, shift = x[np.abs(weight * column).argmax()], float(shifts[k % len(shifts)])
+        column = column * (x - zero) / (x + shift)
+        scale = 1 / (np.abs(column).max() or 1.0)
+        column *= scale
+        solves.append(Solve(1.0, shift, 0.0, k - 1, scale, -zero * scale))
+    return solves
+
+
+def _fitted_chain(
+    x: Array, g: Array, weight: Array, tolerance: float, shifts: Array, length: int
+) -> tuple[Rational, float]:
+    solves = _chain(x, weight, shifts, min(length, len(x) // 3))
+    Q, R = linalg.qr(Rational(solves).values(x).T * weight[:, None], mode="economic")
+    parts = (weight * g) @ Q
+    errors = np.abs((weight * g)[:, None] - np.cumsum(Q * parts, axis=1)).max(axis=0)
+    count = 1 + int(np.argmax(errors <= max(tolerance, 2 * errors.min())))
+    weights = _least_squares(R[:count, :count], parts[:count]).tolist()
+    chain = Rational([s._replace(weight=w) for s, w in zip(solves, weights, strict=False)])
+    return chain, float((weight * np.abs(chain(x) - g)).max())
+
+
+def product_form(x: Array, g: Array, weight: Array, tolerance: float) -> tuple[Rational, float]:
+    """Return the cheapest chain that meets the tolerance, or else the best, and the error.
+
+    It uses a few poles over and over. Unlike partial fractions with real poles, its terms hardly
+    cancel for an exponential, a peak or a steep fall.
+    """
+
+    def cost(fit: tuple[Rational, float]) -> tuple[float, float]:
+        return max(fit[1], tolerance), len(fit[0].solves) + _FACTOR_COST * len(fit[0].matrices)
+
+    for length in _CHAIN_LENGTHS:
+        fits = (_fitted_chain(x, g, weight, tolerance, poles, length) for poles in _pole_sets(x, g))
+        best = min(fits, key=cost)
+        if best[1] <= max(tolerance, 1e3 * EPS * weight.max() * np.abs(g).max()):
+            break
+    return best
