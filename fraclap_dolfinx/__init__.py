@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .algebra._spectrum import Spectrum
     from .discrete._loads import Load
     from .discrete._operator import EllipticOperator
+    from .discrete._point_load import point_load
     from .discrete._space import zero_boundary
     from .offline._fields import Solution
     from .offline._model import ReducedModel
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from .problems._adapt import Adapted, AdaptStep, adapt
     from .problems._apply import apply, apply_power
     from .problems._evolve import evolve
+    from .problems._function import OperatorFunction
     from .problems._matern import sample_matern
     from .problems._solve import reduce, solve
 
@@ -37,6 +39,7 @@ __all__ = [
     "ErrorParts",
     "Load",
     "OnlineModel",
+    "OperatorFunction",
     "OrderFit",
     "ReducedModel",
     "Solution",
@@ -48,6 +51,7 @@ __all__ = [
     "gauss_error",
     "gauss_error_bounds",
     "gauss_sizes",
+    "point_load",
     "reduce",
     "sample_matern",
     "solve",
@@ -61,6 +65,7 @@ _HOMES = {
     "ErrorParts": "online._parts",
     "Load": "discrete._loads",
     "OnlineModel": "online._model",
+    "OperatorFunction": "problems._function",
     "OrderFit": "online._fit",
     "ReducedModel": "offline._model",
     "Solution": "offline._fields",
@@ -72,6 +77,7 @@ _HOMES = {
     "gauss_error": "paper._2_gauss_error",
     "gauss_error_bounds": "paper._2_gauss_error",
     "gauss_sizes": "paper._2_gauss_error",
+    "point_load": "discrete._point_load",
     "reduce": "problems._solve",
     "sample_matern": "problems._matern",
     "solve": "problems._solve",

@@ -67,6 +67,39 @@ def count(name: str, value: object, *, minimum: int = 1) -> int:
     return int(value)
 
 
+def scalar(name: str, value: object) -> complex:
+    """Return one finite number, real or complex."""
+    if isinstance(value, complex | np.complexfloating | np.ndarray) and np.iscomplexobj(value):
+        return complex(real(name, value.real), real(name, value.imag))
+    return complex(real(name, value))
+
+
+def flag(name: str, value: object) -> bool:
+    """Return True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r:.60}")
+    return bool(value)
+
+
+def rows(name: str, value: object, size: int, owned: int) -> Array:
+    """Return rows of `size` floats, whose first `owned` are finite, without a needless copy."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a regular array: {error}") from None
+    array = array.reshape(0, size) if array.shape == (0,) else array
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, not {array.dtype}")
+    if array.ndim != 2 or array.shape[1] != size:
+        raise ValueError(
+            f"{name} must have rows of {size} entries, as u.x.array has, not the "
+            f"shape {array.shape}"
+        )
+    if not np.isfinite(array[:, :owned]).all():
+        raise ValueError(f"{name} has values that are not finite (NaN or infinite)")
+    return array.astype(float, copy=False)
+
+
 def choice(name: str, value: object, allowed: Sequence[str]) -> str:
     """Return one of the allowed strings."""
     if not isinstance(value, str) or value not in allowed:

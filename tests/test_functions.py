@@ -125,6 +125,16 @@ def test_evolve(problem, s, f):
         assert solution.error_bound <= 1e-8 * max(map(dense.norm, exact))
 
 
+def test_evolve_bounds_each_of_many_times(problem):
+    A, dense = problem
+    times = np.linspace(0, 0.5, 300)
+    solutions, start = fl.evolve(A, bump, 0.7, times), dense.load(bump) - dense.M @ dense.lifting
+    assert max(one.error_bound for one in solutions) <= 1e-8 * max(one.norm for one in solutions)
+    for t, solution in list(zip(times, solutions, strict=True))[::13]:
+        decay = dense.apply(lambda lam, t=t: np.exp(-t * lam**0.7), start)
+        dense.check(solution, dense.lifting + decay, None)
+
+
 def test_evolve_is_relatively_accurate_after_a_long_decay(plain):
     A, dense = plain
     (solution,) = fl.evolve(A, bump, 1, 5)

@@ -34,7 +34,14 @@ def on_last_rank(bad, good):
 def test_bad_numbers(A, method):
     cases = [("s", value) for value in (-0.1, np.nan, np.inf, "1", None, 1j, True, [0.1, 0.2])]
     cases += [("rtol", value) for value in (0, -1e-3, np.nan, np.inf)]
-    cases += [("reaction", -1), ("method", "newton"), ("method", None), ("u", 3), ("max_dim", 0)]
+    cases += [
+        ("reaction", -6),
+        ("reaction", complex(0, np.nan)),
+        ("method", "newton"),
+        ("method", None),
+        ("u", 3),
+        ("max_dim", 0),
+    ]
     cases += [("nodes", 1), ("nodes", "all"), ("nodes", (1, 2, 3)), ("scale", 0), ("step", -1)]
     cases += [("training_set", "x"), ("seed", 0.5), ("s", on_last_rank(np.nan, 0.5))]
     cases += [("u", fem.Function(space("triangle", 6)))]

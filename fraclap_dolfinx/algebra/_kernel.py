@@ -67,16 +67,16 @@ class Kernel:
         return np.array([self._pencil.mass(z) for z in self.rows]).reshape(self.rows.shape)
 
     def remove(self, x: Array) -> Array:
-        """Make a vector M-orthogonal to the kernel, in place, and return it. Collective."""
+        """Make a vector, or rows of them, M-orthogonal to the kernel, in place. Collective."""
         if self.dim:
-            x -= self._pencil.team.sum(self._duals @ x) @ self.rows
+            x -= self._pencil.team.sum(x @ self._duals.T) @ self.rows
         return x
 
     def remove_from_load(self, b: Array) -> Array:
         """Take the kernel's part out of a load, in place. Return its coefficients. Collective."""
         if not self.dim:
             return np.zeros(0)
-        coefficients = self._pencil.team.sum(self.rows @ b)
+        coefficients = self._pencil.team.sum(b @ self.rows.T)
         b -= coefficients @ self._duals
         return coefficients
 

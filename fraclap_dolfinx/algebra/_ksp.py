@@ -25,16 +25,13 @@ CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 # The default limit for a pivot is absolute, and trips on graded meshes.
 ANY_PIVOT: Settings = {"pc_factor_zeropivot": 1e-300}
 CHEAP: Settings = {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+_CHOLESKY: Settings = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
 
-def direct_settings(pencil: Pencil) -> Settings | None:
-    """Return the settings of a sparse Cholesky factorisation, if this PETSc has one."""
-    settings = {"ksp_type": "preonly", "pc_type": "cholesky"}
-    is_thin = pencil.hints.dimension == 1
-    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-    if pencil.team.comm.size == 1 and (is_thin or pencil.total <= _OWN_CHOLESKY or not has_mumps):
-        return {**settings, **ANY_PIVOT, "pc_factor_mat_ordering_type": "rcm" if is_thin else "nd"}
-    mumps = {
+def mumps_settings(pencil: Pencil) -> Settings | None:
+    """Return the settings of MUMPS's Cholesky factorisation, if this PETSc has it."""
+    settings = {
+        **_CHOLESKY,
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_7": 2 if pencil.hints.dimension < 3 else 7,  # AMF orders 2D fastest
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, so that the inertia is complete
@@ -42,7 +39,20 @@ def direct_settings(pencil: Pencil) -> Settings | None:
         "mat_mumps_icntl_24": 1,  # count zero pivots, which the inertia needs; only exact ones
         "mat_mumps_cntl_3": -1e-300,
     }
-    return {**settings, **mumps} if has_mumps else None
+    return settings if PETSc.Sys.hasExternalPackage("mumps") else None
+
+
+def own_settings(ordering: str) -> Settings:
+    """Return the settings of PETSc's own Cholesky factorisation, which is serial."""
+    return {**_CHOLESKY, **ANY_PIVOT, "pc_factor_mat_ordering_type": ordering}
+
+
+def direct_settings(pencil: Pencil) -> Settings | None:
+    """Return the settings of the factorisation that is fastest to make, if there is one."""
+    is_thin, mumps = pencil.hints.dimension == 1, mumps_settings(pencil)
+    if pencil.team.comm.size == 1 and (is_thin or pencil.total <= _OWN_CHOLESKY or not mumps):
+        return own_settings("rcm" if is_thin else "nd")
+    return mumps
 
 
 class ShiftedKSP:

@@ -99,6 +99,13 @@ class Team:
                 if value != first[name]:
                     raise ValueError(f"{name} must be the same on every rank")
 
+    def room(self) -> float:
+        """Return how many more doubles every rank could hold, beside what its process holds now."""
+        held = 0
+        with suppress(OSError):
+            held = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        return (self._memory - self.max(held)) / 8
+
     def check_memory(self, doubles: float, what: str, way_round: str) -> None:
         """Refuse to allocate more per rank than the machine has."""
         if 8 * doubles > self._memory:

@@ -195,6 +195,18 @@ class Pencil:
         size = alpha * self.unit + beta
         return alpha * self.unit / size, beta / size, size
 
+    def reordered(self, ordering: str) -> tuple["Pencil", Array]:
+        """Return a serial pencil with its rows in one of PETSc's orderings, and that order."""
+        rows = self.S.matrix.getOrdering(ordering)[0]
+        order = np.array(rows.indices, dtype=np.intp)
+        S, M = (
+            Scaled(X.matrix.permute(rows, rows), X.unit, X.row_sizes[order])
+            for X in (self.S, self.M)
+        )
+        pencil = Pencil(self.team, S, M, self.hints, np.broadcast_to(self.loss, order.shape)[order])
+        pencil.set_mass_floor(self.mass_floor)
+        return pencil, order
+
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         for thing in (self.S.matrix, self.M.matrix, *self._wrappers):

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, length
 from .._errors import ConvergenceError
 from .._margins import QUICK, Sharpness
 from ..scalar._interval import Interval
@@ -19,17 +19,21 @@ from ._pencil import Pencil
 from ._solver import Solver
 from ._spectrum import SpectrumFinder
 
+_NEGLIGIBLE = 1e-9  # a share in the kernel under this is not worth a mass solve to measure
+
 
 class Problem:
     """All that the offline stage sees of an operator. Every method is collective.
 
     Attributes:
         rank: The rank of S.
+        wants_factors: Whether the user's options choose a direct solver.
     """
 
     def __init__(self, pencil: Pencil, kernel: Kernel, options: Options) -> None:
         self.pencil, self.kernel, self.team, self._options = pencil, kernel, pencil.team, options
         self.rank = pencil.total - kernel.dim
+        self.wants_factors = options.get("pc_type") in ("lu", "cholesky")
         self._solvers: list[Solver] = []
         if options.get("pc_type") or options.get("ksp_type"):  # name a bad choice at once
             matrix = ShiftedMatrix(pencil)
@@ -53,8 +57,8 @@ class Problem:
         """
         solver = self.solver
         if not solver.is_default:
-            factor = self._options.get("pc_type") in ("lu", "cholesky")
-            solver = Solver(self.pencil, self.kernel, Options("fraclap_eigen_"), factor=factor)
+            options = Options("fraclap_eigen_")
+            solver = Solver(self.pencil, self.kernel, options, factor=self.wants_factors)
             self._solvers.append(solver)
         return SpectrumFinder(solver, self._options)
 
@@ -87,6 +91,13 @@ class Problem:
                 row += self.team.sum([other.vector @ x for other in loads])
         values, vectors = self.team.on_root(np.linalg.eigh, gram)
         return np.sqrt(np.abs(values))[:, None] * vectors.T * scales
+
+    def kernel_share(self, load: ScaledLoad) -> float:
+        """Return the share of a load's norm that lies in the kernel."""
+        part = length(load.kernel)
+        if part <= _NEGLIGIBLE:
+            return part
+        return min(part * load.scale / abs(self.load_factor([load]).item()), 1.0)
 
     def solve_shifted(self, alpha: float, beta: float, load: ScaledLoad) -> Array:
         """Return (αA + β)⁻¹ of a load in the user's units, to 1e-12 or to round-off."""

@@ -1,5 +1,6 @@
 """Assemble bilinear forms on one sparsity pattern, restricted to the free dofs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -31,16 +32,9 @@ class Assembled:
         self.columns.scatter_reverse(la.InsertMode.add)
         return np.array(self.columns.array[: self.dofs.space.owned])
 
-    def times(self, field: Array) -> Array:
-        """Return the load that the form makes of any field, as a free vector. Collective."""
-        x, matrix = self.dofs.pick(field), self.scaled.matrix
-        vectors = matrix.createVecs()
-        vectors[0].array[:] = x
-        matrix.mult(*vectors)
-        product = vectors[1].array + self.dofs.restrict(self.on_constrained(field))
-        for vector in vectors:
-            vector.destroy()
-        return product
+    def times(self, field: Array, on_free: Callable[[Array], Array]) -> Array:
+        """Return the load that the form makes of a field, given the product on the free dofs."""
+        return on_free(self.dofs.pick(field)) + self.dofs.restrict(self.on_constrained(field))
 
 
 class Assembler:

@@ -18,10 +18,11 @@ from ..algebra._options import Options
 from ..algebra._pencil import Hints, Pencil
 from ..algebra._problem import Problem
 from ._assembly import assemble_pair
+from ._environment import compiled
 from ._forms import Compiler, check_form, frozen
 from ._free import FreeDofs
 from ._lifting import Lifting, lift
-from ._loads import Load, LoadAssembler
+from ._loads import Load, LoadAssembler, finite
 from ._modes import Nullspace, kernel_vectors, rigid_motions
 from ._reference import elementwise_floor
 from ._space import Space
@@ -128,10 +129,25 @@ class Discretisation:
         """The extension of the Dirichlet values, unless they are all zero."""
         return lift(self.dofs, self.problem, *self.on_boundary()) if self.has_lifting else None
 
+    def mass_load(self, field: Array) -> Array:
+        """Return m(field, v) as a free vector. Only the owned entries of the field are read."""
+        return self._M.scaled.unit * self._M.times(field, self.problem.pencil.mass)
+
+    def vector(self, name: str, f: Load) -> Array:
+        """Return a user's load as a free vector. A function in V needs no assembly."""
+        function: fem.Function = f
+        is_in_V = isinstance(f, fem.Function) and compiled(function.function_space) is compiled(
+            self.space.V
+        )
+        if self.team.any(not is_in_V or function.dtype != np.float64):
+            return self.dofs.restrict(self.assemble(name, f))
+        self.space.geometry.check()
+        return self.mass_load(finite(name, function.x.array[: self.space.owned], self.space))
+
     def load(self, source: Source) -> ScaledLoad:
         """Return a user's load for the algebra."""
         name, f, less_lifting = source
-        b = self.dofs.restrict(self.assemble(name, f))
+        b = self.vector(name, f)
         less = less_lifting * self.lifting.load if less_lifting and self.lifting else None
         # A compiled form cannot be moved to the origin.
         loss = _assembly_loss(self.dofs, centred=False) if isinstance(f, fem.Form) else None

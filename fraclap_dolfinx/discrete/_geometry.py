@@ -44,9 +44,13 @@ class Geometry:
         self.origin = np.where(high <= 2 * low, low, np.where(low >= 2 * high, high, 0.0))
         self._moves = self._is_lossy and bool(self.origin.any())
 
+    def has_moved(self) -> bool:
+        """Return whether the coordinates have changed since. Collective."""
+        return self._team.any(self._checksum != zlib.crc32(self._mesh.geometry.x))
+
     def check(self) -> None:
         """Refuse to mix matrices of the old mesh with vectors of a moved one. Collective."""
-        if self._team.any(self._checksum != zlib.crc32(self._mesh.geometry.x)):
+        if self.has_moved():
             raise ValueError("the mesh has moved since the operator was assembled: make a new one")
 
     @contextmanager

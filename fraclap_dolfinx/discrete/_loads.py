@@ -6,19 +6,22 @@ from contextlib import nullcontext, suppress
 from functools import cached_property
 from typing import TypeAlias, Union
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._arrays import Array
 from ._environment import compiled
 from ._forms import Compiler, check_form, check_ingredients, owners_values
+from ._point_load import PointLoad
 from ._space import Space
 
 # What a load may be: a constant, a field (a `Constant` and a `Function` are UFL expressions), a
-# function of the coordinates x, or a linear form.
+# function of the coordinates x, a linear form, its assembled vector, or masses at points.
 Load: TypeAlias = Union[  # noqa: UP007  Unlike the operator, it gives the same object in every Python.
     float,
     Sequence[float],
@@ -27,6 +30,9 @@ Load: TypeAlias = Union[  # noqa: UP007  Unlike the operator, it gives the same 
     Callable[[Array], ArrayLike],
     ufl.Form,
     fem.Form,
+    PETSc.Vec,
+    la.Vector,
+    PointLoad,
 ]
 
 
@@ -48,6 +54,37 @@ def _is_numeric(value: object) -> bool:
     return isinstance(value, numbers.Number | np.ndarray)
 
 
+def finite(name: str, values: Array, space: Space) -> Array:
+    """Return the values, unless some on any rank are not finite. Collective."""
+    if space.team.any(not np.isfinite(values).all()):
+        raise ValueError(f"{name} has values that are not finite (NaN or infinite)")
+    return values
+
+
+def _entries(vector: PETSc.Vec | la.Vector) -> Array:
+    return vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
+
+
+def _check_assembled(name: str, f: Load, space: Space) -> None:
+    """Refuse a vector or a point load that is not for this space."""
+    if isinstance(f, PointLoad):
+        if f.V.mesh is not space.mesh or f.V.value_shape != space.V.value_shape:
+            raise ValueError(f"{name} is a point load for another mesh or shape than V's")
+        return
+    if not isinstance(f, PETSc.Vec | la.Vector):
+        raise ValueError(f"{name} must be of the same kind on every rank")
+    vector: la.Vector = f
+    owned = (
+        len(_entries(f))
+        if isinstance(f, PETSc.Vec)
+        else vector.index_map.size_local * vector.block_size
+    )
+    if owned != space.owned:
+        raise ValueError(f"{name} has {owned} owned entries on a rank where V has {space.owned}")
+    if _entries(f).dtype != np.float64:
+        raise ValueError(f"{name} has {_entries(f).dtype} values, and must be real doubles")
+
+
 class LoadAssembler:
     """Assembles b = m(f, v) for a field f, and a linear form as it stands."""
 
@@ -62,6 +99,12 @@ class LoadAssembler:
         """Return the load vector on all owned dofs. Collective."""
         space = self._space
         space.geometry.check()
+        if space.team.any(isinstance(f, PETSc.Vec | la.Vector | PointLoad)):
+            with space.team.together():
+                _check_assembled(name, f, space)
+            if isinstance(f, PointLoad):
+                return f.vector(space)
+            return finite(name, np.array(_entries(f)[: space.owned]), space)
         with space.team.together():
             form = self._form(name, f)
         is_zero = form is None
@@ -73,10 +116,7 @@ class LoadAssembler:
         form = form if is_compiled else self._compile(name, form)
         with nullcontext() if is_compiled else space.geometry.centred(), owners_values(form):
             fem.assemble_vector(contributions, form)
-        b = space.accumulate(contributions)
-        if space.team.any(~np.isfinite(b)):
-            raise ValueError(f"{name} has values that are not finite (NaN or infinite)")
-        return b
+        return finite(name, space.accumulate(contributions), space)
 
     def _form(self, name: str, f: Load) -> ufl.Form | fem.Form | None:
         """Return the linear form of a load, or None if it is symbolically zero."""
@@ -102,7 +142,8 @@ class LoadAssembler:
             if values.shape != shape and values.shape in ((space.size,), (space.owned,)):
                 raise ValueError(
                     f"{name} is a plain array with the shape of V's dofs, which could mean two "
-                    "things: copy a field's values into u.x.array and pass that Function"
+                    "things: copy a field's values into u.x.array and pass that Function, or "
+                    "pass an assembled load as a PETSc.Vec or a dolfinx.la.Vector"
                 )
             is_zero = values.ndim == 0 and values == 0
             field = fem.Constant(space.mesh, np.zeros(shape) if is_zero else values)
@@ -116,7 +157,7 @@ class LoadAssembler:
         else:
             raise TypeError(
                 f"{name} must be a number, a Constant, a Function, a UFL expression, a callable of "
-                f"x or a linear form, not {type(f).__name__}"
+                f"x, a linear form, an assembled vector or a point load, not {type(f).__name__}"
             )
         if field.ufl_shape != shape or field.ufl_free_indices:
             raise ValueError(f"{name} has the shape {field.ufl_shape}, but V has the shape {shape}")

@@ -7,7 +7,6 @@ import ufl
 from dolfinx import fem
 
 from .. import _checks as check
-from .._arrays import length
 from ..algebra._options import Options
 from ..algebra._parallel import one_thread
 from ..algebra._spectrum import Spectrum
@@ -84,15 +83,13 @@ class EllipticOperator:
         discrete.team.agree(alpha=alpha, beta=beta)
         dofs, problem, pencil = discrete.dofs, discrete.problem, discrete.problem.pencil
         with one_thread():
-            b, less = dofs.restrict(discrete.assemble("f", f)), None
+            b, less = discrete.vector("f", f), None
             if discrete.has_lifting:
                 Sg, Mg = (dofs.boundary_size * dofs.restrict(y) for y in discrete.on_boundary())
                 less = alpha * pencil.S.unit * Sg + beta * pencil.M.unit * Mg
             load = problem.load(b, less=less)
             x = problem.solve_shifted(alpha, beta, load)
-            if not beta and problem.kernel.dim and load.scale:
-                whole = abs(problem.load_factor([load]).item())
-                discrete.warn_of_removed_share(load.scale * length(load.kernel) / whole)
+            discrete.warn_of_removed_share(0.0 if beta else problem.kernel_share(load))
             return discrete.space.function(dofs.spread(x, dofs.boundary.copy()))
 
     def spectrum(self) -> Spectrum:

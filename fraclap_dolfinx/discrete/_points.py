@@ -17,13 +17,14 @@ _INSIDE = 1e-8  # the distance from a cell, in its diameters, that round-off may
 _NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approximate the true one
 
 
-def _checked(points: ArrayLike | None, gdim: int) -> Array:
+def as_points(points: ArrayLike | None, gdim: int) -> Array:
+    """Return a user's points, by rows."""
     x = check.reals("points", [] if points is None else points)
     if not x.size:
-        return np.zeros((0, 3))
+        return np.zeros((0, gdim))
     if x.ndim != 2 or x.shape[1] not in (gdim, 3):
         raise ValueError(f"points must have the shape (k, {gdim}) or (k, 3), not {x.shape}")
-    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+    return x
 
 
 def _nearest(
@@ -79,8 +80,9 @@ def point_functionals(space: Space, points: ArrayLike | None) -> sparse.csr_matr
     """
     team, msh, block = space.team, space.mesh, space.block
     with team.together():
-        x = _checked(points, msh.geometry.dim)
-    team.agree(points=x.tolist())
+        given = as_points(points, msh.geometry.dim)
+    team.agree(points=given.tobytes())
+    x = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
     if not len(x):
         return sparse.csr_matrix((0, space.size))
     space.geometry.check()
@@ -94,7 +96,7 @@ def point_functionals(space: Space, points: ArrayLike | None) -> sparse.csr_matr
     outside = nearest > (_INSIDE if msh.topology.dim == msh.geometry.dim else _NEAR_SURFACE)
     if outside.any():
         index = int(outside.argmax())
-        point = tuple(np.asarray(points, dtype=float)[index].tolist())
+        point = tuple(given[index].tolist())
         raise ValueError(f"points[{index}] = {point} is outside the mesh")
 
     keep = owner[which] == team.comm.rank

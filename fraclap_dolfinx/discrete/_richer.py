@@ -2,11 +2,13 @@
 
 from functools import cached_property
 
+from petsc4py import PETSc
+
 import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy import sparse
 from ufl.algorithms import extract_coefficients
 
@@ -19,6 +21,7 @@ from ._discretisation import Discretisation
 from ._forms import check_form, owners_values
 from ._free import FreeDofs
 from ._loads import Load, LoadAssembler
+from ._point_load import PointLoad
 from ._space import Space
 
 _CANNOT = "so the mesh's error cannot be estimated"
@@ -147,6 +150,10 @@ class Richer:
         """Return a user's load as a free vector in the user's units."""
         if isinstance(f, fem.Form):
             raise TypeError(f"{name} is a compiled form, {_CANNOT}: pass the UFL form itself")
+        if isinstance(f, PETSc.Vec | la.Vector):
+            raise TypeError(f"{name} is an assembled vector, {_CANNOT}: pass its UFL form")
+        if isinstance(f, PointLoad):
+            return self._dofs.restrict(f.vector(self._space))
         if isinstance(f, ufl.Form) and f.arguments():
             check_form(name, f, 1, self._discrete.space)
             f = self._carried(name, f)
@@ -155,7 +162,8 @@ class Richer:
     def products(self, field: Array) -> tuple[Array, Array]:
         """Return the whole S and M times a field of V, as free vectors in the pencil's units."""
         richer = self._space.with_ghosts(self._interpolate(field))
-        return self._S.times(richer), self._M.times(richer)
+        fine = self.levels.fine
+        return self._S.times(richer, fine.stiffness), self._M.times(richer, fine.mass)
 
     @cached_property
     def _cellwise(self) -> tuple[Space, fem.Function, fem.Form]:

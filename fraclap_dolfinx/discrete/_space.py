@@ -1,5 +1,7 @@
 """A function space, and the ghosts of its fields. It holds no PETSc object."""
 
+from functools import cached_property
+
 import basix
 import numpy as np
 from dolfinx import fem, la, mesh
@@ -89,17 +91,21 @@ class Space:
         self._scratch.scatter_reverse(la.InsertMode.add)
         return np.array(self._scratch.array[: self.owned])
 
+    @cached_property
+    def _complex_template(self) -> fem.Function:
+        return fem.Function(self.V, dtype=np.complex128)
+
     def function(self, field: Array | float, into: fem.Function | None = None) -> fem.Function:
         """Return a field as a new `Function`, or in the given one."""
         # A copy shares its template's communicators, of which MPICH has only about 2,000.
         u = into
         if u is None:
-            u = self._template.copy()
+            u = (self._complex_template if np.iscomplexobj(field) else self._template).copy()
             u.name = self._template.name  # a copy loses it in DOLFINx 0.10
         u.x.array[:] = field
         return u
 
-    def check_target(self, u: fem.Function | None) -> None:
+    def check_target(self, u: fem.Function | None, is_complex: bool = False) -> None:
         """Refuse a `u=` that cannot hold a result."""
         if u is None:
             return
@@ -107,8 +113,13 @@ class Space:
             raise TypeError(f"u must be a Function, not {type(u).__name__}")
         W = u.function_space
         same = W.mesh is self.mesh and W.ufl_element() == self.V.ufl_element()
-        if not same or len(W.component()) or u.x.array.dtype != np.float64:
-            raise ValueError("u must be a real Function in the operator's space V")
+        if (
+            not same
+            or len(W.component())
+            or u.dtype != (np.complex128 if is_complex else np.float64)
+        ):
+            kind = "complex" if is_complex else "real"
+            raise ValueError(f"u must be a {kind} Function in the operator's space V")
         if compiled(W) is not compiled(self.V) and not np.array_equal(
             W.dofmap.list, self.V.dofmap.list
         ):

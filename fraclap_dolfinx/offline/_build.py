@@ -1,5 +1,6 @@
 """The one path from loads and functions to certified fields, for every method and problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,8 @@ from .._margins import FINE, QUICK, SHARP
 from ..algebra._problem import Problem
 from ..discrete._discretisation import Discretisation
 from ..discrete._lifting import Lifting
-from ..online._expansion import Expansion, Functions, check_range
+from ..online._expansion import Block, Expansion, Functions, check_range
+from ..online._parts import add_parts
 from ._combine import combine, vector_groups
 from ._estimate import Estimator
 from ._fields import Fields, Solution
@@ -35,12 +37,28 @@ class Built:
 
     def solution(self, phis: Functions, u: fem.Function | None = None) -> Solution:
         """Return the sum over the loads of these functions' results. Collective."""
-        weights = np.ones(len(phis))
-        solution = self.fields.solution(phis, weights, self.num_solves, u)
+        solution = self.fields.solution(phis, np.ones(len(phis)), self.num_solves, u)
+        return self._located(solution, [phis])
+
+    def with_blocks(self, blocks: Sequence[Block]) -> "Built":
+        """Return the same fields with other blocks for them."""
+        expansion = replace(self.fields.expansion, blocks=tuple(blocks))
+        return replace(self, fields=replace(self.fields, expansion=expansion))
+
+    def complex_solution(self, parts: Sequence[Functions], u: fem.Function | None) -> Solution:
+        """Return the result whose real and imaginary parts have these functions. Collective."""
+        real, imaginary = (self.fields.solution(phis, np.ones(len(phis))) for phis in parts)
+        errors = add_parts(real.error_parts, imaginary.error_parts)
+        u = self.fields.space.function(real.u.x.array + 1j * imaginary.u.x.array, into=u)
+        norm = float(np.hypot(real.norm, imaginary.norm))
+        return self._located(Solution(u, errors.total, self.num_solves, norm, errors, 0.0), parts)
+
+    def _located(self, solution: Solution, parts: Sequence[Functions]) -> Solution:
         if self.estimator is None:
             return solution
-        difference = self.fields.expansion.mesh_difference(phis, weights)
-        return replace(solution, indicators=self.estimator.indicators([difference]))
+        errors = [self.fields.expansion.mesh_difference(phis, np.ones(len(phis))) for phis in parts]
+        indicators = self.estimator.indicators(errors)
+        return replace(solution, mesh_error=length(np.concatenate(errors)), indicators=indicators)
 
 
 def _sharpen_enclosure(problem: Problem, task: Task) -> None:
@@ -74,7 +92,7 @@ def _carry_out(
 ) -> tuple[list[Piece], Expansion, Verdict, int]:
     """Build each load's piece, again and more tightly while their sum misses the tolerance."""
     _sharpen_enclosure(problem, task)
-    is_alone = len(task.loads) == 1 and not lifting and not problem.kernel.dim
+    is_alone = len(task.loads) == 1 and not (lifting or problem.kernel.dim or task.is_complex)
     rtol, solves = first_tolerance(task), 0
     for _ in range(_ATTEMPTS):
         pieces = _pieces(problem, task, rtol)

@@ -64,7 +64,8 @@ class Fields:
         if fields.ndim == 1:
             # BLAS rounds an entry by its position. This keeps ghosts equal to their owners.
             shared = self.space.shared
-            fields[shared] = sum(coefficients[:, None] * self.rows[:, shared])
+            if len(shared):
+                fields[shared] = sum(coefficients[:, None] * self.rows[:, shared])
         if self.expansion.lifting:  # the Dirichlet values, free of round-off
             fixed = np.flatnonzero(self.dofs.boundary)
             share = coefficients[..., -1:] / self.expansion.lifting
@@ -76,7 +77,10 @@ class Fields:
     ) -> Solution:
         """Return Σ weightₗ φₗ(A) fₗ and the lifting, in a new function or in `u`."""
         expansion = self.expansion
-        coefficients, parts = expansion.coefficients(phis, weights), expansion.error(phis, weights)
+        coefficients, parts = (
+            expansion.coefficients(phis, weights),
+            expansion.error(phis, weights),
+        )
         return Solution(
             u=self.space.function(self.combine(coefficients), into=u),
             error_bound=parts.total,

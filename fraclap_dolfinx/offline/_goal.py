@@ -94,6 +94,7 @@ class Task:
         lifting_gain: The most that a unit residual of the lifting changes the result by, if that
             is not 1 / lower.
         retries: Whether a tighter tolerance could help; it can't with a fixed rule or basis size.
+        is_complex: Whether there are two results, the real and the imaginary part of one.
     """
 
     loads: Sequence[ScaledLoad]
@@ -104,6 +105,7 @@ class Task:
     lifted: bool = True
     lifting_gain: float | None = None
     retries: bool = True
+    is_complex: bool = False
 
     @property
     def wanted(self) -> float:

@@ -44,7 +44,8 @@ class _KrylovStrategy:
         allowed, excess, worst = np.zeros(len(norms)), 0.0, np.zeros(0)
         for index, phi in enumerate(self._watched):
             terms = estimate.terms(phi, coarse)
-            allowed[index] = AIM * allowance(targets[index], estimate.rounding(phi, terms))
+            rounding = estimate.rounding(phi, np.abs(terms).max(axis=1))
+            allowed[index] = AIM * allowance(targets[index], rounding)
             with np.errstate(over="ignore"):
                 sizes = np.linalg.norm(estimate.triangle @ terms / allowed[index], axis=0)
             if not sizes.max() < excess:

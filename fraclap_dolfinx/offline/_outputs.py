@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, length
+from ..discrete._point_load import PointLoad
 from ..discrete._points import point_functionals
 from ._fields import Fields
 from ._origin import Origin
 
-Functionals: TypeAlias = "Sequence[ufl.Form | fem.Form] | None"
+Functionals: TypeAlias = "Sequence[ufl.Form | fem.Form | PETSc.Vec | la.Vector | PointLoad] | None"
 
 
 def _check_functionals(functionals: Functionals) -> list[ufl.Form | fem.Form]:
@@ -21,7 +24,7 @@ def _check_functionals(functionals: Functionals) -> list[ufl.Form | fem.Form]:
     if not isinstance(forms, list | tuple):
         raise TypeError(f"functionals must be a list of linear forms, not {type(forms).__name__}")
     for index, form in enumerate(forms):
-        if not isinstance(form, ufl.Form | fem.Form):
+        if not isinstance(form, ufl.Form | fem.Form | PETSc.Vec | la.Vector | PointLoad):
             kind = type(form).__name__
             raise TypeError(f"functionals[{index}] must be a linear UFL form, not {kind}")
     return list(forms)

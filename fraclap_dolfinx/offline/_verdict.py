@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import EPS, TINY
+from .._arrays import EPS, TINY, length
 from .._errors import warn_accuracy
 from ..online._expansion import Expansion
-from ..online._parts import ErrorParts
+from ..online._parts import ErrorParts, add_parts
 from ._goal import Piece, Task
 from ._greedy import REACHABLE
 
@@ -23,7 +23,8 @@ _AIM, _LEAST_GAIN = 0.5, 0.3
 _ROUNDING_REACH = 10  # round-off holds the other parts of a bound up to about this times its own
 
 _ADVICE = {
-    "quadrature": "Most of it is quadrature error: allow more nodes.",
+    "quadrature": "Most of it is from the rule or the fixed poles: allow more nodes, or use "
+    "apply for a load of which φ keeps little.",
     "reduction": "Most of it is from the basis: check max_dim, training_set and petsc_options, "
     "unless the operator is very ill-conditioned.",
     "solves": "Most of it is from inexact solves: check petsc_options.",
@@ -38,6 +39,12 @@ class Verdict:
 
     ratio: float = 0.0
     parts: ErrorParts = ErrorParts()
+
+    @classmethod
+    def of(cls, parts: ErrorParts, norm: float, scale: float) -> "Verdict":
+        """Return the verdict on a bound, for a result of this norm from a load of this size."""
+        is_underflow = parts.total <= _UNDERFLOW * max(scale, 1.0)
+        return cls(0.0 if is_underflow else parts.total / max(float(norm), TINY), parts)
 
     @property
     def fixed(self) -> float:
@@ -58,20 +65,21 @@ class Verdict:
 def judge(expansion: Expansion, task: Task) -> Verdict:
     """Return the verdict on the worst of a task's results."""
     worst, goal = Verdict(), task.goals[0]
-    underflow = _UNDERFLOW * max(1.0, *(load.scale for load in task.loads))
+    scale = max(load.scale for load in task.loads)
     for weights in task.weightings:
         norms = [expansion.norm(expansion.coefficients(phis, weights)) for phis in task.queries]
-        for phis, norm in zip(task.queries, goal.references(norms), strict=True):
-            parts = expansion.error(phis, weights)
-            ratio = 0.0 if parts.total <= underflow else parts.total / float(norm)
-            if not ratio <= worst.ratio:
-                worst = Verdict(ratio, parts)
+        parts = [expansion.error(phis, weights) for phis in task.queries]
+        if task.is_complex:
+            return Verdict.of(add_parts(parts[0], parts[1]), length(np.array(norms)), scale)
+        for bound, norm in zip(parts, goal.references(norms), strict=True):
+            verdict = Verdict.of(bound, norm, scale)
+            worst = worst if verdict.ratio <= worst.ratio else verdict
     return worst
 
 
 def first_tolerance(task: Task) -> float:
     """Return each load's tolerance, such that their errors add up to `rtol` at most."""
-    count = len(task.loads)
+    count = len(task.loads) * (1 + task.is_complex)
     share = CANCELLATION if task.independent and count > 1 else count
     return max(min(task.rtol, _LOOSEST) / share, EPS)
 

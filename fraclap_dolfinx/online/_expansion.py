@@ -27,6 +27,24 @@ class Block(Protocol):
     def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts: ...
 
 
+@dataclass(frozen=True)
+class Evaluated:
+    """The block of one function whose coefficients and bound are known already."""
+
+    values: Array
+    parts: ErrorParts
+
+    @property
+    def dim(self) -> int:
+        return len(self.values)
+
+    def coefficients(self, phi: SpectralFunction, interval: Interval) -> Array:
+        return self.values
+
+    def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
+        return self.parts
+
+
 def check_range(phi: SpectralFunction, interval: Interval, scale: float) -> None:
     """Refuse a function whose result a double cannot hold."""
     with np.errstate(all="ignore"):
@@ -102,7 +120,7 @@ class Expansion:
         ]
         parts.append(self._on_kernel(phis, weights) @ self.kernel)
         if self.lifting:
-            parts.append(np.array([0.0 if isinstance(phis[0], PowerSlope) else self.lifting]))
+            parts.append(np.array([self.lifting * phis[0].is_lifted]))
         return np.concatenate(parts)
 
     def table(self, orders: Array, weights: Array, derivative: bool = False) -> Array:
@@ -113,7 +131,7 @@ class Expansion:
     def error(self, phis: Functions, weights: Array) -> ErrorParts:
         """Return the error bound, by cause."""
         parts = ErrorParts(
-            lifting=0.0 if isinstance(phis[0], PowerSlope) else self.lifting_error,
+            lifting=self.lifting_error * phis[0].is_lifted,
             rounding=float(np.abs(self._on_kernel(phis, weights)) @ self.kernel_noise),
         )
         for block, phi, weight in zip(self.blocks, phis, weights, strict=True):

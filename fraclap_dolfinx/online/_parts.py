@@ -8,9 +8,10 @@ class ErrorParts:
     """The terms of an error bound, each absolute and in the norm of `m`.
 
     Attributes:
-        quadrature: From the rule for Kato's integral. The Krylov method has none.
+        quadrature: From the rule for Kato's integral, or from fixed poles.
+            The Krylov method has none.
         reduction: From the reduced basis, the inexact solves that built it included.
-        solves: From the inexact solves of the Gauss and sinc methods.
+        solves: From the inexact solves of the Gauss and sinc methods, or at fixed poles.
         lifting: From the harmonic extension of non-zero Dirichlet values.
         rounding: The allowance for round-off, in assembly and after it.
     """

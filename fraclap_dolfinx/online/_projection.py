@@ -19,6 +19,8 @@ from ..scalar._functions import SpectralFunction
 from ..scalar._interval import Interval, supremum
 from ._parts import ErrorParts
 
+_SHARING = 4  # any rotation gives a bound; sharing one among more functions gives a looser one
+
 
 def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
     """Return the ascending eigenvalues and the eigenvectors of a reduced stiffness matrix.
@@ -89,35 +91,54 @@ class Projection:
 
     def terms(self, phi: SpectralFunction, lam: Array) -> Array:
         """Return the factors of the residual columns in the error, with a column per λ."""
-        return np.vstack([self.load[:, None] * phi.differences(lam, self.theta), phi(lam)])
+        values = phi(lam)
+        terms = np.empty((*values.shape[:-1], self.dim + 1, len(lam)))
+        phi.differences(lam, self.theta, self.load, out=terms[..., :-1, :])
+        terms[..., -1, :] = values
+        return terms
 
-    def rounding(self, phi: SpectralFunction, terms: Array) -> float:
-        """Return the allowance for round-off, for the load divided by `scale`."""
-        values = np.abs(self.load * phi(self.theta))
-        largest = SAMPLE_MARGIN * np.abs(terms).max(axis=1)
-        in_terms = phi.precision * self._column_norms @ (largest + np.r_[values, 0.0])
-        return float(self.noise @ largest + in_terms + ARITHMETIC * values.sum() + TINY)
+    def rounding(self, phi: SpectralFunction, largest: Array) -> Array:
+        """Return the allowance for round-off, from the largest size of each row of `terms`.
+
+        It is for the load divided by `scale`.
+        """
+        values, largest = np.abs(self.load * phi(self.theta)), SAMPLE_MARGIN * largest
+        in_terms = phi.precision * (largest @ self._column_norms + values @ self._column_norms[:-1])
+        return largest @ self.noise + in_terms + ARITHMETIC * values.sum(axis=-1) + TINY
 
     def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
-        """Bound the distance of `coefficients` from φ(A) f.
+        """Bound the distance of `coefficients` from φ(A) f."""
+        return self.errors(phi, interval)[0]
+
+    def errors(self, phi: SpectralFunction, interval: Interval) -> list[ErrorParts]:
+        """Return that bound for each function of a family.
 
         With the residuals written as Q T, the error is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, and for any
         σₖ > 0 its square is at most Σ σₖ · sup Σ gₖ²/σₖ. With σₖ = sup |gₖ| that is no more than
         (Σ sup |gₖ|)². It holds after any rotation of Q; the principal axes of g make it small.
         """
-        if not self.scale or phi.is_zero:
-            return ErrorParts()
         terms = self.terms(phi, interval.samples(phi.density))
-        g = self.triangle @ terms
-        size = max(np.abs(g).max(), TINY)
-        g /= size
-        g = np.linalg.eigh(g @ g.T)[1].T @ g
-        sigma = np.abs(g).max(axis=1) + 1e-100
-        squared = sigma.sum() * supremum((1 / sigma) @ g**2)
-        return ErrorParts(
-            reduction=float(self.scale * size * np.sqrt(squared)),
-            rounding=self.scale * self.rounding(phi, terms) + TINY,
+        terms = terms.reshape(-1, *terms.shape[-2:])
+        largest = np.maximum(terms.max(axis=-1), -terms.min(axis=-1))
+        size = np.maximum(largest @ self._column_norms, TINY)
+        terms /= size[:, None, None]
+        g = self._rotated_triangles(terms) @ terms
+        g *= g
+        sigma = np.sqrt(g.max(axis=-1)) + 1e-100
+        squared = sigma.sum(axis=-1) * supremum((1 / sigma[:, None] @ g)[:, 0])
+        bounds = (
+            self.scale * size * np.sqrt(squared),
+            self.scale * self.rounding(phi, largest) + TINY,
         )
+        pairs = np.where(np.logical_or(phi.is_zero, not self.scale), 0.0, bounds)
+        return [ErrorParts(reduction=a, rounding=b) for a, b in pairs.T.tolist()]
+
+    def _rotated_triangles(self, terms: Array) -> Array:
+        """Return T on each function's principal axes. A family's neighbours share them."""
+        stride = min(len(terms), _SHARING)
+        g = self.triangle @ terms[::stride, :, ::stride]
+        axes = np.linalg.eigh(g @ g.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+        return np.repeat(axes @ self.triangle, stride, axis=0)[: len(terms)]
 
     def norm(self, phi: SpectralFunction) -> float:
         """Return the norm of the reduced φ(A) f."""

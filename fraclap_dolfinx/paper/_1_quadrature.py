@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
 from ..offline._goal import Goal, Piece
+from ..online._expansion import Evaluated
 from ..online._gauss import MINUS, PLUS, gauss_rule, mesh_step, paper_sizes, side_gain, split_size
 from ..online._parts import ErrorParts
-from ..scalar._functions import Power, SpectralFunction
+from ..scalar._functions import Power
 from ..scalar._interval import Interval
 from ..scalar._laguerre import check_node_count
 from ..scalar._rule import Rule
@@ -32,21 +33,6 @@ class RuleSettings:
         if isinstance(self.nodes, str):
             return paper_sizes(mesh_step(num_dofs), s)
         return split_size(self.nodes, s) if isinstance(self.nodes, int) else self.nodes
-
-
-@dataclass(frozen=True)
-class _Sum:
-    """The block of a finished sum: one vector, for one function."""
-
-    norm: float
-    parts: ErrorParts
-    dim: int = 1
-
-    def coefficients(self, phi: SpectralFunction, interval: Interval) -> Array:
-        return np.array([self.norm])
-
-    def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
-        return self.parts
 
 
 def _gauss(s: float, tolerance: float, interval: Interval, dofs: int, user: RuleSettings) -> Rule:
@@ -124,4 +110,9 @@ def build_sum(
         solves=float(scale * residuals[0]),
         rounding=float(scale * (residuals[1] + 4 * EPS * np.sqrt(len(gains)) * norm)),
     )
-    return Piece(_Sum(scale * norm, parts), [u[None] / (norm or 1.0)], len(gains), is_sum=True)
+    return Piece(
+        Evaluated(np.array([scale * norm]), parts),
+        [u[None] / (norm or 1.0)],
+        len(gains),
+        is_sum=True,
+    )

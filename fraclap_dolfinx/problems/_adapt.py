@@ -85,7 +85,7 @@ class _Outcome(NamedTuple):
     indicators: Array
 
 
-def _one_order(A: EllipticOperator, f: Load, s: float, reaction: float, rtol: float) -> _Outcome:
+def _one_order(A: EllipticOperator, f: Load, s: float, reaction: complex, rtol: float) -> _Outcome:
     result = solve(A, f, s, reaction=reaction, rtol=rtol, estimate=True)
     assert result.indicators is not None and result.mesh_error is not None
     numbers = result.norm, result.mesh_error, result.error_bound
@@ -198,7 +198,7 @@ def adapt(
     *,
     rtol: float = 1e-3,
     tags: Iterable[mesh.MeshTags] = (),
-    reaction: float = 0.0,
+    reaction: complex = 0.0,
     max_dofs: int = 500_000,
     progress: bool = False,
 ) -> Adapted:

@@ -1,18 +1,58 @@
 """Fractional heat flow, exact in time."""
 
+from collections.abc import Sequence
+
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._arrays import TINY, Array
 from ..algebra._parallel import one_thread
 from ..discrete._discretisation import Source
 from ..discrete._loads import Load
 from ..discrete._operator import EllipticOperator, discretisation_of
-from ..offline._build import build
+from ..offline._build import Built, build
 from ..offline._fields import Solution
 from ..offline._goal import Goal, Task
+from ..online._expansion import Evaluated
+from ..online._projection import Projection
 from ..scalar._functions import Decay, Forcing
 from ._settings import builder_for
 from ._sources import read
+
+# Results vary smoothly in log t. These trade the cost of steering against that of a second attempt.
+_FEW_TIMES, _PER_E, _MARGIN = 20, 3, 0.8
+_BATCH = 16  # times whose terms stay in the cache together
+
+
+def _stretch(times: Array) -> Array:
+    return np.floor(_PER_E * np.log(times + TINY))
+
+
+def _thinned(times: Array) -> Array:
+    """Return the ends of ascending times, and the first of each short stretch in log t."""
+    if len(times) <= _FEW_TIMES:
+        return times
+    first = np.unique(_stretch(times), return_index=True)[1]
+    return times[np.union1d(first, [len(times) - 1])]
+
+
+def _solutions(
+    built: Built, kinds: Sequence[type[Decay]], s: float, times: list[float]
+) -> list[Solution]:
+    """Return the solutions at ascending times, with the bounds computed for many at once."""
+    expansion, solutions = built.fields.expansion, []
+    # Only times that lie close together go into one batch, since they share a part of the work.
+    stretches = np.split(times, 1 + np.flatnonzero(np.diff(_stretch(np.array(times)))))
+    for batch in (t[i : i + _BATCH].tolist() for t in stretches for i in range(0, len(t), _BATCH)):
+        evaluated = []
+        for block, kind in zip(expansion.blocks, kinds, strict=True):
+            assert isinstance(block, Projection)
+            query = kind(s, np.array(batch)[:, None]), expansion.interval
+            evaluated.append(map(Evaluated, block.coefficients(*query), block.errors(*query)))
+        for time, *blocks in zip(batch, *evaluated, strict=True):
+            solutions.append(built.with_blocks(blocks).solution([kind(s, time) for kind in kinds]))
+    return solutions
 
 
 def evolve(
@@ -57,9 +97,15 @@ def evolve(
         if not moments:
             return []
         kinds = [Decay, Forcing][: len(loads)]
-        goals = [
-            Goal([kind(s, time) for time in sorted(set(moments))], shared_norm=True)
-            for kind in kinds
-        ]
-        built = build(discrete, Task(loads, goals, rtol, builder), estimator)
-        return [built.solution([kind(s, time) for kind in kinds]) for time in moments]
+        distinct, order = np.unique(moments), np.argsort(moments).tolist()
+        # A few times shape the basis. If the bound at another then misses, all of them do.
+        for steering in (_thinned(distinct), distinct):
+            margin = 1.0 if len(steering) == len(distinct) else _MARGIN
+            goals = [Goal([kind(s, t) for t in steering.tolist()], True, margin) for kind in kinds]
+            built = build(discrete, Task(loads, goals, rtol, builder), estimator)
+            ordered = dict(zip(order, _solutions(built, kinds, s, sorted(moments)), strict=True))
+            solutions = [ordered[index] for index in range(len(moments))]
+            bound, norm = np.max([(one.error_bound, one.norm) for one in solutions], axis=0)
+            if margin == 1 or not built.is_met or not discrete.team.any(bound > rtol * norm):
+                break
+        return solutions

@@ -15,7 +15,7 @@ from ..offline._fields import Solution
 from ..offline._goal import Builder, Goal, Task
 from ..offline._model import ReducedModel
 from ..offline._origin import Origin
-from ..scalar._functions import Power, Reaction
+from ._reaction import pose
 from ._settings import builder_for, is_adaptive
 from ._sources import read
 
@@ -29,7 +29,7 @@ def solve(
     *,
     method: str = "krylov",
     rtol: float = 1e-8,
-    reaction: float = 0.0,
+    reaction: complex = 0.0,
     u: fem.Function | None = None,
     estimate: bool = False,
     progress: bool = False,
@@ -45,13 +45,14 @@ def solve(
 
     Args:
         A: The operator.
-        f: A number, a `Constant`, a `Function`, a UFL expression, a callable of x or a linear form.
+        f: A number, a `Constant`, a `Function`, a UFL expression, a callable of x, a linear form,
+            its assembled vector, or a `point_load`.
         s: The order, at least 0.
         method: "krylov", or the paper's "gauss", "sinc" or "rbm", which need 0 < s < 1 and no
             reaction.
         rtol: Asks for `error_bound` ≤ rtol ‖u‖. If that is out of reach, an `AccuracyWarning`
             comes with the result and its true bound.
-        reaction: A number, at least 0.
+        reaction: A number above −λ_minˢ, or a complex one; then `u` is a complex function.
         u: A function to write the result into.
         estimate: Whether to estimate the distance from the PDE's own solution too, in the space of
             one degree more. It gives the result's `mesh_error` and `indicators`.
@@ -72,7 +73,7 @@ def solve(
     with discrete.team.together():
         method = check.choice("method", method, ["krylov", "gauss", "sinc", "rbm"])
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
-        reaction = check.real("reaction", reaction, minimum=0)
+        reaction = check.scalar("reaction", reaction)
         if method != "krylov" and not 0 < s < 1:
             raise ValueError(
                 f"s must lie strictly between 0 and 1 for method={method!r}, not {s:g}"
@@ -80,17 +81,27 @@ def solve(
         if method != "krylov" and reaction:
             raise ValueError(f"reaction must be 0 for method={method!r}: use 'krylov'")
         builder = builder_for(method, progress, **settings)
-        discrete.space.check_target(u)
+        discrete.space.check_target(u, is_complex=bool(reaction.imag))
     discrete.team.agree(method=method, s=s, rtol=rtol, reaction=reaction, **settings)
 
     with one_thread():
         if method == "rbm":
             discrete.use_computed_mass_floor()
-        # With u = w + v for the lifting w, the equation is (Aˢ + reaction) v = f − reaction w.
-        phis = [Reaction(s, reaction) if reaction else Power(s)]
-        loads, estimator = read(A, [Source("f", f, reaction)], estimate)
-        task = Task(loads, [Goal(phis)], rtol, builder, retries=is_adaptive(settings))
-        return build(discrete, task, estimator).solution(phis, u)
+        sources, goals, gain = pose(discrete, f, s, reaction)
+        loads, estimator = read(A, sources, estimate)
+        task = Task(
+            loads,
+            goals,
+            rtol,
+            builder,
+            lifting_gain=gain,
+            retries=is_adaptive(settings),
+            is_complex=bool(reaction.imag),
+        )
+        built = build(discrete, task, estimator)
+        if task.is_complex:
+            return built.complex_solution(task.queries, u)
+        return built.solution(task.queries[0], u)
 
 
 def reduce(

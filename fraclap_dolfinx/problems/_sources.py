@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
+from .. import _checks as check
 from ..algebra._load import ScaledLoad
 from ..discrete._discretisation import Source
 from ..discrete._operator import EllipticOperator, discretisation_of, richer_of
@@ -16,8 +15,7 @@ def read(
     """Return the loads, and their estimator if one is asked for. Collective."""
     discrete = discretisation_of(A)
     with discrete.team.together():
-        if not isinstance(estimate, bool | np.bool_):
-            raise TypeError(f"estimate must be True or False, not {estimate!r:.60}")
+        estimate = check.flag("estimate", estimate)
     discrete.team.agree(estimate=estimate)
     loads = [discrete.load(source) for source in sources]
     return loads, Estimator(richer_of(A), sources, discrete.lifting) if estimate else None

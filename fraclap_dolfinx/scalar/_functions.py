@@ -12,12 +12,20 @@ from ._interval import Interval
 
 
 class SpectralFunction:
-    """A smooth function on the spectral interval."""
+    """A smooth function on the spectral interval.
+
+    It may also be a family of them, whose values have a leading axis.
+    """
 
     precision = ARITHMETIC  # the relative accuracy of `differences`
 
     @property
-    def is_zero(self) -> bool:
+    def is_lifted(self) -> bool:
+        """Whether its result includes the lifting of the Dirichlet values."""
+        return True
+
+    @property
+    def is_zero(self) -> bool | Array:
         """Whether φ vanishes exactly, and not by underflow."""
         return False
 
@@ -49,14 +57,17 @@ class SpectralFunction:
         """Return λ φ'(λ)."""
         return self.increment(lam, np.full_like(lam, 1e-8)) / 1e-8
 
-    def differences(self, lam: Array, theta: Array) -> Array:
-        """Return θ φ[λ, θ], with a row per θ and a column per λ."""
+    def differences(
+        self, lam: Array, theta: Array, factors: Array | float = 1.0, out: Array | None = None
+    ) -> Array:
+        """Return factor · θ φ[λ, θ], with a row per θ and a column per λ."""
         h = (lam - theta[:, None]) / theta[:, None]
         h[h == 0] = EPS
-        change = self(lam) - self(theta)[:, None]
-        near = np.nonzero(np.abs(h) < self.reach)
-        change[near] = self.increment(theta[near[0]], h[near])
-        return change / h
+        change = np.subtract(self(lam)[..., None, :], self(theta)[..., None], out=out)
+        rows, columns = np.nonzero(np.abs(h) < self.reach)
+        change[..., rows, columns] = self.increment(theta[rows], h[rows, columns])
+        change *= np.reshape(factors, (-1, 1)) / h
+        return change
 
 
 def _capped_power(lam: Array, s: float) -> Array:
@@ -91,6 +102,10 @@ class Power(SpectralFunction):
 class PowerSlope(Power):
     """The derivative of λ^-s with respect to s."""
 
+    @property
+    def is_lifted(self) -> bool:
+        return False
+
     def __call__(self, lam: Array) -> Array:
         return -np.log(lam) * lam**-self.s
 
@@ -115,24 +130,38 @@ class Matern(Power):
 
 @dataclass(frozen=True)
 class Reaction(Power):
-    """1 / (λ^s + reaction)."""
+    """The real part of factor / (λ^s + reaction).
 
-    reaction: float
+    Attributes:
+        crowding: The density of samples that a pole near the interval needs.
+    """
 
-    def __call__(self, lam: Array) -> Array:
+    reaction: complex
+    crowding: float = 1.0
+    factor: complex = 1.0
+    is_lifted: bool = True
+
+    def _resolvent(self, lam: Array) -> Array:
         return 1 / (_capped_power(lam, self.s) + self.reaction)
 
+    def __call__(self, lam: Array) -> Array:
+        return (self.factor * self._resolvent(lam)).real
+
     def increment(self, theta: Array, h: Array) -> Array:
-        share = _capped_power(theta, self.s) * self(theta)
-        return -share * _growth(h, self.s) * self(theta * (1 + h))
+        share = self.factor * (_capped_power(theta, self.s) * self._resolvent(theta))
+        return (-share * _growth(h, self.s) * self._resolvent(theta * (1 + h))).real
+
+    @property
+    def density(self) -> float:
+        return max(super().density, self.crowding)
 
 
 @dataclass(frozen=True)
 class Decay(SpectralFunction):
-    """exp(−time λ^s): what becomes of an initial value."""
+    """exp(−time λ^s): what becomes of an initial value. A column of times gives a family."""
 
     s: float
-    time: float
+    time: float | Array
 
     def _exponent(self, lam: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -156,8 +185,8 @@ class Forcing(Decay):
     """(1 − exp(−time λ^s)) / λ^s: what becomes of a steady load."""
 
     @property
-    def is_zero(self) -> bool:
-        return not self.time
+    def is_zero(self) -> bool | Array:
+        return np.squeeze(self.time == 0)
 
     def __call__(self, lam: Array) -> Array:
         exponent = self._exponent(lam)

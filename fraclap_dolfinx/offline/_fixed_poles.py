@@ -1,0 +1,236 @@
+"""φ(A) as a fixed recipe of shifted solves: linear, symmetric, and prepared once for many loads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import TINY, Array, length
+from .._margins import FINE, SHARP
+from ..algebra._factors import (
+    Factors,
+    Recycling,
+    ShiftSolver,
+    factor_doubles,
+    factor_settings,
+    factors_fit,
+    factors_pay,
+)
+from ..algebra._load import ScaledLoad
+from ..algebra._problem import Problem
+from ..online._expansion import check_range
+from ..online._parts import ErrorParts
+from ..scalar._approximation import approximate
+from ..scalar._functions import Power, SpectralFunction
+from ..scalar._rational import LOAD, Rational, Solve
+
+# The fit's share of `rtol`. More saves poles, but leaves less for round-off and for iterations.
+_WITH_FACTORS, _WITHOUT_FACTORS = 0.9, 0.6
+_FOR_SOLVES = 0.8  # of what the fit leaves
+_LOOSEST_FIT = 0.1  # beyond this, an approximation of a positive φ need not be positive
+_OUT_OF_REACH = 1e-9  # a fit that misses both this and its tolerance is no matter of round-off
+_ITERATIVE_RTOL = 1e-6  # however loose `rtol`, the map is linear to about this without factors
+_RECYCLED = 16  # solutions at most: later solves gain too little from more
+_BLOCK = 32  # loads in one solve: larger blocks are no faster, and take more memory
+_FEWEST_IN_BLOCK = 4  # fewer loads than this go one by one, if their factors are there
+
+
+class Applied(NamedTuple):
+    """Results as free vectors in the user's units, and the norm and bound of one combination."""
+
+    rows: Array
+    norm: float
+    parts: ErrorParts
+
+
+def _linked(solver: ShiftSolver, rows: Array, p: float, q: float) -> Array:
+    """Return (p S + q M) times each row."""
+    rhs = np.zeros_like(rows)
+    for b, x in zip(rhs, rows, strict=True):
+        for factor, times in ((p, solver.pencil.stiffness), (q, solver.pencil.mass)):
+            if factor:
+                b += factor * times(x)
+    solver.kernel.remove_from_load(rhs)
+    return rhs
+
+
+class FixedPoles:
+    """An approximation of φ(A), with the solvers for its poles. Every method is collective."""
+
+    def __init__(
+        self, problem: Problem, phi: SpectralFunction, rtol: float, factorise: bool | None = None
+    ) -> None:
+        self._problem, self._pencil, self._team = problem, problem.pencil, problem.team
+        self.phi, self.rtol, self.at_zero = phi, rtol, phi.at_zero if problem.kernel.dim else 0.0
+        interval = problem.interval(FINE if isinstance(phi, Power) else SHARP)
+        check_range(phi, interval, 1.0)
+        self._prefers_factors = factors_pay(problem) if factorise is None else factorise
+        share = _WITH_FACTORS if self._prefers_factors else _WITHOUT_FACTORS
+        tolerance, self._solves_share = share * min(rtol, _LOOSEST_FIT), _FOR_SOLVES * (1 - share)
+        self._fit = fit = self._team.on_root(approximate, phi, interval, tolerance)
+        if not fit.absolute <= max(rtol, _OUT_OF_REACH) * fit.largest:
+            raise ValueError(
+                f"phi cannot be approximated to rtol={rtol:g} with real poles on "
+                f"[{interval.lower:.6g}, {interval.upper:.6g}], only to "
+                f"{fit.absolute / fit.largest:.1e} of its size: loosen rtol, or use apply"
+            )
+        # Each solve's matrix becomes S + tM in the pencil's units, or M.
+        stretch, solves = self._pencil.unit / fit.unit, fit.rational.solves
+        sizes = [solve.alpha * stretch or solve.beta for solve in solves]
+        self._gains = fit.gains * sizes
+        self._steps = [
+            Solve(float(alpha > 0), beta / size, weight, source, p * stretch / size, q / size)
+            for (alpha, beta, weight, source, p, q), size in zip(solves, sizes, strict=True)
+        ]
+        self._table, self._sources = np.array(self._steps).T, {step.source for step in self._steps}
+        self._shifts = Rational(self._steps).matrices
+        self._factors: dict[bool, Factors] = {}
+        self.is_factorised = problem.rank > 0 and self._chooses_factors(factorise)
+
+    def _chooses_factors(self, factorise: bool | None) -> bool:
+        pencil, count = self._pencil, len(self._shifts)
+        if factorise is None:
+            return self._prefers_factors and factors_fit(pencil, count)
+        if factorise:
+            way_round = "pass factorise=False, or use more machines"
+            self._team.check_memory(count * factor_doubles(pencil), f"{count} factors", way_round)
+            if factor_settings(pencil, False) is None:
+                raise ValueError("factorise=True needs a PETSc with MUMPS on more than one rank")
+        return factorise
+
+    @property
+    def num_solves(self) -> int:
+        """The number of solves for each load."""
+        return len(self._steps)
+
+    def factors(self, for_blocks: bool) -> Factors:
+        """Return the factors that suit single loads or blocks, or the others if memory is short."""
+        if for_blocks not in self._factors:
+            settings = factor_settings(self._pencil, for_blocks)
+            other = self._factors.get(not for_blocks)
+            assert settings is not None
+            if other and (
+                other.settings == settings or not factors_fit(self._pencil, len(self._shifts))
+            ):
+                self._factors[for_blocks] = other
+            else:
+                self._factors[for_blocks] = Factors(self._problem, self._shifts, settings)
+        return self._factors[for_blocks]
+
+    def _run(
+        self, solver: ShiftSolver, loads: Array, mix: Array, allowed: float
+    ) -> tuple[Array, Array]:
+        """Return the rational function of some loads, and the errors in their `mix`.
+
+        Those are from the residuals and from round-off; `allowed` is what the first may be.
+        """
+        pencil, count = solver.pencil, len(self._steps)
+        total, squares = np.zeros_like(loads), np.zeros((count, 3))
+        kept: dict[int, Array] = {}
+        for k, (alpha, beta, weight, source, p, q) in enumerate(self._steps):
+            # A solve from the load is made for the load itself, and scaled after.
+            rhs, scale = (loads, q) if source == LOAD else (_linked(solver, kept[source], p, q), 1)
+            target = allowed / count / max(self._gains[k] * abs(scale), TINY)
+            x = solver.solve((alpha, beta), rhs, target)
+            first, b = (x[0], rhs[0]) if len(mix) == 1 else (mix @ x, mix @ rhs)
+            residual = solver.product((alpha, beta), first)
+            residual -= b
+            solver.kernel.remove_from_load(residual)
+            residual *= pencil.dual_weights
+            squares[k, 0], squares[k, 1:] = residual @ residual, pencil.squared_noise(first)
+            squares[k] *= scale**2
+            if k in self._sources:
+                kept.pop(source, None)  # a chain has one link at a time
+                kept[k] = scale * x
+            if weight:
+                x *= weight * scale
+                total += x
+        sizes = np.sqrt(self._team.sum(squares))
+        alpha, beta, _, sources, p, q = self._table
+        linked = np.vstack([sizes[:, 1:], np.zeros(2)])[
+            sources.astype(int)
+        ]  # the last is the load's
+        noise = (
+            alpha * sizes[:, 1] + beta * sizes[:, 2] + abs(p) * linked[:, 0] + abs(q) * linked[:, 1]
+        )
+        return total, np.array([self._gains @ sizes[:, 0], self._gains @ noise])
+
+    def _substitute(self, loads: Array, mix: Array) -> tuple[Array, Array]:
+        factors = self.factors(for_blocks=len(loads) > 1)
+        if factors.order is None:
+            return self._run(factors, loads, mix, 0.0)
+        loads[:, factors.order], errors = self._run(factors, loads.take(factors.order, 1), mix, 0.0)
+        return loads, errors
+
+    def _norm(self, x: Array) -> float:
+        return float(np.sqrt(self._team.sum(x @ self._pencil.mass(x))))
+
+    def _iterate(self, load: ScaledLoad, rtol: float) -> tuple[Array, Array]:
+        """Solve iteratively. The tolerances need the result's norm, which is guessed first."""
+        pencil, fit, loads = self._pencil, self._fit, load.vector[None]
+        is_chain = self._steps[-1].source == len(self._steps) - 2
+        solver = Recycling(self._problem, 1 if is_chain else _RECYCLED)
+        (x,) = solver.solve((1.0, fit.unit / pencil.unit), loads, 0.1 * load.size)
+        mass, energy, overlap = self._team.sum(
+            [x @ pencil.mass(x), x @ pencil.stiffness(x), x @ load.vector]
+        )
+        theta = np.array([max(energy / max(mass, TINY) * pencil.unit / fit.unit, 1.0)])
+        norm = float(abs(fit.rational(theta)[0] * overlap) / np.sqrt(max(mass, TINY)))
+        for _ in range(2):
+            allowed = self._solves_share * rtol * norm
+            rows, errors = self._run(solver, loads, np.ones(1), allowed)
+            norm = self._norm(rows[0])
+            if errors[0] <= max(self._solves_share * rtol * norm, errors[1]) or errors[0] > allowed:
+                break
+        return rows, errors
+
+    def apply(self, loads: Sequence[ScaledLoad], linear_to: float = _ITERATIVE_RTOL) -> Applied:
+        """Return φ(A) of one load, or of a block from `blocks`.
+
+        For a block, the norm and the bound are those of a fixed sum of its loads, each of size 1.
+        """
+        problem, fit, single = self._problem, self._fit, len(loads) == 1
+        mix = np.cos(np.arange(len(loads)) ** 2.0)
+        rows, errors = np.array([load.vector for load in loads]), np.zeros(2)
+        if not problem.rank or all(load.is_zero for load in loads):
+            rows[:] = 0
+        elif self.is_factorised:
+            rows, errors = self._substitute(rows, mix)
+        else:
+            rows, errors = self._iterate(loads[0], min(self.rtol, linear_to))
+        norm = self._norm(mix @ rows) * fit.size
+        rows *= fit.size
+
+        in_kernel = np.array([load.kernel for load in loads])
+        size, noise = np.abs(mix) @ [(load.size, load.noise) for load in loads]
+        leak, at_zero = problem.tilt() * length(mix @ in_kernel), self.at_zero or 0.0
+        solves, rounding = errors * fit.size + [
+            0.0,
+            fit.largest * (noise + leak) * (problem.rank > 0),
+        ]
+        approximation = fit.error(size, norm + solves + rounding) if norm else fit.largest * size
+        if at_zero:
+            rows += at_zero * in_kernel @ problem.kernel.rows
+            rounding += abs(at_zero) * (2 * noise + leak + problem.tilt() * size)
+            norm = float(np.hypot(norm, at_zero * length(mix @ in_kernel)))
+        rows *= np.array([[load.scale] for load in loads]) / self._pencil.root_mass_unit
+        unit = loads[0].scale if single else 1.0
+        parts = ErrorParts(
+            quadrature=float(unit * approximation),
+            solves=float(unit * solves),
+            rounding=float(unit * rounding),
+        )
+        return Applied(rows, unit * norm, parts)
+
+    def blocks(self, count: int) -> list[range]:
+        """Split a number of loads into the blocks that `apply` takes."""
+        is_few = count < _FEWEST_IN_BLOCK and True not in self._factors
+        number = -(-count // _BLOCK) if self.is_factorised and not is_few else count
+        ends = np.linspace(0, count, number + 1).round().astype(int).tolist()
+        return [range(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    def destroy(self) -> None:
+        """Free the factors."""
+        for factors in self._factors.values():
+            factors.destroy()
+        self._factors.clear()

@@ -1,0 +1,190 @@
+"""A function of the operator, prepared once for many loads."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._arrays import Array
+from .._margins import SHARP
+from ..algebra._load import ScaledLoad
+from ..algebra._parallel import one_thread
+from ..discrete._discretisation import Discretisation, Source
+from ..discrete._loads import Load
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..offline._fields import Solution
+from ..offline._fixed_poles import FixedPoles
+from ..offline._verdict import Verdict
+from ..scalar._functions import Power, SpectralFunction, UserFunction
+
+_KRYLOV_RTOL = 1e-11  # CG and MINRES need a map that is linear to about their own tolerance
+
+
+class _Shell:
+    """A symmetric map of owned entries, as the context of PETSc's `python` matrix or PC."""
+
+    def __init__(self, action: Callable[[Array], Array]) -> None:
+        self._action = action
+
+    def apply(self, owner: PETSc.Mat | PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._action(x.array_r)
+
+    mult = multTranspose = applyTranspose = apply
+
+
+class OperatorFunction:
+    """φ(A) by a rational approximation with fixed poles. Every call is collective.
+
+    A load then costs one solve for each pole, and the map is linear and symmetric. The operator
+    must stay open while this is in use.
+
+    Args:
+        A: An operator with zero Dirichlet values.
+        phi: A number p, for Aᵖ, or a vectorised function as in `apply`. If A has a kernel and φ(0)
+            is not finite, each load's part in the kernel is dropped.
+        rtol: Asks for `error_bound` ≤ rtol ‖φ(A) f‖, for every load.
+        factorise: Whether to keep a Cholesky factor for each pole, or to use the operator's own
+            solver. By default it does where the factors fit into memory and are faster.
+
+    Raises:
+        ValueError: If real poles cannot approximate `phi` to `rtol`.
+    """
+
+    def __init__(
+        self,
+        A: EllipticOperator,
+        phi: float | Callable[[Array], ArrayLike],
+        *,
+        rtol: float = 1e-8,
+        factorise: bool | None = None,
+    ) -> None:
+        discrete = discretisation_of(A)
+        with discrete.team.together():
+            power = None if callable(phi) else check.real("phi", phi)
+            rtol = check.positive("rtol", rtol)
+            factorise = None if factorise is None else check.flag("factorise", factorise)
+            if discrete.has_lifting:
+                raise ValueError(
+                    "OperatorFunction is linear, so it needs zero Dirichlet values, and A's bcs "
+                    "have others: apply it to u less their lifting"
+                )
+        discrete.team.agree(phi=power, rtol=rtol, factorise=factorise)
+        with one_thread():
+            function: SpectralFunction = Power(-(power or 0.0))
+            if callable(phi):
+                interval = discrete.problem.interval(SHARP)
+                with discrete.team.together():
+                    function = UserFunction(phi, interval)
+            poles = FixedPoles(discrete.problem, function, rtol, factorise)
+            if poles.is_factorised:
+                poles.factors(for_blocks=False)
+        self._A = A
+        self._poles: FixedPoles | None = poles
+
+    def _open(self) -> tuple[Discretisation, FixedPoles]:
+        if self._poles is None:
+            raise ValueError("the OperatorFunction is closed: make a new one")
+        return discretisation_of(self._A), self._poles
+
+    def _removed_share(self, load: ScaledLoad) -> float:
+        discrete, poles = self._open()
+        return 0.0 if poles.at_zero is not None else discrete.problem.kernel_share(load)
+
+    def __call__(self, f: Load, *, u: fem.Function | None = None) -> Solution:
+        """Return φ(A) f with its error bound, in a new function or in `u`, which may be `f`."""
+        discrete, poles = self._open()
+        with discrete.team.together():
+            discrete.space.check_target(u)
+        with one_thread():
+            load = discrete.load(Source("f", f))
+            (x,), norm, parts = poles.apply([load])
+            share = self._removed_share(load)
+        discrete.warn_of_removed_share(share)
+        Verdict.of(parts, norm, load.scale).warn_if_missed(poles.rtol)
+        u = discrete.space.function(discrete.dofs.spread(x), into=u)
+        return Solution(u, parts.total, poles.num_solves, norm, parts, share)
+
+    def apply_many(self, fields: ArrayLike) -> Array:
+        """Return φ(A) of each row of an array, laid out as `u.x.array` in and out.
+
+        It solves in blocks, with factors of their own that the first call makes. The bound of one
+        combination of each block is checked, and gives an `AccuracyWarning` if it misses `rtol`.
+        """
+        discrete, poles = self._open()
+        space = discrete.space
+        with space.team.together():
+            rows = check.rows("fields", fields, space.size, space.owned)
+        space.team.agree(fields=len(rows))
+        what, way_round = f"apply_many for {len(rows):,} fields", "pass them in batches"
+        space.team.check_memory(len(rows) * space.largest_size, what, way_round)
+        space.geometry.check()
+        results, worst, share = np.zeros((len(rows), space.size)), Verdict(), 0.0
+        with one_thread():
+            for block in poles.blocks(len(rows)):
+                loads = [discrete.problem.load(discrete.mass_load(rows[i])) for i in block]
+                applied = poles.apply(loads)
+                for index, x in zip(block, applied.rows, strict=True):
+                    discrete.dofs.spread(x, results[index])
+                verdict = Verdict.of(applied.parts, applied.norm, 1.0)
+                worst = verdict if not verdict.ratio <= worst.ratio else worst
+                share = max(share, *map(self._removed_share, loads))
+        discrete.warn_of_removed_share(share)
+        worst.warn_if_missed(poles.rtol)
+        return results
+
+    def _action(self, x: Array, is_form: bool) -> Array:
+        """Return M φ(A) x or φ(A) M⁻¹x on the free dofs, and x itself on the others."""
+        discrete, poles = self._open()
+        dofs, pencil = discrete.dofs, discrete.problem.pencil
+        with discrete.team.together():
+            if len(x) != discrete.space.owned:
+                raise ValueError(
+                    f"the vector has {len(x)} local entries, and V has {discrete.space.owned}"
+                )
+        with one_thread():
+            b = pencil.M.unit * pencil.mass(dofs.pick(x)) if is_form else dofs.pick(x)
+            (free,) = poles.apply([discrete.problem.load(b)], _KRYLOV_RTOL).rows
+            y = x.copy()
+            y[dofs.positions] = pencil.M.unit * pencil.mass(free) if is_form else free
+        return y
+
+    def matrix(self) -> PETSc.Mat:
+        """Return a matrix-free matrix of the form m(φ(A) u, v), which the caller destroys.
+
+        It is laid out as DOLFINx's matrices are, with unit rows and columns for constrained dofs.
+        """
+        space = self._open()[0].space
+        sizes = space.owned, space.V.dofmap.index_map.size_global * space.block
+        matrix = PETSc.Mat().create(space.team.comm)
+        matrix.setSizes((sizes, sizes), bsize=space.block)
+        matrix.setType("python")
+        matrix.setPythonContext(_Shell(lambda x: self._action(x, is_form=True)))
+        matrix.setUp()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.assemble()
+        return matrix
+
+    def preconditioner(self) -> object:
+        """Return a context for PETSc's `python` PC that maps a residual r to φ(A) M⁻¹r.
+
+        With p = −s it inverts the `matrix()` of p = s. Constrained dofs pass through unchanged.
+        """
+        self._open()
+        return _Shell(lambda r: self._action(r, is_form=False))
+
+    def close(self) -> None:
+        """Free the factors. Results stay usable; a `matrix()` or `preconditioner()` does not."""
+        if self._poles is not None:
+            self._poles.destroy()
+            self._poles = None
+
+    def __enter__(self) -> "OperatorFunction":
+        self._open()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
