@@ -27,6 +27,8 @@ bench:
 	@$(RUN) test mpiexec -n 2 python -m benchmarks.targets
 	@$(RUN) test python -m benchmarks.variety
 	@$(RUN) test python -m benchmarks.accuracy
+	@$(RUN) test python -m benchmarks.loads
+	@$(RUN) test mpiexec -n 2 python -m benchmarks.loads
 	@$(RUN) test python -m benchmarks.breakdown
 	@$(RUN) test python -m benchmarks.growth
 

@@ -63,9 +63,11 @@ def triangles(u):
     return Triangulation(z.real, z.imag, numbers.reshape(-1, 3)), data[1].flat[first]
 
 
-def draw(ax, u, title, levels=40, **options):
+def draw(ax, u, title, **options):
     """Draw a field on a plane mesh into one panel."""
     if data := triangles(u):
+        low, high = data[1].min(), data[1].max()
+        levels = np.linspace(low, high + 1e-9 * (high - low or 1), 41)
         image = ax.tricontourf(*data, levels, **options)
         ax.figure.colorbar(image, ax=ax, shrink=0.8, ticks=MaxNLocator(6))
         ax.set(title=title, aspect="equal")

@@ -65,6 +65,20 @@ def test_layered_heat_conserves_heat(tmp_path):
     np.testing.assert_allclose(heat, [np.pi / 100] * 4, rtol=1e-6)
 
 
+def test_allen_cahn_follows_the_cosine_transform(tmp_path):
+    assert demo(tmp_path, "allen_cahn", r"cosine transform: (\S+)") < 1e-5
+
+
+def test_optimal_control_agrees_with_the_direct_formula(tmp_path):
+    assert demo(tmp_path, "optimal_control", r"direct formula: (\S+)") < 1e-6
+
+
+def test_minres_iterations_do_not_grow_with_the_mesh(tmp_path):
+    iterations, errors = demo(tmp_path, "babuska", r"(\d+) iterations, error (\S+)").T
+    assert iterations.max() <= 46 and iterations[-1] <= iterations[-2] + 2
+    assert errors[-2] / errors[-1] == pytest.approx((100 / 32) ** 2, rel=0.1)
+
+
 def test_matern_sphere_has_unit_variance(tmp_path):
     # Ten samples of about 40 independent patches each leave a standard error of 0.07.
     np.testing.assert_allclose(demo(tmp_path, "matern_sphere", r"variance (\S+)"), [1, 1], atol=0.2)

@@ -1,0 +1,121 @@
+"""The cost of a new load: `OperatorFunction`, random fields, and many times in `evolve`.
+
+A back-substitution is one solve with a reused Cholesky factor of S + M: PETSc's own, with nested
+dissection, on one rank. It is timed in turn with what it measures, as the machine's speed drifts.
+"""
+
+import argparse
+import ctypes
+
+from mpi4py import MPI  # noqa: F401
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from threadpoolctl import threadpool_limits
+
+import fraclap_dolfinx as fl
+
+from .baselines import System
+from .common import COMM, grid, heading, median_seconds, report, timed
+
+RTOL, BATCH, ROUNDS = 1e-6, 64, 5
+FUNCTIONS = {"λ^-0.5": -0.5, "1/(1 + τλ^0.75)": lambda lam: 1 / (1 + 0.01 * lam**0.75)}
+
+
+class _Heap(ctypes.Structure):
+    _fields_ = [("numbers", ctypes.c_size_t * 10)]
+
+
+def allocated():
+    """Return the megabytes that all ranks have allocated, by glibc's count."""
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = _Heap
+    numbers = mallinfo().numbers
+    return COMM.allreduce((numbers[4] + numbers[7]) / 1e6)  # mapped, and in use on the heap
+
+
+def back_substitution(problem):
+    """Return a function that times one, or None where it is no yardstick."""
+    if COMM.size > 1 or problem.V.mesh.topology.dim == 3:
+        return None
+    system = System(problem)
+    system.S.axpy(1.0, system.M)
+    ksp = PETSc.KSP().create(COMM)
+    ksp.setType("preonly")
+    ksp.getPC().setType("cholesky")
+    ksp.getPC().setFactorOrdering("nd")
+    system.solve(ksp, system.S)
+    return lambda: median_seconds(lambda: ksp.solve(system.b, system.x), 9)
+
+
+def per_item(work, count, unit):
+    """Return the median seconds for each item of some work, and the same in back-substitutions."""
+    rounds = [
+        (timed(work)[0] / count, unit() if unit else np.nan) for _ in range(ROUNDS if unit else 3)
+    ]
+    seconds, units = np.transpose(rounds)
+    return float(np.median(seconds)), float(np.median(seconds / units)) if unit else ""
+
+
+def loads(dim, cells):
+    problem = grid(dim, cells)
+    unit, f, A = back_substitution(problem), fem.Function(problem.V), problem.operator()
+    f.interpolate(problem.f)
+    fields = f.x.array + np.random.default_rng(0).normal(
+        size=(BATCH if unit else 8, len(f.x.array))
+    )
+    fl.solve(A, f, 0.5, rtol=0.1)  # every row finds the operator's own solver set up
+    for name, phi in FUNCTIONS.items():
+        before = allocated()
+        set_up, F = timed(fl.OperatorFunction, A, phi, rtol=RTOL)
+        memory, poles = allocated() - before, F(f).num_solves
+        options = {"s": 0.75, "reaction": 100} if callable(phi) else {"s": 0.5}
+        usual = median_seconds(lambda options=options: fl.solve(A, f, rtol=RTOL, **options))
+        count = 5 if unit else 1
+        one, in_units = per_item(lambda F=F, n=count: [F(f) for _ in range(n)], count, unit)
+        F.apply_many(fields[:4])
+        both = allocated() - before
+        many = per_item(lambda F=F: F.apply_many(fields), len(fields), unit)
+        paid = int(np.ceil(set_up / (usual - one))) if usual > one else "never"
+        times = 1e3 * usual, 1e3 * one, one / usual, in_units, 1e3 * many[0], many[1]
+        report(f"{cells}^{dim}", name, poles, *times, set_up, paid, round(memory), round(both))
+        F.close()
+    A.close()
+
+
+def many_times():
+    problem, times = grid(2, 32), np.linspace(0, 1, 2000)
+    A = problem.operator()
+    heading("evolve for 2,000 times on 1,089 dofs", "load", "ms per time")
+    for name, f in (("none", None), ("f = 1", 1.0)):
+        report(name, median_seconds(lambda f=f: fl.evolve(A, problem.f, 0.7, times, f=f)) / 2)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["loads", "fields", "times"])
+    parser.add_argument("--grids", nargs="+", default=["2,100", "2,256", "3,24", "3,48"])
+    arguments = parser.parse_args()
+    grids = [tuple(map(int, text.split(","))) for text in arguments.grids]
+    if arguments.only in (None, "loads"):
+        columns = "solve, ms", "F(f), ms", "over solve", "in back-substitutions"
+        more = (
+            "apply_many, ms",
+            "in back-substitutions",
+            "set-up, s",
+            "paid after",
+            "MB",
+            "with blocks",
+        )
+        heading("A load at rtol 1e-6", "grid", "φ", "solves", *columns, *more)
+        for dim, cells in grids:
+            loads(dim, cells)
+    if arguments.only in (None, "times") and COMM.size == 1:
+        many_times()
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
