@@ -51,6 +51,6 @@ class Lookup:
         """Overwrite each wanted row with a value, in place."""
         rows[self._asked] = self._route.send(values)
 
-    def add(self, values: Array, rows: Array) -> None:
-        """Add a value to each wanted row, in place: the transpose of `get`."""
-        np.add.at(rows, self._asked, self._route.send(values))
+    def merge(self, how: np.ufunc, values: Array, rows: Array) -> None:
+        """Merge a value into each wanted row, in place. With `np.add` it is `get`'s transpose."""
+        how.at(rows, self._asked, self._route.send(values))

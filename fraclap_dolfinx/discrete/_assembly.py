@@ -27,8 +27,8 @@ class Assembled:
     columns: la.Vector
 
     def on_constrained(self, field: Array) -> Array:
-        """Multiply by a field's part on the dofs that aren't free, onto all owned. Collective."""
-        self.columns.array[:] = self.rows.T @ field[self.dofs.others]
+        """Multiply by a field's `remainder`, onto all owned dofs. Collective."""
+        self.columns.array[:] = self.rows.T @ self.dofs.remainder(field)
         self.columns.scatter_reverse(la.InsertMode.add)
         return np.array(self.columns.array[: self.dofs.space.owned])
 
@@ -53,13 +53,27 @@ class Assembler:
         nodes = dofs.is_fixed.reshape(-1, dofs.space.block)
         self._block = 1 if dofs.space.team.any(nodes != nodes[:, :1]) else dofs.space.block
 
+    def _numbers(self) -> Array:
+        """Return the number of each column's unknown, or −1. The first columns are the rows."""
+        self._columns.array[: self._space.owned] = self._dofs.numbers()
+        self._columns.scatter_forward()
+        return self._columns.array.astype(PETSc.IntType)
+
+    def _folded(self, rows: sparse.csr_matrix, unit: float) -> PETSc.Mat:
+        """Return PᵀK P for tied dofs. PETSc adds up entries across ranks, and drops those at −1."""
+        numbers, size = self._numbers(), (len(self._dofs.positions), self._dofs.total)
+        entries, matrix = rows.tocoo(), PETSc.Mat().create(self._space.team.comm)
+        matrix.setSizes((size, size), bsize=self._block)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(numbers[entries.row], numbers[entries.col])
+        matrix.setValuesCOO(entries.data / unit)
+        return matrix
+
     def _restriction(self, rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
         """Return which entries couple two free dofs, and their CSR structure in free numbering."""
         if self._layout is None:
             dofs, owned = self._dofs, self._space.owned
-            self._columns.array[:owned] = dofs.numbers()
-            self._columns.scatter_forward()
-            columns = self._columns.array.astype(PETSc.IntType)[rows.indices]
+            columns = self._numbers()[rows.indices]
             keep = (columns >= 0) & np.repeat(~dofs.is_fixed, np.diff(rows.indptr))
             dropped = np.searchsorted(np.flatnonzero(~keep), rows.indptr)
             pointers = (rows.indptr - dropped)[np.r_[dofs.positions, owned]]
@@ -89,12 +103,13 @@ class Assembler:
         if not np.isfinite(largest):
             raise ValueError(f"{name} has entries that are not finite: check its coefficients")
         unit, dofs = unit or unit_for(largest), self._dofs
-        scaled = Scaled(self._restricted(rows, unit), unit, dofs.restrict(row_sizes) / unit)
+        restricted = self._folded if dofs.ties else self._restricted
+        scaled = Scaled(restricted(rows, unit), unit, dofs.restrict(row_sizes) / unit)
         return Assembled(scaled, dofs, rows[dofs.others] / unit, self._columns)
 
     def components(self) -> Array:
         """Return, per free dof, a number that names its connected part of the mesh. Collective."""
-        labels = label_components(self._csr, self._space.team)
+        labels = label_components(self._csr, self._space.team, self._dofs.ties)
         return labels[self._dofs.positions // self._space.block]
 
 

@@ -8,13 +8,14 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import Array
 from .._errors import TooLargeError
 from ..algebra._parallel import Team
+from ._periodic import Ties
 
 
-def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
+def label_components(matrix: la.MatrixCSR, team: Team, ties: Ties | None) -> Array:
     """Return a label per owned node, the same on all ranks within one component. Collective.
 
-    Each rank labels its own graph. The smallest label then spreads through the ghosts, in as many
-    rounds as a component crosses ranks.
+    Each rank labels its own graph. The smallest label then spreads through the ghosts and the ties,
+    in as many rounds as a component crosses ranks.
     """
     columns = matrix.index_map(1)
     owned, size = columns.size_local, columns.size_local + columns.num_ghosts
@@ -37,5 +38,10 @@ def label_components(matrix: la.MatrixCSR, team: Team) -> Array:
         shared.scatter_forward()
         before = labels.copy()
         np.minimum.at(labels, inside, shared.array[outside])
+        if ties:
+            least = labels[local[:owned]]
+            ties.gather(least, np.minimum, block=1)
+            ties.scatter(least, block=1)
+            np.minimum.at(labels, local[:owned], least)
         if not team.any(labels != before):
             return labels[local[:owned]]

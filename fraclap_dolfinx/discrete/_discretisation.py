@@ -91,7 +91,8 @@ class Discretisation:
         self.compiler = compiler
         pencil, parts = self._assemble()
 
-        is_exact = has_plain_mass and not compiler.quadrature
+        # One cell's bound fails where a periodic mesh is one cell wide.
+        is_exact = has_plain_mass and not compiler.quadrature and not dofs.ties
         self._has_computed_floor = not (is_exact and self.space.geometry.is_affine)
         floor = (
             computed_floor(pencil) if self._has_computed_floor else elementwise_floor(self.space)

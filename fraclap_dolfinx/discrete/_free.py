@@ -2,7 +2,8 @@
 
 A *field* is laid out as `u.x.array`, ghosts included. A *free vector* has an entry for each unknown
 that this rank owns. With P for the map from the one to the other, a solution is u = P x + g for the
-Dirichlet values g, a load b becomes Pᵀb, and a matrix K becomes PᵀK P.
+Dirichlet values g, a load b becomes Pᵀb, and a matrix K becomes PᵀK P. P has a row of zeros for a
+fixed dof, and equal rows for dofs that periodic conditions tie together.
 """
 
 from collections.abc import Iterable
@@ -14,6 +15,7 @@ from dolfinx import fem
 
 from .._arrays import Array
 from ._environment import compiled
+from ._periodic import Ties
 from ._space import Space
 
 
@@ -46,35 +48,63 @@ class FreeDofs:
         is_fixed: Whether each owned dof has a Dirichlet value.
         boundary: The field g, zero on all other dofs.
         boundary_size: The largest |g| on any rank.
+        ties: The periodic conditions, if there are any.
         positions: Where the entries of a free vector stand in a field.
         others: The positions of all other owned dofs.
         total: The number of unknowns on all ranks.
+        repeated: The positions in a field whose value stands somewhere else too, on any rank.
     """
 
-    def __init__(self, space: Space, is_fixed: Array, boundary: Array) -> None:
-        self.space, self.is_fixed, self.boundary = space, is_fixed, boundary
+    def __init__(
+        self, space: Space, is_fixed: Array, boundary: Array, shifts: Array | None = None
+    ) -> None:
+        self.space, self.repeated, is_other = space, space.shared, is_fixed
+        self.ties = Ties(space, shifts) if shifts is not None and len(shifts) else None
+        if self.ties:
+            is_fixed, boundary = self.ties.share_conditions(is_fixed, boundary)
+            is_other = is_fixed.copy()
+            is_other.reshape(-1, space.block)[self.ties.followers] = True
+            self._copies = self.ties.totals(np.ones(space.owned))
+            self.repeated = np.union1d(space.shared, np.flatnonzero(self._copies > 1))
+        self.is_fixed, self.boundary = is_fixed, boundary
         self.boundary_size = space.team.max(np.abs(boundary))
-        self.positions = np.flatnonzero(~is_fixed)
-        self.others = np.flatnonzero(is_fixed)
+        self.positions, self.others = np.flatnonzero(~is_other), np.flatnonzero(is_other)
         self.total = int(space.team.sum(len(self.positions)))
 
     def numbers(self) -> Array:
         """Return the global number of each owned dof's unknown, or −1 if it has none."""
         count, numbers = len(self.positions), np.full(self.space.owned, -1, dtype=PETSc.IntType)
         numbers[self.positions] = self.space.team.comm.scan(count) - count + np.arange(count)
+        if self.ties:
+            self.ties.scatter(numbers)
         return numbers
 
     def restrict(self, load: Array) -> Array:
         """Return Pᵀb, for a load on the owned dofs."""
+        if self.ties:
+            load = load.copy()
+            self.ties.gather(load)
         return load[self.positions]
 
     def pick(self, field: Array) -> Array:
         """Return the x with P x = field, for a field that has one. It does not communicate."""
         return field[self.positions]
 
+    def remainder(self, field: Array) -> Array:
+        """Return field − P pick(field) on the `others`; it is zero on the rest."""
+        if not self.ties:
+            return field[self.others]
+        return field[self.others] - self.spread(self.pick(field))[self.others]
+
+    def shared_out(self, values: Array) -> Array:
+        """Return (PᵀP)⁻¹ times a free vector: each entry over the number of its dofs."""
+        return values / self.pick(self._copies) if self.ties else values
+
     def spread(self, x: Array, field: Array | None = None) -> Array:
         """Write P x into a field, by default a new one of zeros, and update its ghosts."""
         field = np.zeros(self.space.size) if field is None else field
         field[self.positions] = x
+        if self.ties:
+            self.ties.scatter(field)
         self.space.update_ghosts(field)
         return field

@@ -51,7 +51,10 @@ def kernel_vectors(dofs: FreeDofs, nullspace: Nullspace) -> list[Array]:
             raise ValueError(f"nullspace[{index}] is zero")
         vectors.append(dofs.pick(owned) / size)
         if team.max(np.abs(dofs.spread(vectors[-1])[: space.owned] - owned / size)) > 1e-12:
-            raise ValueError(f"nullspace[{index}] is not zero where bcs constrain the solution")
+            raise ValueError(
+                f"nullspace[{index}] is not zero where bcs constrain the solution"
+                + (", or is not periodic" if dofs.ties else "")
+            )
     return vectors
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from ..algebra._options import Options
@@ -15,6 +16,7 @@ from ._forms import Compiler
 from ._free import FreeDofs, dirichlet_values
 from ._loads import Load
 from ._modes import Nullspace
+from ._periodic import as_shifts
 from ._richer import Richer
 from ._space import Space
 
@@ -31,6 +33,8 @@ class EllipticOperator:
         a: The stiffness form, by default ∇u·∇v.
         m: The mass form, by default u·v. It defines every norm, and the load m(f, v) of a field f.
         nullspace: Functions in V that span the kernel of `a`. Constants are found without it.
+        periodic: Shifts, each a vector that carries a part of the boundary onto another with
+            matching facets. The solution has the same values on both.
         petsc_options_prefix: The prefix of this operator's solvers, by default "fraclap_".
         petsc_options: Options for the KSP of the truth solves and, as `eps_*`, for SLEPc.
         form_compiler_options: Passed to `dolfinx.fem.form`.
@@ -45,6 +49,7 @@ class EllipticOperator:
         a: ufl.Form | None = None,
         m: ufl.Form | None = None,
         nullspace: Nullspace = None,
+        periodic: ArrayLike = (),
         petsc_options_prefix: str | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
@@ -52,7 +57,7 @@ class EllipticOperator:
     ) -> None:
         with one_thread():
             space = Space(V)
-            dofs = FreeDofs(space, *dirichlet_values(space, bcs))
+            dofs = FreeDofs(space, *dirichlet_values(space, bcs), as_shifts(space, periodic))
             with space.team.together():
                 options = Options(petsc_options_prefix, petsc_options)
                 compiler = Compiler(space, form_compiler_options, jit_options)

@@ -99,7 +99,9 @@ class Richer:
         )
         self._interpolation = _interpolation(coarse.space, space)
         is_fixed = _fixed(coarse, space, self._interpolation)
-        self._dofs = FreeDofs(space, is_fixed, np.zeros(space.size))
+        self._dofs = FreeDofs(
+            space, is_fixed, np.zeros(space.size), coarse.ties.shifts if coarse.ties else None
+        )
         self._compiler = discrete.compiler.without_quadrature(space)
         a, self._m = self._carried("a", discrete.a), self._carried("m", discrete.m)
         units = pencil.S.unit, pencil.M.unit

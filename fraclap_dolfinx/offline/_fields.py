@@ -62,8 +62,8 @@ class Fields:
         with one_thread(only_under_mpi=True):
             fields = coefficients @ self.rows
         if fields.ndim == 1:
-            # BLAS rounds an entry by its position. This keeps ghosts equal to their owners.
-            shared = self.space.shared
+            # BLAS rounds an entry by its position. This keeps ghosts and tied dofs exactly equal.
+            shared = self.dofs.repeated
             if len(shared):
                 fields[shared] = sum(coefficients[:, None] * self.rows[:, shared])
         if self.expansion.lifting:  # the Dirichlet values, free of round-off

@@ -46,11 +46,12 @@ def output_matrix(
 
     at_points = point_functionals(space, points)
     values = [team.sum(at_points @ fields.rows.T)]
-    squares = team.sum(at_points.power(2) @ weights**2)
-    gains = list(np.sqrt(squares) / origin.root_mass_unit)
+    power = 1 if fields.dofs.ties else 2  # two dofs of one cell may be the same unknown
+    norms = team.sum(abs(at_points).power(power) @ weights**power) ** (1 / power)
+    gains = list(norms / origin.root_mass_unit)
     for index, form in enumerate(forms):
         vector = origin.assemble(f"functionals[{index}]", form)
         values.append(team.sum(fields.rows[:, : space.owned] @ vector)[None])
-        sizes = team.comm.allgather(length(vector * weights[: space.owned]))
+        sizes = team.comm.allgather(length(fields.dofs.restrict(vector) * origin.dual_weights))
         gains.append(length(np.array(sizes)) / origin.root_mass_unit)
     return team.comm.bcast((np.vstack(values), np.array(gains)))

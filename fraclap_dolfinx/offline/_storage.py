@@ -51,11 +51,16 @@ def _identity(free: FreeDofs) -> tuple[Array, dict[str, str]]:
     family = "discontinuous Lagrange" if element.discontinuous else "Lagrange"
     variant = f", {element.lagrange_variant.name}" if element.degree > 2 else ""
     cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_global
-    fixed = dofs[: space.owned][free.is_fixed]
+
+    def named(is_chosen: Array) -> str:
+        chosen = dofs[: space.owned][is_chosen]
+        return f"{int(space.team.sum(len(chosen)))} dofs, {total(space, chosen):016x}"
+
+    tied = f"; periodic: {named(free.ties.totals(np.ones(space.owned)) > 1)}" if free.ties else ""
     return dofs, {
         "mesh": f"{cells} {element.cell_type.name} cells, {total(space, keys.cells):016x}",
         "space": f"{family} {element.degree}{variant}, shape {list(space.V.value_shape)}",
-        "boundary condition": f"{int(space.team.sum(len(fixed)))} dofs, {total(space, fixed):016x}",
+        "boundary condition": named(free.is_fixed) + tied,
     }
 
 

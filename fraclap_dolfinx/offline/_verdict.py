@@ -46,6 +46,10 @@ class Verdict:
         is_underflow = parts.total <= _UNDERFLOW * max(scale, 1.0)
         return cls(0.0 if is_underflow else parts.total / max(float(norm), TINY), parts)
 
+    def or_worse(self, other: "Verdict") -> "Verdict":
+        """Return the one with the larger ratio. NaN counts as the largest."""
+        return self if other.ratio <= self.ratio or np.isnan(self.ratio) else other
+
     @property
     def fixed(self) -> float:
         """The part of the ratio that no tighter tolerance would lower."""
@@ -72,8 +76,7 @@ def judge(expansion: Expansion, task: Task) -> Verdict:
         if task.is_complex:
             return Verdict.of(add_parts(parts[0], parts[1]), length(np.array(norms)), scale)
         for bound, norm in zip(parts, goal.references(norms), strict=True):
-            verdict = Verdict.of(bound, norm, scale)
-            worst = worst if verdict.ratio <= worst.ratio else verdict
+            worst = worst.or_worse(Verdict.of(bound, norm, scale))
     return worst
 
 

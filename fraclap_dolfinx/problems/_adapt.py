@@ -158,6 +158,8 @@ class _Meshes:
                 )
             if pair[0].V.mesh is not msh:
                 raise ValueError("problem must make its operator on the mesh that it is given")
+            if discretisation_of(pair[0]).dofs.ties:
+                raise ValueError("adapt cannot keep periodic sides matching as it refines them")
         return pair
 
     def advance(self, indicators: Array, share: float, max_dofs: int) -> tuple[float, str]:

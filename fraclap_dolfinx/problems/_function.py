@@ -129,15 +129,14 @@ class OperatorFunction:
                 applied = poles.apply(loads)
                 for index, x in zip(block, applied.rows, strict=True):
                     discrete.dofs.spread(x, results[index])
-                verdict = Verdict.of(applied.parts, applied.norm, 1.0)
-                worst = verdict if not verdict.ratio <= worst.ratio else worst
+                worst = worst.or_worse(Verdict.of(applied.parts, applied.norm, 1.0))
                 share = max(share, *map(self._removed_share, loads))
         discrete.warn_of_removed_share(share)
         worst.warn_if_missed(poles.rtol)
         return results
 
     def _action(self, x: Array, is_form: bool) -> Array:
-        """Return M φ(A) x or φ(A) M⁻¹x on the free dofs, and x itself on the others."""
+        """Return M φ(A) x or φ(A) M⁻¹x on the free dofs, and x itself on the fixed ones."""
         discrete, poles = self._open()
         dofs, pencil = discrete.dofs, discrete.problem.pencil
         with discrete.team.together():
@@ -146,16 +145,22 @@ class OperatorFunction:
                     f"the vector has {len(x)} local entries, and V has {discrete.space.owned}"
                 )
         with one_thread():
-            b = pencil.M.unit * pencil.mass(dofs.pick(x)) if is_form else dofs.pick(x)
+            b = dofs.restrict(x)
+            if is_form:
+                mean = dofs.shared_out(b)
+                b = pencil.M.unit * pencil.mass(mean)
             (free,) = poles.apply([discrete.problem.load(b)], _KRYLOV_RTOL).rows
-            y = x.copy()
-            y[dofs.positions] = pencil.M.unit * pencil.mass(free) if is_form else free
-        return y
+            if not is_form:
+                return np.where(dofs.is_fixed, x, dofs.spread(free)[: len(x)])
+            # The matrix is the identity on what x has beyond a field of free dofs.
+            form = dofs.shared_out(pencil.M.unit * pencil.mass(free))
+            return dofs.spread(form)[: len(x)] + (x - dofs.spread(mean)[: len(x)])
 
     def matrix(self) -> PETSc.Mat:
         """Return a matrix-free matrix of the form m(φ(A) u, v), which the caller destroys.
 
-        It is laid out as DOLFINx's matrices are, with unit rows and columns for constrained dofs.
+        It is laid out as DOLFINx's matrices are, with unit rows and columns for Dirichlet dofs.
+        Periodic partners share their row equally.
         """
         space = self._open()[0].space
         sizes = space.owned, space.V.dofmap.index_map.size_global * space.block
@@ -171,7 +176,7 @@ class OperatorFunction:
     def preconditioner(self) -> object:
         """Return a context for PETSc's `python` PC that maps a residual r to φ(A) M⁻¹r.
 
-        With p = −s it inverts the `matrix()` of p = s. Constrained dofs pass through unchanged.
+        With p = −s it inverts the `matrix()` of p = s. Dirichlet dofs pass through unchanged.
         """
         self._open()
         return _Shell(lambda r: self._action(r, is_form=False))

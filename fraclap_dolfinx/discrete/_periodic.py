@@ -1,0 +1,115 @@
+"""Tie together the nodes that periodic shifts carry onto one another."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._arrays import Array
+from ..algebra._route import Lookup
+from ._boundary import facet_dofs
+from ._sides import Sides, mismatch, nearest
+from ._space import Space
+
+_AGREE = 1e-9  # Dirichlet values on tied dofs may differ by this share of the largest
+
+
+def as_shifts(space: Space, periodic: ArrayLike | None) -> Array:
+    """Return a user's shifts, by rows of three coordinates. Collective."""
+    gdim = space.mesh.geometry.dim
+    with space.team.together():
+        shifts = check.reals("periodic", () if periodic is None else periodic)
+        shifts = shifts.reshape(-1, gdim) if not shifts.size or gdim == 1 == shifts.ndim else shifts
+        if shifts.ndim != 2 or shifts.shape[1] not in (gdim, 3):
+            raise ValueError(
+                f"periodic must be a list of vectors of {gdim} numbers, not of shape {shifts.shape}"
+            )
+        if not shifts.any(axis=1).all():
+            raise ValueError("periodic has a shift of zero")
+    space.team.agree(periodic=shifts.tolist())
+    return np.pad(shifts, ((0, 0), (0, 3 - shifts.shape[1])))
+
+
+def _links(space: Space, sides: Sides, shifts: Array) -> tuple[Array, Array]:
+    """Return the global nodes that are partners, both ways round, and their facets."""
+    team, V, gdim = space.team, space.V, space.mesh.geometry.dim
+    x, pairs, used = V.tabulate_dof_coordinates(), [], []
+    numbers = V.dofmap.index_map.local_to_global(np.arange(len(x), dtype=np.int32))
+    for shift in shifts:
+        ends = [sides.carried(team, sign * shift, gdim) for sign in (1, -1)]
+        nodes = [facet_dofs(V, sides.facets[end]) for end in ends]
+        for sign, end, here, there in zip((1, -1), ends, nodes, nodes[::-1], strict=True):
+            tolerances, here = np.repeat(sides.tolerances[end], here.shape[1]), here.ravel()
+            there, reach = np.unique(there), team.max(tolerances)
+            distance, partners = nearest(
+                team, x[there], numbers[there], x[here] + sign * shift, reach
+            )
+            mismatch(team, distance > tolerances, x[here], sign * shift, gdim, "meets no node")
+            pairs.append(np.c_[numbers[here], partners])
+            used.append(sides.facets[end])
+    return np.unique(np.vstack(pairs), axis=0), np.unique(np.concatenate(used))
+
+
+class Ties:
+    """Classes of nodes that share their values. Every method is collective.
+
+    The arrays that the methods take have an entry for each owned dof or node, and may have more.
+
+    Attributes:
+        shifts: The shifts, by rows.
+        facets: The owned boundary facets on periodic sides.
+        followers: The owned nodes that take their values from their class's first node.
+    """
+
+    def __init__(self, space: Space, shifts: Array) -> None:
+        element = space.V.element.basix_element
+        if element.discontinuous or not element.interpolation_is_identity:
+            raise ValueError("periodic needs a continuous space whose dofs are values at points")
+        self._space, self.shifts, team = space, shifts, space.team
+        self._count = count = space.owned // space.block
+        pairs, self.facets = _links(space, Sides.of(space.mesh), shifts)
+        here, there = (Lookup(team, count, column) for column in pairs.T)
+        own = np.arange(*space.V.dofmap.index_map.local_range, dtype=np.int64)
+        first, before = own.copy(), own - 1
+        while team.any(first != before):  # a corner is reached through several shifts
+            before = first.copy()
+            here.merge(np.minimum, there.get(first), first)
+        self.followers = np.flatnonzero(first != own)
+        self._leaders = Lookup(team, count, first[self.followers])
+
+    def _nodes(self, values: Array, block: int | None) -> Array:
+        block = block or self._space.block
+        return values[: self._count * block].reshape(self._count, block)
+
+    def gather(self, values: Array, how: np.ufunc = np.add, block: int | None = None) -> None:
+        """Merge the followers' values into those of their first nodes, in place."""
+        nodes = self._nodes(values, block)
+        self._leaders.merge(how, nodes[self.followers], nodes)
+
+    def scatter(self, values: Array, block: int | None = None) -> None:
+        """Give the followers the values of their first nodes, in place."""
+        nodes = self._nodes(values, block)
+        nodes[self.followers] = self._leaders.get(nodes)
+
+    def totals(self, values: Array) -> Array:
+        """Return, for each owned dof, the sum of the values over its class."""
+        totals = np.array(values[: self._space.owned], dtype=float)
+        self.gather(totals)
+        self.scatter(totals)
+        return totals
+
+    def share_conditions(self, is_fixed: Array, boundary: Array) -> tuple[Array, Array]:
+        """Return Dirichlet conditions that hold whole classes, or refuse values that conflict."""
+        space, given = self._space, boundary[: self._space.owned]
+        counts = self.totals(is_fixed)
+        values = self.totals(given) / np.maximum(counts, 1)
+        conflicts = is_fixed & (np.abs(values - given) > _AGREE * space.team.max(np.abs(given)))
+        with space.team.together():
+            for dof in np.flatnonzero(conflicts)[:1]:
+                x = space.V.tabulate_dof_coordinates()[
+                    dof // space.block, : space.mesh.geometry.dim
+                ]
+                raise ValueError(
+                    f"bcs has other values at {tuple((x.round(12) + 0.0).tolist())} "
+                    "than at its periodic partner"
+                )
+        return counts > 0, space.with_ghosts(values)
