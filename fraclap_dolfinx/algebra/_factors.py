@@ -111,7 +111,7 @@ class Factors:
                 block.destroy()
         if solver.matrix.multiple != 1:
             x *= solver.matrix.multiple
-        return self.kernel.remove(x)
+        return self.kernel.remove(x) if self._is_raised(shift) else x
 
     def solve(self, shift: Shift, rhs: Array, target: float) -> Array:
         x = self._substitute(shift, rhs)

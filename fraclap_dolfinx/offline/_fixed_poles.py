@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import TINY, Array, length
-from .._margins import FINE, SHARP
+from .._arrays import EPS, TINY, Array
+from .._margins import FINE, QUICK, SAMPLE_MARGIN, SHARP
 from ..algebra._factors import (
     Factors,
     Recycling,
@@ -21,11 +21,12 @@ from ..algebra._problem import Problem
 from ..online._expansion import check_range
 from ..online._parts import ErrorParts
 from ..scalar._approximation import approximate
-from ..scalar._functions import Power, SpectralFunction
+from ..scalar._functions import Matern, Power, SpectralFunction
 from ..scalar._rational import LOAD, Rational, Solve
 
 # The fit's share of `rtol`. More saves poles, but leaves less for round-off and for iterations.
 _WITH_FACTORS, _WITHOUT_FACTORS = 0.9, 0.6
+_ROUNDING, _LEAST_SHARE = 50 * EPS, 0.1  # round-off takes up to this times the condition number
 _FOR_SOLVES = 0.8  # of what the fit leaves
 _LOOSEST_FIT = 0.1  # beyond this, an approximation of a positive φ need not be positive
 _OUT_OF_REACH = 1e-9  # a fit that misses both this and its tolerance is no matter of round-off
@@ -62,10 +63,14 @@ class FixedPoles:
     ) -> None:
         self._problem, self._pencil, self._team = problem, problem.pencil, problem.team
         self.phi, self.rtol, self.at_zero = phi, rtol, phi.at_zero if problem.kernel.dim else 0.0
-        interval = problem.interval(FINE if isinstance(phi, Power) else SHARP)
+        # A sharper enclosure saves poles, unless φ is flat at the lower end, as Matérn's is.
+        sharpness = QUICK if isinstance(phi, Matern) else FINE if isinstance(phi, Power) else SHARP
+        interval = problem.interval(sharpness)
         check_range(phi, interval, 1.0)
         self._prefers_factors = factors_pay(problem) if factorise is None else factorise
         share = _WITH_FACTORS if self._prefers_factors else _WITHOUT_FACTORS
+        rounding = _ROUNDING * interval.upper / interval.lower
+        share = max(share - rounding / rtol, _LEAST_SHARE)
         tolerance, self._solves_share = share * min(rtol, _LOOSEST_FIT), _FOR_SOLVES * (1 - share)
         self._fit = fit = self._team.on_root(approximate, phi, interval, tolerance)
         if not fit.absolute <= max(rtol, _OUT_OF_REACH) * fit.largest:
@@ -74,6 +79,10 @@ class FixedPoles:
                 f"[{interval.lower:.6g}, {interval.upper:.6g}], only to "
                 f"{fit.absolute / fit.largest:.1e} of its size: loosen rtol, or use apply"
             )
+        # The kernel's defect mixes each mode with it by defect / λ, in both directions.
+        lam = interval.samples(phi.density)
+        slopes = np.abs(phi(lam) - (self.at_zero or 0.0)) / lam * (problem.rank > 0)
+        self._leak = SAMPLE_MARGIN * problem.kernel.defect * self._pencil.unit * slopes.max()
         # Each solve's matrix becomes S + tM in the pencil's units, or M.
         stretch, solves = self._pencil.unit / fit.unit, fit.rational.solves
         sizes = [solve.alpha * stretch or solve.beta for solve in solves]
@@ -127,9 +136,12 @@ class FixedPoles:
         pencil, count = solver.pencil, len(self._steps)
         total, squares = np.zeros_like(loads), np.zeros((count, 3))
         kept: dict[int, Array] = {}
+        link, rhs = (LOAD, 0.0, 1.0), loads
         for k, (alpha, beta, weight, source, p, q) in enumerate(self._steps):
             # A solve from the load is made for the load itself, and scaled after.
-            rhs, scale = (loads, q) if source == LOAD else (_linked(solver, kept[source], p, q), 1)
+            scale = q if source == LOAD else 1.0
+            if source != LOAD and link != (source, p, q):
+                link, rhs = (source, p, q), _linked(solver, kept[source], p, q)
             target = allowed / count / max(self._gains[k] * abs(scale), TINY)
             x = solver.solve((alpha, beta), rhs, target)
             first, b = (x[0], rhs[0]) if len(mix) == 1 else (mix @ x, mix @ rhs)
@@ -153,7 +165,9 @@ class FixedPoles:
         noise = (
             alpha * sizes[:, 1] + beta * sizes[:, 2] + abs(p) * linked[:, 0] + abs(q) * linked[:, 1]
         )
-        return total, np.array([self._gains @ sizes[:, 0], self._gains @ noise])
+        return solver.kernel.remove(total), np.array(
+            [self._gains @ sizes[:, 0], self._gains @ noise]
+        )
 
     def _substitute(self, loads: Array, mix: Array) -> tuple[Array, Array]:
         factors = self.factors(for_blocks=len(loads) > 1)
@@ -162,8 +176,8 @@ class FixedPoles:
         loads[:, factors.order], errors = self._run(factors, loads.take(factors.order, 1), mix, 0.0)
         return loads, errors
 
-    def _norm(self, x: Array) -> float:
-        return float(np.sqrt(self._team.sum(x @ self._pencil.mass(x))))
+    def _norms(self, rows: Array) -> Array:
+        return np.sqrt(self._team.sum([x @ self._pencil.mass(x) for x in rows]))
 
     def _iterate(self, load: ScaledLoad, rtol: float) -> tuple[Array, Array]:
         """Solve iteratively. The tolerances need the result's norm, which is guessed first."""
@@ -179,7 +193,7 @@ class FixedPoles:
         for _ in range(2):
             allowed = self._solves_share * rtol * norm
             rows, errors = self._run(solver, loads, np.ones(1), allowed)
-            norm = self._norm(rows[0])
+            (norm,) = self._norms(rows)
             if errors[0] <= max(self._solves_share * rtol * norm, errors[1]) or errors[0] > allowed:
                 break
         return rows, errors
@@ -187,10 +201,11 @@ class FixedPoles:
     def apply(self, loads: Sequence[ScaledLoad], linear_to: float = _ITERATIVE_RTOL) -> Applied:
         """Return φ(A) of one load, or of a block from `blocks`.
 
-        For a block, the norm and the bound are those of a fixed sum of its loads, each of size 1.
+        For a block, the bound is that of a fixed sum of its loads, each of size 1, and the norm is
+        the same sum of the results' norms.
         """
         problem, fit, single = self._problem, self._fit, len(loads) == 1
-        mix = np.cos(np.arange(len(loads)) ** 2.0)
+        mix = 1 + np.sin(np.arange(len(loads)) ** 2.0) / 2
         rows, errors = np.array([load.vector for load in loads]), np.zeros(2)
         if not problem.rank or all(load.is_zero for load in loads):
             rows[:] = 0
@@ -198,21 +213,19 @@ class FixedPoles:
             rows, errors = self._substitute(rows, mix)
         else:
             rows, errors = self._iterate(loads[0], min(self.rtol, linear_to))
-        norm = self._norm(mix @ rows) * fit.size
+        norms = self._norms(rows) * fit.size
+        norm = float(mix @ norms)
         rows *= fit.size
 
         in_kernel = np.array([load.kernel for load in loads])
-        size, noise = np.abs(mix) @ [(load.size, load.noise) for load in loads]
-        leak, at_zero = problem.tilt() * length(mix @ in_kernel), self.at_zero or 0.0
-        solves, rounding = errors * fit.size + [
-            0.0,
-            fit.largest * (noise + leak) * (problem.rank > 0),
-        ]
+        size, noise = mix @ [(load.size, load.noise) for load in loads]
+        kernels, at_zero = np.linalg.norm(in_kernel, axis=1), self.at_zero or 0.0
+        solves, rounding = errors * fit.size + [0.0, fit.largest * noise * (problem.rank > 0)]
         approximation = fit.error(size, norm + solves + rounding) if norm else fit.largest * size
+        rounding += self._leak * (size + mix @ kernels) + 2 * abs(at_zero) * noise
         if at_zero:
             rows += at_zero * in_kernel @ problem.kernel.rows
-            rounding += abs(at_zero) * (2 * noise + leak + problem.tilt() * size)
-            norm = float(np.hypot(norm, at_zero * length(mix @ in_kernel)))
+            norm = float(mix @ np.hypot(norms, at_zero * kernels))
         rows *= np.array([[load.scale] for load in loads]) / self._pencil.root_mass_unit
         unit = loads[0].scale if single else 1.0
         parts = ErrorParts(

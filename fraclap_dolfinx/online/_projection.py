@@ -120,7 +120,7 @@ class Projection:
         terms = self.terms(phi, interval.samples(phi.density))
         terms = terms.reshape(-1, *terms.shape[-2:])
         largest = np.maximum(terms.max(axis=-1), -terms.min(axis=-1))
-        size = np.maximum(largest @ self._column_norms, TINY)
+        size = np.maximum(largest.max(axis=-1), TINY)
         terms /= size[:, None, None]
         g = self._rotated_triangles(terms) @ terms
         g *= g
