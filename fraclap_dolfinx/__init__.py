@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from .problems._apply import apply, apply_power
     from .problems._evolve import evolve
     from .problems._function import OperatorFunction
-    from .problems._matern import sample_matern
+    from .problems._matern import MaternField, sample_matern
+    from .problems._posterior import Posterior
     from .problems._solve import reduce, solve
 
 __version__ = "0.1.0"
@@ -38,9 +39,11 @@ __all__ = [
     "EllipticOperator",
     "ErrorParts",
     "Load",
+    "MaternField",
     "OnlineModel",
     "OperatorFunction",
     "OrderFit",
+    "Posterior",
     "ReducedModel",
     "Solution",
     "Spectrum",
@@ -64,9 +67,11 @@ _HOMES = {
     "EllipticOperator": "discrete._operator",
     "ErrorParts": "online._parts",
     "Load": "discrete._loads",
+    "MaternField": "problems._matern",
     "OnlineModel": "online._model",
     "OperatorFunction": "problems._function",
     "OrderFit": "online._fit",
+    "Posterior": "problems._posterior",
     "ReducedModel": "offline._model",
     "Solution": "offline._fields",
     "Spectrum": "algebra._spectrum",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy.special import ndtri
 
 from .._arrays import Array
@@ -44,29 +45,40 @@ class WhiteNoise:
         mass_form: The form whose matrix is that M, or None for the default.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._space, self.mass_form = space, None
+    def __init__(self, space: Space, density: fem.Function | None = None) -> None:
+        """`density` weights the mass, and is constant on each cell."""
+        self._space = space
         components = np.arange(space.block, dtype=np.uint64)
         self._keys = mix(Keys(space).cell_dofs[:, :, None] + components)
         cells = len(self._keys)
         self._dofs = space.V.dofmap.list[:cells, :, None] * space.block + np.arange(space.block)
         element = space.V.element.basix_element
+        dx, self._scale = ufl.dx(space.mesh), np.ones((cells, 1, 1))
         if space.geometry.is_affine:
             self._scale = np.sqrt(_volume_factors(space, element.points[:1]))[:, :, None]
             self._roots = _square_root(reference_mass(space))
-            return
-        degree = 2 * element.degree + space.mesh.topology.dim * space.geometry.degree - 1
-        points, weights, basis = reference_basis(space, degree)
-        products = np.einsum("q,qi,qj->qij", weights, basis, basis)
-        self._scale = np.ones((cells, 1, 1))
-        self._roots = _square_root(np.tensordot(_volume_factors(space, points), products, 1))
-        rule = {"quadrature_rule": "custom", "quadrature_points": points}
-        dx = ufl.dx(space.mesh, metadata={**rule, "quadrature_weights": weights})
-        self.mass_form = ufl.inner(ufl.TrialFunction(space.V), ufl.TestFunction(space.V)) * dx
+        else:
+            degree = 2 * element.degree + space.mesh.topology.dim * space.geometry.degree - 1
+            points, weights, basis = reference_basis(space, degree)
+            products = np.einsum("q,qi,qj->qij", weights, basis, basis)
+            self._roots = _square_root(np.tensordot(_volume_factors(space, points), products, 1))
+            rule = {"quadrature_rule": "custom", "quadrature_points": points}
+            dx = dx(metadata={**rule, "quadrature_weights": weights})
+        product = ufl.inner(ufl.TrialFunction(space.V), ufl.TestFunction(space.V))
+        if density is not None:
+            own = density.function_space.dofmap.list[:cells]
+            self._scale, product = (
+                self._scale * density.x.array[own, None] ** 0.5,
+                density * product,
+            )
+        self.mass_form = None if space.geometry.is_affine and density is None else product * dx
 
     def load(self, normals: Array) -> Array:
         """Return the load on the owned dofs, from numbers per cell, dof and component."""
-        values = self._scale * (self._roots @ normals)
+        if self._roots.ndim == 2:  # one product for all cells is far faster than one for each
+            values = self._scale * np.tensordot(normals, self._roots, (1, 1)).transpose(0, 2, 1)
+        else:
+            values = self._scale * (self._roots @ normals)
         local = np.bincount(self._dofs.ravel(), values.ravel(), minlength=self._space.size)
         return self._space.accumulate(local)
 

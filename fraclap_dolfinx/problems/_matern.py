@@ -1,85 +1,137 @@
 """Gaussian random fields with Matérn covariance, by the SPDE of Whittle (1963)."""
 
-import secrets
 from collections.abc import Iterable
 
 import numpy as np
+import ufl
 from dolfinx import fem
-from scipy.special import gammaln
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from ..algebra._parallel import one_thread
+from ..discrete._boundary import boundary_facets
+from ..discrete._loads import Load, LoadAssembler
+from ..discrete._metric import Length, Metric
 from ..discrete._noise import WhiteNoise
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator
+from ..discrete._periodic import Ties, as_shifts
 from ..discrete._space import Space
-from ..offline._build import build
-from ..offline._goal import Goal, Task
-from ..scalar._functions import Matern
-from ._settings import builder_for
+from ..scalar._robin import robin_coefficient
+from ._posterior import Posterior
+from ._prior import Law, Prior
+
+
+class MaternField:
+    """A Gaussian field that solves (κ² − Δ)^((ν + d/2)/2) u = white noise, with κ = √(2ν)/length.
+
+    It is scaled to have the variance σ² far from any boundary, wherever the lengths vary slowly.
+    The constructor and every method are collective.
+
+    Args:
+        V: A continuous Lagrange space. The components of a vector are independent fields.
+        nu: The smoothness ν, any positive number.
+        length: The correlation length: a number, one per axis, or a matrix L, which stands for the
+            diffusion tensor L Lᵀ/(2ν). Each may also be a `Function` or a UFL expression.
+        sigma: The standard deviation.
+        bcs: Dirichlet conditions. The variance falls to 0 there.
+        boundary: Elsewhere, "natural" doubles the variance, and "robin" keeps it near σ².
+        periodic: Shifts, as for `EllipticOperator`.
+        rtol: The relative accuracy of each sample for its noise, and of the covariance.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        *,
+        nu: float,
+        length: Length,
+        sigma: float = 1.0,
+        bcs: Iterable[fem.DirichletBC] = (),
+        boundary: str = "natural",
+        periodic: ArrayLike = (),
+        rtol: float = 1e-8,
+    ) -> None:
+        space = Space(V)
+        with space.team.together():
+            if V.ufl_element().discontinuous:
+                raise ValueError(
+                    "V is a discontinuous space: sample in a continuous one, and interpolate into V"
+                )
+            nu, rtol = check.positive("nu", nu), check.positive("rtol", rtol)
+            sigma = check.real("sigma", sigma, minimum=0)
+            boundary = check.choice("boundary", boundary, ["natural", "robin"])
+        space.team.agree(nu=nu, sigma=sigma, boundary=boundary, rtol=rtol)
+        with one_thread():
+            metric, shifts = Metric(space, length), as_shifts(space, periodic)
+            law = Law(nu, metric.length, sigma, V.mesh.topology.dim)
+            robin, facets = 0.0, None
+            if boundary == "robin":
+                robin = law.kappa * space.team.on_root(robin_coefficient, nu, law.dim)
+                joined = Ties(space, shifts).facets if len(shifts) else np.zeros(0)
+                facets = np.setdiff1d(boundary_facets(V.mesh), joined).astype(np.int32)
+            noise, a = WhiteNoise(space, metric.density), metric.stiffness(robin, facets)
+            A = EllipticOperator(V, bcs, a=a, m=noise.mass_form, periodic=shifts)
+        self._prior = Prior(A, noise, law, rtol)
+        # A load is integrated over the true domain, whatever the weight in the operator's mass.
+        plain = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+        self._assemble = LoadAssembler(space, self._prior.discrete.compiler, plain)
+
+    def sample(self, num_samples: int = 1, *, seed: int | None = None) -> list[fem.Function]:
+        """Return samples.
+
+        Args:
+            num_samples: How many. The first ones do not depend on it, to within `rtol`.
+            seed: The same seed gives the same fields on any number of ranks. None draws a new one.
+        """
+        request, space = self._prior.request(num_samples, seed), self._prior.discrete.space
+        with one_thread():
+            return [space.function(field) for field in self._prior.samples(*request)]
+
+    def covariance(self, f: Load) -> fem.Function:
+        """Return ∫ cov(·, y) f(y) dy. For a `point_load` it is the covariance with that point."""
+        with one_thread():
+            b = self._assemble("f", f)
+            (field,) = self._prior.covariances(1, lambda _: b)
+        return self._prior.discrete.space.function(field)
+
+    def condition(
+        self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0
+    ) -> Posterior:
+        """Return the field given its values at some points. Each point costs one load.
+
+        Args:
+            points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
+            values: A number for each point, or in a vector space a vector.
+            noise: The standard deviation of their errors: one number, or one for each point.
+
+        Raises:
+            ValueError: If, without noise, the values contradict one another.
+        """
+        with one_thread():
+            return Posterior(self._prior, points, values, noise)
+
+    def close(self) -> None:
+        """Free the matrices and factors. Samples and a posterior's mean stay usable."""
+        self._prior.close()
+
+    def __enter__(self) -> "MaternField":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 def sample_matern(
     V: fem.FunctionSpace,
     *,
     nu: float,
-    length: float,
+    length: Length,
     sigma: float = 1.0,
     num_samples: int = 1,
     seed: int | None = None,
     bcs: Iterable[fem.DirichletBC] = (),
     rtol: float = 1e-8,
 ) -> list[fem.Function]:
-    """Return samples of a Matérn field. Collective.
-
-    Each solves (κ² − Δ)^((ν + d/2)/2) u = white noise, with κ = √(2ν)/length, scaled to have the
-    variance σ² far from any boundary. Within about two lengths of a flat natural boundary the
-    variance rises, to 2σ² on it; at a Dirichlet boundary it falls to 0.
-
-    Args:
-        V: A continuous Lagrange space. The components of a vector are independent fields.
-        nu: The smoothness ν, any positive number.
-        length: The correlation length.
-        sigma: The standard deviation.
-        num_samples: How many fields to draw. The first ones do not depend on it.
-        seed: The same seed gives the same fields on any number of ranks. None draws a fresh one.
-        bcs: Dirichlet conditions; by default the boundary is natural.
-        rtol: The relative L² accuracy of each field for its noise.
-    """
-    space = Space(V)
-    team = space.team
-    with team.together():
-        if V.ufl_element().discontinuous:
-            raise ValueError(
-                "V is a discontinuous space: sample in a continuous one, and interpolate into V"
-            )
-        nu, length = check.positive("nu", nu), check.positive("length", length)
-        sigma, rtol = check.real("sigma", sigma, minimum=0), check.positive("rtol", rtol)
-        num_samples = check.count("num_samples", num_samples, minimum=0)
-        seed = None if seed is None else check.count("seed", seed, minimum=0)
-    team.agree(nu=nu, length=length, sigma=sigma, num_samples=num_samples, seed=seed, rtol=rtol)
-    team.check_memory(
-        num_samples * space.largest_size,
-        f"{num_samples:,} samples",
-        "draw them in batches, each with its own seed",
-    )
-    seed = team.comm.bcast(secrets.randbits(128)) if seed is None else seed
-
-    half = V.mesh.topology.dim / 2
-    phis = [Matern((nu + half) / 2, 2 * nu / length**2)]
-    # The variance of (1 − Δ/κ²)^-s applied to white noise is Γ(ν) κ^d / (Γ(ν + d/2) (4π)^(d/2)).
-    log_variance = gammaln(nu) - gammaln(nu + half) + half * np.log(nu / (2 * np.pi * length**2))
-    amplitude = sigma * np.exp(-log_variance / 2)
-
-    samples, builder = [], builder_for("krylov")
-    with one_thread():
-        noise = WhiteNoise(space)
-        with EllipticOperator(V, bcs, m=noise.mass_form) as A:
-            discrete = discretisation_of(A)
-            for index in range(num_samples):
-                load = discrete.problem.load(
-                    amplitude * discrete.dofs.restrict(noise.draw(seed, index))
-                )
-                fields = build(discrete, Task([load], [Goal(phis)], rtol, builder)).fields
-                coefficients = fields.expansion.coefficients(phis, np.ones(1))
-                samples.append(discrete.space.function(fields.combine(coefficients)))
-    return samples
+    """Return samples of a Matérn field, short for `MaternField(…).sample(…)`. Collective."""
+    with MaternField(V, nu=nu, length=length, sigma=sigma, bcs=bcs, rtol=rtol) as field:
+        return field.sample(num_samples, seed=seed)

@@ -1,0 +1,96 @@
+"""Correlation lengths as a change of coordinates, in which a random field is isotropic.
+
+For lengths L, the coordinates y = ℓ L⁻¹x have the one length ℓ. There the Laplacian has the forms
+∫ ρ H∇u·∇v and ∫ ρ u v, with H = L Lᵀ/ℓ² and the density ρ = dy/dx, taken as constant on each cell.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._arrays import Array
+from ._boundary import facet_entities
+from ._forms import Compiler, check_ingredients
+from ._loads import LoadAssembler
+from ._space import Space
+
+Length: TypeAlias = "ArrayLike | ufl.classes.Expr"
+_DEGREE = 2  # of the rule for a cell's mean volume; any mean gives a valid field
+
+
+def _checked(space: Space, length: Length) -> "float | ufl.classes.Expr":
+    gdim = space.mesh.geometry.dim
+    if isinstance(length, list | tuple) and any(
+        isinstance(x, ufl.classes.Expr) for x in np.array(length, object).flat
+    ):
+        length = ufl.as_tensor(length)
+    if isinstance(length, ufl.classes.Expr):
+        check_ingredients("length", length, space)
+        lengths: ufl.classes.Expr = length
+    else:
+        values = check.reals("length", length)
+        if not values.ndim:
+            return check.positive("length", length)
+        lengths = fem.Constant(space.mesh, values)
+    if lengths.ufl_shape not in ((), (gdim,), (gdim, gdim)):
+        raise ValueError(
+            f"length must be a scalar, one per axis or a {gdim} × {gdim} matrix, not of shape "
+            f"{lengths.ufl_shape}"
+        )
+    return lengths
+
+
+class Metric:
+    """A user's lengths on a space. Collective.
+
+    Attributes:
+        length: The one length ℓ.
+        density: The function ρ, or None if the user's length is one number.
+    """
+
+    def __init__(self, space: Space, length: Length) -> None:
+        self._space, self.density, self._tensor = space, None, ufl.Identity(space.mesh.geometry.dim)
+        with space.team.together():
+            lengths = _checked(space, length)
+        space.team.agree(length=lengths if isinstance(lengths, float) else np.shape(length))
+        if isinstance(lengths, float):
+            self.length = lengths
+            return
+        rank, msh = len(lengths.ufl_shape), space.mesh
+        L = lengths if rank == 2 else ufl.diag(lengths) if rank else lengths * self._tensor
+        J = ufl.Jacobian(msh)
+        stretch = ufl.det(J.T * L * L.T * J) / ufl.det(J.T * J)  # only along a surface or a curve
+        signs = [stretch] if rank == 2 else [L[i, i] for i in range(msh.geometry.dim)]
+        cells = Space(fem.functionspace(msh, ("DG", 0)))
+        mass = ufl.TrialFunction(cells.V) * ufl.TestFunction(cells.V) * ufl.dx(degree=_DEGREE)
+        integrate = LoadAssembler(cells, Compiler(cells, None, None), mass)
+        volumes, stretched = integrate("length", 1.0), integrate("length", ufl.sqrt(abs(stretch)))
+        if cells.team.any(integrate("length", sum(ufl.conditional(x > 0, 0, 1) for x in signs))):
+            raise ValueError("length must be positive everywhere, or as a matrix not singular")
+        mean = float(
+            np.exp(
+                np.divide(*cells.team.sum([volumes @ np.log(stretched / volumes), volumes.sum()]))
+            )
+        )
+        self.length = mean ** (1 / msh.topology.dim)
+        self.density = cells.function(cells.with_ghosts(mean * volumes / stretched))
+        self._tensor = L * L.T / fem.Constant(msh, self.length**2)
+
+    def stiffness(self, robin: float, facets: Array | None) -> ufl.Form | None:
+        """Return the form a, with ∂u/∂n + robin · u = 0 on some facets, or None for the default."""
+        if self.density is None and facets is None:
+            return None
+        V, msh = self._space.V, self._space.mesh
+        u, v, H = ufl.TrialFunction(V), ufl.TestFunction(V), self._tensor
+        rho = 1 if self.density is None else self.density
+        a = rho * ufl.inner(ufl.dot(ufl.grad(u), H), ufl.grad(v)) * ufl.dx
+        if facets is None:
+            return a
+        n, ds = ufl.FacetNormal(msh), ufl.ds(msh, subdomain_data=[(1, facet_entities(msh, facets))])
+        return a + fem.Constant(msh, robin) * rho * ufl.sqrt(ufl.dot(n, H * n)) * ufl.inner(
+            u, v
+        ) * ds(1)

@@ -1,0 +1,139 @@
+"""A Matérn field's two operators: the root of its covariance, for samples, and the covariance."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from .. import _checks as check
+from .._arrays import Array
+from ..discrete._discretisation import Discretisation
+from ..discrete._noise import WhiteNoise
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..offline._build import build
+from ..offline._fixed_poles import FixedPoles
+from ..offline._goal import Goal, Task
+from ..offline._verdict import Verdict
+from ..scalar._functions import Matern
+from ._settings import builder_for
+
+_FACTORS_PAY = 8  # samples; for fewer, making the factors costs more than they save
+_CONDITIONING_RTOL = 1e-11  # of iterative solves: kriging amplifies their errors
+
+
+class Law(NamedTuple):
+    """The parameters of an isotropic Matérn covariance in `dim` dimensions."""
+
+    nu: float
+    length: float
+    sigma: float
+    dim: int
+
+    @property
+    def kappa(self) -> float:
+        """The inverse of the length in the SPDE."""
+        return float(np.sqrt(2 * self.nu) / self.length)
+
+    def power(self, times: int) -> Matern:
+        """Return (1 + λ/κ²)^-(ν + d/2)/2, to the first or the second power."""
+        return Matern(times * (self.nu + self.dim / 2) / 2, 2 * self.nu / self.length**2)
+
+    @property
+    def amplitude(self) -> float:
+        """The factor on white noise that gives the variance σ²."""
+        # Without it, the variance is Γ(ν) κ^d / (Γ(ν + d/2) (4π)^(d/2)).
+        nu, half = self.nu, self.dim / 2
+        logarithm = gammaln(nu) - gammaln(nu + half) + half * np.log(self.kappa**2 / (4 * np.pi))
+        return float(self.sigma * np.exp(-logarithm / 2))
+
+
+class Prior:
+    """Works on fields as arrays, and prepares each operator when first needed. Collective."""
+
+    def __init__(self, A: EllipticOperator, noise: WhiteNoise, law: Law, rtol: float) -> None:
+        self.A, self._noise, self._law, self._rtol = A, noise, law, rtol
+        self._poles: dict[tuple[int, bool | None], FixedPoles] = {}
+        self._drawn = 0
+
+    @property
+    def discrete(self) -> Discretisation:
+        """The operator's discretisation, while that is open."""
+        return discretisation_of(self.A)
+
+    @property
+    def mean(self) -> Array:
+        """The extension of the Dirichlet values, as a field."""
+        lifting, dofs = self.discrete.lifting, self.discrete.dofs
+        if lifting is None:
+            return np.zeros(dofs.space.size)
+        return np.where(dofs.boundary, dofs.boundary, lifting.norm * lifting.field)
+
+    def request(self, num_samples: object, seed: object) -> tuple[int, int]:
+        """Return a user's number of samples, and the seed or a fresh one."""
+        space = self.discrete.space
+        with space.team.together():
+            count = check.count("num_samples", num_samples, minimum=0)
+            given = None if seed is None else check.count("seed", seed, minimum=0)
+        space.team.agree(num_samples=count, seed=given)
+        way_round = "draw them in batches, each with its own seed"
+        space.team.check_memory(count * space.largest_size, f"{count:,} samples", way_round)
+        return count, space.team.comm.bcast(secrets.randbits(128)) if given is None else given
+
+    def _apply(
+        self,
+        times: int,
+        factorise: bool | None,
+        count: int,
+        load: Callable[[int], Array],
+        **options: float,
+    ) -> Iterator[Array]:
+        """Yield the fields of a power of the root, for `count` free vectors made on demand."""
+        problem, dofs, worst = self.discrete.problem, self.discrete.dofs, Verdict()
+        if (times, factorise) not in self._poles:
+            poles = FixedPoles(problem, self._law.power(times), self._rtol, factorise)
+            self._poles[times, factorise] = poles
+        poles, amplitude = self._poles[times, factorise], self._law.amplitude**times
+        for block in poles.blocks(count):
+            applied = poles.apply(
+                [problem.load(amplitude * load(index)) for index in block], **options
+            )
+            worst = worst.or_worse(Verdict.of(applied.parts, applied.norm, 1.0))
+            if block.stop == count:
+                worst.warn_if_missed(self._rtol)
+            yield from map(dofs.spread, applied.rows)
+
+    def samples(self, count: int, seed: int) -> Iterator[Array]:
+        """Yield samples."""
+        discrete, phi = self.discrete, self._law.power(1)
+        self._drawn += count
+
+        def noise(index: int) -> Array:
+            return discrete.dofs.restrict(self._noise.draw(seed, index))
+
+        factorise = None if self._drawn >= _FACTORS_PAY else False
+        if factorise is None or phi.s % 1 == 0:
+            mean = self.mean
+            yield from (mean + field for field in self._apply(1, factorise, count, noise))
+            return
+        for index in range(count):  # a few samples are fastest with a basis each, as in `solve`
+            loads = [discrete.problem.load(self._law.amplitude * noise(index))]
+            fields = build(
+                discrete, Task(loads, [Goal([phi])], self._rtol, builder_for("krylov"))
+            ).fields
+            yield fields.combine(fields.expansion.coefficients([phi], np.ones(1)))
+
+    def covariances(self, count: int, load: Callable[[int], Array]) -> Iterator[Array]:
+        """Yield the covariance applied to each of some loads, given on the owned dofs."""
+        restrict = self.discrete.dofs.restrict
+        return self._apply(
+            2, None, count, lambda i: restrict(load(i)), linear_to=_CONDITIONING_RTOL
+        )
+
+    def close(self) -> None:
+        """Free the factors and the operator."""
+        for poles in self._poles.values():
+            poles.destroy()
+        self._poles.clear()
+        self.A.close()
