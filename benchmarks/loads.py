@@ -85,6 +85,18 @@ def loads(dim, cells):
     A.close()
 
 
+def fields(dim, cells):
+    problem = grid(dim, cells)
+    unit = back_substitution(problem)
+    for nu in (0.7, 1.2):
+        options, count = {"nu": nu, "length": 0.2, "rtol": RTOL}, BATCH if cells**dim < 1e5 else 8
+        alone = median_seconds(lambda options=options: fl.sample_matern(problem.V, **options))
+        with fl.MaternField(problem.V, **options) as field:
+            first = timed(field.sample, count)[0]
+            seconds, in_units = per_item(lambda n=count: field.sample(n), count, unit)
+        report(f"{cells}^{dim}", nu, count, 1e3 * seconds, in_units, first, 1e3 * alone)
+
+
 def many_times():
     problem, times = grid(2, 32), np.linspace(0, 1, 2000)
     A = problem.operator()
@@ -112,6 +124,11 @@ def main():
         heading("A load at rtol 1e-6", "grid", "φ", "solves", *columns, *more)
         for dim, cells in grids:
             loads(dim, cells)
+    if arguments.only in (None, "fields"):
+        columns = "ms each", "in back-substitutions", "the first batch, s", "sample_matern, ms"
+        heading("A Matérn sample at rtol 1e-6", "grid", "ν", "batch", *columns)
+        for dim, cells in grids:
+            fields(dim, cells)
     if arguments.only in (None, "times") and COMM.size == 1:
         many_times()
 

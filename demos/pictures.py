@@ -63,10 +63,10 @@ def triangles(u):
     return Triangulation(z.real, z.imag, numbers.reshape(-1, 3)), data[1].flat[first]
 
 
-def draw(ax, u, title, **options):
+def draw(ax, u, title, limits=None, **options):
     """Draw a field on a plane mesh into one panel."""
     if data := triangles(u):
-        low, high = data[1].min(), data[1].max()
+        low, high = limits or (data[1].min(), data[1].max())
         levels = np.linspace(low, high + 1e-9 * (high - low or 1), 41)
         image = ax.tricontourf(*data, levels, **options)
         ax.figure.colorbar(image, ax=ax, shrink=0.8, ticks=MaxNLocator(6))

@@ -79,6 +79,11 @@ def test_minres_iterations_do_not_grow_with_the_mesh(tmp_path):
     assert errors[-2] / errors[-1] == pytest.approx((100 / 32) ** 2, rel=0.1)
 
 
+def test_kriging_recovers_the_length(tmp_path):
+    ((length, error),) = demo(tmp_path, "kriging", r"length (\S+) ± ([\d.]+)")
+    assert abs(length - 0.4) < 3 * error < 0.15
+
+
 def test_matern_sphere_has_unit_variance(tmp_path):
     # Ten samples of about 40 independent patches each leave a standard error of 0.07.
     np.testing.assert_allclose(demo(tmp_path, "matern_sphere", r"variance (\S+)"), [1, 1], atol=0.2)
