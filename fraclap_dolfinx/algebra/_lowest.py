@@ -13,7 +13,7 @@ from ._pencil import not_positive
 from ._solver import Solver
 
 # These trade time against sharpness: a mode's measured distance enters its bound in any case.
-_SMOOTHING_STEPS = 10  # of inverse iteration at most, before LOBPCG, whose steps cost double
+_SMOOTHING_STEPS = 12  # of inverse iteration at most, before LOBPCG, whose steps cost double
 _PATIENCE = 40, 3000  # LOBPCG's steps before multigrid is suspected, and after it is cleared
 _RESTARTS = 5  # each with a tighter tolerance, since SLEPc measures in another norm than we do
 _NEAR_ENOUGH = 5  # the distance that is accepted, in tolerances
@@ -79,7 +79,10 @@ class LowestMode:
             raise ConvergenceError("the eigensolver's vector is zero or not finite")
         value = float(energy / mass)
         x /= np.sqrt(mass)
-        return value, (Sx - value * Mx) / np.sqrt(mass), float(UNCERTAINTY * size / mass)
+        Mx *= value
+        Sx -= Mx
+        Sx /= np.sqrt(mass)
+        return value, Sx, float(UNCERTAINTY * size / mass)
 
     def _positive_quotient(self, x: Array) -> tuple[float, Array, float]:
         value, residual, noise = self._quotient(x)
@@ -147,7 +150,12 @@ class LowestMode:
         return float(10 * UNCERTAINTY * np.sqrt(self._team.sum(x**2 @ sizes**2)) / value)
 
     def _lobpcg(self, tolerance: float, start: Array | None, limit: int) -> Mode:
-        x, asked = self._smoothed() if start is None else start, tolerance
+        x, asked = start, tolerance
+        if x is None:
+            mode = self._smoothed()
+            if mode.distance <= _NEAR_ENOUGH / 2 * tolerance:
+                return mode
+            x = mode.vector
         for _ in range(_RESTARTS):
             settings = {"eps_type": "lobpcg", "eps_max_it": limit}
             settings["eps_tol"] = max(asked * self._root_mass, self._attainable(x))
@@ -158,13 +166,13 @@ class LowestMode:
             asked *= min(0.1, tolerance / mode.distance)
         raise ConvergenceError("the eigensolver's residual for the smallest eigenvalue stays large")
 
-    def _smoothed(self) -> Array:
+    def _smoothed(self) -> Mode:
         """Return a random start after some steps of preconditioned inverse iteration."""
         x = self.random()
-        for _ in range(_SMOOTHING_STEPS):
-            value, residual, _ = self._positive_quotient(x)
-            size = np.sqrt(self._team.sum(residual @ residual))
-            if size < QUICK.tolerance * self._root_mass * value:
+        for step in range(_SMOOTHING_STEPS + 1):
+            value, residual, noise = self._positive_quotient(x)
+            distance = self._pencil.dual_norm(residual) / value
+            if distance <= _NEAR_ENOUGH / 2 * QUICK.tolerance or step == _SMOOTHING_STEPS:
                 break
             x = self._kernel.remove(x - self._solver.precondition(residual))
-        return x
+        return Mode(x, value, distance, noise)

@@ -109,6 +109,11 @@ class Multigrid(ShiftedKSP):
         for level in range(pc.getMGLevels() - 1, 0, -1):
             K = pc.getMGSmoother(level - 1).getOperators()[0]
             diagonal, spread = K.getDiagonal(), pc.getMGInterpolation(level)
+            # PETSc takes either shape for both directions, and is twice as fast with long rows.
+            transposed = spread.transpose(PETSc.Mat())
+            pc.setMGInterpolation(level, transposed)
+            pc.setMGRestriction(level, transposed)
+            transposed.destroy()
             if hints.low_modes is not None:  # rotations have weights of both signs
                 spread = _absolute(spread)
             coarse, fine = spread.createVecs()

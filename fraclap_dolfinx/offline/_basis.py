@@ -10,6 +10,7 @@ from ..online._projection import Projection, ritz_pairs, triangle
 
 _BUCKETS = 509  # the length of a sketch: it keeps norms to about 10% for a few dozen vectors
 _FIRST_CAPACITY = 24  # covers the usual basis without a copy; untouched rows take no memory
+_ORTHOGONAL = 16 * EPS  # a second pass of Gram–Schmidt would not improve on this
 _CHUNK = 2**16  # doubles in a piece of the basis that stays in the cache
 
 
@@ -109,7 +110,7 @@ class Basis:
             )
             if not 0 < mass < np.inf:
                 return False
-            if h @ h > EPS**2 * mass:
+            if h @ h > _ORTHOGONAL**2 * mass:
                 w -= h @ self.rows
             else:
                 h[:] = 0

@@ -12,7 +12,8 @@ from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
 from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 
-_SLACK_BELOW, _SLACK_ABOVE = 1.2, 2.0  # the enclosure is wider than the spectrum by about these
+_WIDENING = 0.6  # of the plan below the enclosure: the smallest shifts matter most for s near 1
+_SPARE = 2  # shifts beyond Zolotarev's count: a set that falls short leaves a slow tail
 _PER_E = 4  # shifts of the grid per factor e: a finer grid saves no vectors
 _BELOW, _ABOVE = 3, 1  # how far the grid reaches beyond the enclosure, in log λ
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -50,9 +51,8 @@ def _grid(interval: Interval, dim: int) -> Array:
 
 def _zolotarev_plan(interval: Interval, excess: float) -> Array:
     """Return as many shifts, without the first at 0, as should remove this excess."""
-    upper = max(interval.upper / _SLACK_ABOVE, 2 * interval.lower)
-    likely = Interval(_SLACK_BELOW * interval.lower, upper)
-    count = 1 + int(np.ceil(zolotarev_count(likely, min(excess, 1e16))))
+    likely = Interval(_WIDENING * interval.lower, interval.upper)
+    count = _SPARE + int(np.ceil(zolotarev_count(likely, min(excess, 1e16))))
     return zolotarev_shifts(likely, count)[1:]
 
 
