@@ -5,10 +5,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._arrays import Array
+from .._errors import ConvergenceError
 from ._ksp import CG, HUGE_SHIFT, ShiftedKSP, ShiftedMatrix
-from ._options import Options
+from ._options import Options, Settings
 from ._parallel import Team
-from ._pencil import not_positive
+from ._pencil import Pencil, not_positive
 
 _SETTINGS = {
     **CG,
@@ -35,6 +36,10 @@ _SINGLE_SWEEPS = {
     "mg_levels_up_pc_type": "sor",
     "mg_levels_up_pc_sor_local_backward": None,
 }
+# GAMG gathers its coarsest level on one rank, so that one block is all of it.
+_COARSEST = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi"}
+_WEAK_COUPLING = 0.01  # more makes smaller aggregates and dearer levels; less, more iterations
+_LEAST_FIRST_LEVEL = 50  # with fewer unknowns, elements of degree 1 leave too much to the smoother
 
 
 def _orthonormal(team: Team, modes: list[Array]) -> Array:
@@ -49,18 +54,72 @@ def _orthonormal(team: Team, modes: list[Array]) -> Array:
     return basis
 
 
-def attach_near_nullspace(matrix: ShiftedMatrix) -> None:
-    """Tell multigrid the low-energy modes of a vector-valued problem. Collective."""
-    team, low_modes = matrix.pencil.team, matrix.pencil.hints.low_modes
+def attach_near_nullspace(K: PETSc.Mat, pencil: Pencil, rows: Array | slice = slice(None)) -> None:
+    """Tell multigrid the low-energy modes of a vector-valued problem, on some rows. Collective."""
+    team, low_modes = pencil.team, pencil.hints.low_modes
     if low_modes is not None:
         vectors = []
-        for mode in _orthonormal(team, low_modes()):
-            vectors.append(matrix.K.createVecRight())
+        for mode in _orthonormal(team, [mode[rows] for mode in low_modes()]):
+            vectors.append(K.createVecRight())
             vectors[-1].array[:] = mode
         modes = PETSc.NullSpace().create(vectors=vectors, comm=team.comm)
-        matrix.K.setNearNullSpace(modes)
+        K.setNearNullSpace(modes)
         for thing in (modes, *vectors):
             thing.destroy()
+
+
+def _settings(pencil: Pencil, options: Options, sturdy: bool) -> dict[str, object]:
+    settings, hints = dict(_SETTINGS), pencil.hints
+    # Sweeps are local to a rank. A single one can diverge where ranks are coupled strongly.
+    is_simple = hints.low_modes is None and hints.degree == 1
+    # Chebyshev converges for any partition and smoother, but needs estimates for each shift.
+    if sturdy or options.get("mg_levels_pc_type") not in (None, "sor"):
+        settings |= {"mg_levels_ksp_type": "chebyshev", "pc_gamg_use_sa_esteig": False}
+    elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
+        settings |= _SINGLE_SWEEPS
+    if hints.dimension < 3:  # in 2D the larger levels pay for themselves
+        settings["pc_gamg_aggressive_coarsening"] = 0
+        settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
+    else:  # in 3D a filter on the coarse levels can make them nearly dense
+        settings["pc_gamg_threshold_scale"] = 0
+    # A filter keeps aggregates from crossing jumps and weak directions. In 3D it doubles the
+    # set-up, so there it waits for a stall.
+    if sturdy or hints.dimension < 3:
+        settings["pc_gamg_threshold"] = _WEAK_COUPLING
+    return settings
+
+
+def _levels_below(
+    matrix: ShiftedMatrix, options: Options, settings: Settings
+) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+    """Return the hinted level and GAMG's levels for it, from the coarsest, if it is worth having.
+
+    Each is a matrix and the interpolation from it. Aggregates suit high degrees badly.
+    """
+    pencil = matrix.pencil
+    assert pencil.hints.first_level is not None
+    spread, rows = pencil.hints.first_level(matrix.K.block_size)
+    if spread.size[1] < _LEAST_FIRST_LEVEL:
+        spread.destroy()
+        return []
+    K, pc = matrix.K.ptap(spread), PETSc.PC().create(pencil.team.comm)
+    K.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    attach_near_nullspace(K, pencil, rows)
+    pc.setOptionsPrefix(options.prefix)
+    pc.setOperators(K)
+    try:
+        with options.active(settings):
+            pc.setFromOptions()
+            pc.setUp()
+        below = range(pc.getMGLevels() - 1)
+        pairs = [
+            (pc.getMGSmoother(i).getOperators()[0], pc.getMGInterpolation(i + 1)) for i in below
+        ]
+    except PETSc.Error as error:
+        raise ConvergenceError(f"the linear solver (multigrid) failed: {error}") from None
+    finally:
+        pc.destroy()
+    return [*pairs, (K, spread)]
 
 
 def _absolute(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -80,28 +139,22 @@ class Multigrid(ShiftedKSP):
     def __init__(
         self, matrix: ShiftedMatrix, options: Options, max_it: int, shift: float, sturdy: bool
     ) -> None:
-        pencil, settings = matrix.pencil, dict(_SETTINGS)
+        pencil, hints, below = matrix.pencil, matrix.pencil.hints, []
+        settings = _settings(pencil, options, sturdy)
         self._levels: list[tuple[PETSc.Mat, PETSc.Vec, Array, Array]] = []
-        hints = pencil.hints
-        # Sweeps are local to a rank. A single one can diverge where ranks are coupled strongly.
-        is_simple = hints.low_modes is None and hints.degree == 1
-        # Chebyshev converges for any partition and smoother, but needs estimates for each shift.
-        if sturdy or options.get("mg_levels_pc_type") not in (None, "sor"):
-            settings |= {"mg_levels_ksp_type": "chebyshev", "pc_gamg_use_sa_esteig": False}
-        elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
-            settings |= _SINGLE_SWEEPS
-        if hints.dimension < 3:  # in 2D the larger levels pay for themselves
-            settings["pc_gamg_aggressive_coarsening"] = 0
-            settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
-        else:  # in 3D a filter on the coarse levels can make them nearly dense
-            settings["pc_gamg_threshold_scale"] = 0
-        # A filter keeps aggregates from crossing jumps and weak directions. In 3D it doubles the
-        # set-up, so there it waits for a stall.
-        if sturdy or hints.dimension < 3:
-            settings["pc_gamg_threshold"] = 0.01
         distinct = "pc_mg_distinct_smoothup"
         self._has_two_smoothers = distinct in settings or options.get(distinct) is not None
+        if hints.first_level is not None and not sturdy:
+            matrix.update(1.0, shift)
+            below = _levels_below(matrix, options, settings)
+        if below:
+            settings |= {"pc_type": "mg", "pc_mg_levels": len(below) + 1, **_COARSEST}
         super().__init__("multigrid", matrix, options, settings, max_it)
+        for level, (K, spread) in enumerate(below):
+            self.ksp.getPC().getMGSmoother(level).setOperators(K)
+            self.ksp.getPC().setMGInterpolation(level + 1, spread)
+            K.destroy()
+            spread.destroy()
         super().prepare(1.0, shift)
         self._shift, self._first_shift = np.nan, shift
 

@@ -41,11 +41,14 @@ class Hints:
         dimension: That of the mesh, which decides the fill of a factorisation.
         degree: That of the elements.
         low_modes: For a system of equations, returns its vectors of low energy.
+        first_level: For a block size, returns the interpolation from a coarser space whose
+            unknowns are some of the rows, and those rows.
     """
 
     dimension: int
     degree: int = 1
     low_modes: Callable[[], list[Array]] | None = None
+    first_level: Callable[[int], tuple[PETSc.Mat, Array]] | None = None
 
 
 @dataclass(frozen=True)

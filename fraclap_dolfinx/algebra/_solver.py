@@ -49,7 +49,7 @@ class Solver:
         # With a kernel S is singular. This shift makes it regular, and refinement removes it.
         self.least_shift = kernel.least_shift
         self._matrix = ShiftedMatrix(pencil)
-        attach_near_nullspace(self._matrix)
+        attach_near_nullspace(self._matrix.K, pencil)
         self._cheap: ShiftedKSP | None = None
         self._main: ShiftedKSP | None = None
         self.iterations = 0

@@ -22,6 +22,7 @@ from ._environment import compiled
 from ._forms import Compiler, check_form, frozen
 from ._free import FreeDofs
 from ._lifting import Lifting, lift
+from ._linear import has_linear_level, linear_level
 from ._loads import Load, LoadAssembler, finite
 from ._modes import Nullspace, kernel_vectors, rigid_motions
 from ._reference import elementwise_floor
@@ -111,6 +112,7 @@ class Discretisation:
             dimension=space.mesh.topology.dim,
             degree=space.V.element.basix_element.degree,
             low_modes=partial(rigid_motions, dofs) if space.block > 1 else None,
+            first_level=partial(linear_level, dofs) if has_linear_level(dofs) else None,
         )
         pencil = Pencil(self.team, self._S.scaled, self._M.scaled, hints, _assembly_loss(dofs))
         return pencil, assembler.components()

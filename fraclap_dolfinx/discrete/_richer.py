@@ -20,6 +20,7 @@ from ._boundary import boundary_facets, facet_dofs
 from ._discretisation import Discretisation
 from ._forms import check_form, owners_values
 from ._free import FreeDofs
+from ._linear import nodal_matrix
 from ._loads import Load, LoadAssembler
 from ._point_load import PointLoad
 from ._space import Space
@@ -40,16 +41,8 @@ def _richer_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
 def _interpolation(space: Space, richer: Space) -> sparse.csr_matrix:
     """Return the matrix from the nodes of a field in V to the owned nodes of the richer space."""
     points = richer.V.element.basix_element.points
-    local = np.array(space.V.element.basix_element.tabulate(0, points)[0, :, :, 0])
-    local[np.abs(local) < 1e-14] = 0
-    nodes = richer.V.dofmap.list
-    place = np.empty(richer.size // richer.block, dtype=np.int64)  # any one cell of each node
-    place[nodes.ravel()] = np.arange(nodes.size)
-    cells, rows = np.divmod(place[: richer.owned // richer.block], nodes.shape[1])
-    weights = sparse.csr_matrix(local)[rows]
-    columns = space.V.dofmap.list[np.repeat(cells, np.diff(weights.indptr)), weights.indices]
-    shape = len(rows), space.size // space.block
-    return sparse.csr_matrix((weights.data, columns, weights.indptr), shape)
+    local = space.V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    return nodal_matrix(richer, local, space.V.dofmap.list, space.size // space.block)
 
 
 def _fixed(dofs: FreeDofs, richer: Space, interpolation: sparse.csr_matrix) -> Array:
