@@ -1,4 +1,4 @@
-"""A distributed, M-orthonormal basis for one load, and its residuals."""
+"""A distributed basis for one load, and its residuals."""
 
 import numpy as np
 
@@ -6,16 +6,29 @@ from .._arrays import EPS, TINY, Array
 from .._margins import UNCERTAINTY
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
-from ..online._projection import Projection, ritz_pairs, triangle
+from ..online._projection import Projection, bordered, pencil_pairs, triangle
 
 _BUCKETS = 509  # the length of a sketch: it keeps norms to about 10% for a few dozen vectors
 _FIRST_CAPACITY = 24  # covers the usual basis without a copy; untouched rows take no memory
-_ORTHOGONAL = 16 * EPS  # a second pass of Gram–Schmidt would not improve on this
+# The least eigenvalue of the vectors' Gram matrix. Less saves passes of Gram–Schmidt, but ε over it
+# is the error in the Ritz vectors, which a second certificate would have to mend.
+_INDEPENDENT = 1e-4
 _CHUNK = 2**16  # doubles in a piece of the basis that stays in the cache
+
+
+def _part_to_remove(gram: Array, overlaps: Array) -> Array | None:
+    """Return a unit vector's projection onto the basis, or None if it may join as it is."""
+    if np.linalg.eigvalsh(bordered(gram, overlaps, 1.0))[0] > _INDEPENDENT:
+        return None
+    inside = np.linalg.solve(gram, overlaps)
+    return None if inside @ overlaps < _INDEPENDENT else inside
 
 
 class Basis:
     """The vectors are the rows of one NumPy block, in the pencil's units. Methods are collective.
+
+    They have norm 1, and are orthogonalised only when nearly dependent. Besides its cost, that
+    would mix rough vectors into smooth ones, and their round-off into the low Ritz vectors.
 
     Steering needs the residuals at every step, but only roughly. So the basis keeps a random sketch
     of S v and M v for each vector v, and `certify` forms the true residuals only at the end.
@@ -37,7 +50,7 @@ class Basis:
         self._clear()
 
     def _clear(self) -> None:
-        self._stiffness = np.zeros((0, 0))
+        self._mass = self._stiffness = np.zeros((0, 0))
         # Per vector v: its product with the load, and the sketches of M v and S v.
         self._linear = np.zeros((0, 1 + 2 * _BUCKETS))
         self._noise = np.zeros((0, 2))
@@ -78,8 +91,9 @@ class Basis:
         )
         return inner.reshape(2, -1), own, linear, np.sqrt(noise)
 
-    def _record(self, column: Array, energy: float, linear: Array, noise: Array) -> None:
-        self._stiffness = np.block([[self._stiffness, column[:, None]], [column, energy]])
+    def _record(self, inner: Array, own: Array, linear: Array, noise: Array) -> None:
+        self._mass = bordered(self._mass, inner[0], own[0])
+        self._stiffness = bordered(self._stiffness, inner[1], own[1])
         self._linear, self._noise = (
             np.vstack([self._linear, linear]),
             np.vstack([self._noise, noise]),
@@ -99,37 +113,25 @@ class Basis:
             self._block = block
 
     def extend(self, w: Array) -> bool:
-        """Orthonormalise `w` in place, twice, and add it. Return False if it brings nothing new."""
+        """Add `w`, which may be changed in place. Return False if it brings nothing new."""
         if self.size == self._problem.rank:
             return False
-        if self.size:
-            w -= self._team.sum(self.rows @ self._pencil.mass(w, self._products[0])) @ self.rows
-        for _ in range(3):
-            (h, column), (mass, energy), linear, noise = self._measure(
-                self._problem.kernel.remove(w)
-            )
-            if not 0 < mass < np.inf:
+        for _ in range(4):
+            inner, own, linear, noise = self._measure(self._problem.kernel.remove(w))
+            if not 0 < own[0] < np.inf:
                 return False
-            if h @ h > _ORTHOGONAL**2 * mass:
-                w -= h @ self.rows
-            else:
-                h[:] = 0
-            if h @ h < 1e-8 * mass:
-                # The second pass changes w so little that its small data can follow by linearity.
-                norm, shift = np.sqrt(mass - h @ h), self._stiffness @ h
+            norm = np.sqrt(own[0])
+            inside = self._team.on_root(_part_to_remove, self._mass, inner[0] / norm)
+            if inside is None:
                 self._make_room()
                 np.divide(w, norm, out=self._block[self.size])
-                self._record(
-                    (column - shift) / norm,
-                    (energy - 2 * h @ column + h @ shift) / norm**2,
-                    (linear - h @ self._linear) / norm,
-                    noise / norm,
-                )
+                self._record(inner / norm, own / own[0], linear / norm, noise / norm)
                 return True
+            w -= norm * inside @ self.rows
         return False
 
     def _ritz(self) -> tuple[Array, Array]:
-        theta, rotation = self._team.on_root(ritz_pairs, self._stiffness)
+        theta, rotation = self._team.on_root(pencil_pairs, self._stiffness, self._mass)
         # The certificate holds for any θ, so one that round-off made negative may be raised.
         return np.maximum(theta, EPS * np.abs(theta).min(initial=1.0) + 1e-200), rotation
 
@@ -209,5 +211,4 @@ class Basis:
         rows, self.size = self.rows, 0
         self._clear()
         for z in rows:
-            (_, column), (_, energy), linear, noise = self._measure(z)
-            self._record(column, energy, linear, noise)
+            self._record(*self._measure(z))

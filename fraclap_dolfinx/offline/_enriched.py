@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
 from .._arrays import EPS, Array
 from ..algebra._problem import Problem
 from ..algebra._two_level import TwoLevel
-from ..online._projection import ritz_pairs
+from ..online._projection import bordered, pencil_pairs
 
 _REPEATED = 1e-13  # a unit vector that is nearer than this to the others' span is one of them
 _ASKEW = 1e-4  # a fine vector with less of its squared norm new is orthogonalised, at one product
@@ -87,9 +86,9 @@ class Enriched:
             inside = team.on_root(np.linalg.solve, self.mass, overlaps)
             if mass - overlaps @ inside > _ASKEW * mass:
                 Sw, norm = fine.stiffness(w), np.sqrt(mass)
-                self.mass = _bordered(self.mass, overlaps / norm, 1.0)
+                self.mass = bordered(self.mass, overlaps / norm, 1.0)
                 energy = float(team.sum(w @ Sw)) / mass
-                self.stiffness = _bordered(self.stiffness, self.project(Sw) / norm, energy)
+                self.stiffness = bordered(self.stiffness, self.project(Sw) / norm, energy)
                 self._fine.append(w / norm)
                 return
             w = self._levels.kernel.remove(w - self.combine(inside))
@@ -97,22 +96,11 @@ class Enriched:
                 return
 
 
-def _bordered(matrix: Array, column: Array, corner: float) -> Array:
-    return np.block([[matrix, column[:, None]], [column, corner]])
-
-
 def _ritz(stiffness: Array, mass: Array) -> tuple[Array, Array]:
-    if not len(mass):
-        return np.zeros(0), mass
-    # Orthonormalising from the smoothest vector on keeps the grading that `ritz_pairs` needs.
-    order = np.argsort(np.diag(stiffness))
-    factor = linalg.cholesky(mass[np.ix_(order, order)])
-    basis = np.empty_like(mass)
-    basis[order] = linalg.solve_triangular(factor, np.eye(len(mass)))
-    theta, rotation = ritz_pairs(basis.T @ stiffness @ basis)
-    if theta[0] < -1e3 * EPS * abs(theta[-1]):
+    theta, vectors = pencil_pairs(stiffness, mass)
+    if len(theta) and theta[0] < -1e3 * EPS * abs(theta[-1]):
         raise ValueError(
             "a is not positive in the space of one degree more, so the mesh's error cannot be "
             "estimated: if it has a penalty, raise that"
         )
-    return np.maximum(theta, EPS * np.abs(theta).min()), basis @ rotation
+    return np.maximum(theta, EPS * np.abs(theta).min(initial=1.0)), vectors

@@ -49,7 +49,7 @@ class Goal:
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(-phi.slope(lower) / phi(lower))[0])
 
-    def references(self, norms: Sequence[float]) -> Array:
+    def references(self, norms: Sequence[float] | Array) -> Array:
         """Return the norms that the tolerance is relative to."""
         values = np.full(len(norms), max(norms)) if self.shared_norm else np.array(norms)
         return np.maximum(values, TINY)

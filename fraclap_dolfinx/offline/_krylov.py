@@ -1,11 +1,14 @@
 """The default method: one rational Krylov basis, with shifts chosen for the functions at hand."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._arrays import TINY, Array
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
 from ..online._projection import Projection
+from ..scalar._functions import SpectralFunction, families
 from ..scalar._interval import Interval
 from ._basis import Basis
 from ._goal import Goal, Piece
@@ -24,6 +27,14 @@ _LEFT_BY_MASS_SOLVE = 0.03  # the share of `rtol` for the first solve, which no 
 _MOST_CONTRAST = 100  # beyond this fall of φ the result is made of smooth modes, and stops falling
 
 
+def _bounds(
+    projection: Projection, joined: Sequence[SpectralFunction], interval: Interval
+) -> Array:
+    """Return each function's error from the basis, and in a second row that from round-off."""
+    parts = [part for phi in joined for part in projection.errors(phi, interval)]
+    return np.array([(part.reduction, part.rounding) for part in parts]).T
+
+
 class _KrylovStrategy:
     """Solves where the resolvent's residual matters most, no more accurately than needed."""
 
@@ -32,27 +43,30 @@ class _KrylovStrategy:
         count = len(goal.functions)
         picks = np.unique(np.linspace(0, count - 1, min(count, _WATCHED)).round().astype(int))
         self._watched = [goal.functions[index] for index in picks]
-        self._shifts = Shifts(self._watched)
+        self._families, self._shifts = families(self._watched), Shifts(self._watched)
         self._largest = 0.0  # of all the results' norms, once `verify` has seen them
         self.ratio = np.inf
 
     def _excess(self, estimate: Projection, interval: Interval) -> tuple[float, Array, Array]:
         """Return the worst error over its allowance, its residual's factors, and all allowances."""
-        scale, coarse = estimate.scale, interval.samples(_COARSE)
-        norms = [max(estimate.norm(phi), self._largest) for phi in self._watched]
+        scale, coarse, watched = estimate.scale, interval.samples(_COARSE), self._families
+        norms = np.maximum(np.hstack([estimate.norm(phi) for phi in watched]), self._largest)
         targets = self._rtol * self._goal.references(norms) / scale
-        allowed, excess, worst = np.zeros(len(norms)), 0.0, np.zeros(0)
-        for index, phi in enumerate(self._watched):
-            terms = estimate.terms(phi, coarse)
-            rounding = estimate.rounding(phi, np.abs(terms).max(axis=1))
-            allowed[index] = AIM * allowance(targets[index], rounding)
-            with np.errstate(over="ignore"):
-                sizes = np.linalg.norm(estimate.triangle @ terms / allowed[index], axis=0)
-            if not sizes.max() < excess:
-                excess, worst = sizes.max(), terms[:, sizes.argmax()]
+        terms = [
+            estimate.terms(phi, coarse).reshape(-1, estimate.dim + 1, len(coarse))
+            for phi in watched
+        ]
+        rounding = [
+            estimate.rounding(phi, np.abs(t).max(axis=2))
+            for phi, t in zip(watched, terms, strict=True)
+        ]
+        allowed, table = AIM * allowance(targets, np.hstack(rounding)), np.concatenate(terms)
+        with np.errstate(over="ignore"):
+            sizes = np.linalg.norm(estimate.triangle @ table / allowed[:, None, None], axis=1)
+        function, sample = np.unravel_index(sizes.argmax(), sizes.shape)
+        excess, worst = sizes[function, sample], table[function, :, sample]
         if excess <= 1:  # that estimate is a little low, so ask the certificate's formula
-            errors = [estimate.error(phi, interval).reduction / scale for phi in self._watched]
-            excess = (errors / allowed).max()
+            excess = (_bounds(estimate, watched, interval)[0] / scale / allowed).max()
         return float(excess), worst / max(np.abs(worst).max(), TINY), allowed
 
     def _solve_tolerance(self, score: float, residual: float, dim: int, width: float) -> float:
@@ -73,15 +87,16 @@ class _KrylovStrategy:
 
     def verify(self, projection: Projection, interval: Interval) -> float:
         functions = self._goal.functions
-        norms = self._goal.references([projection.norm(phi) for phi in functions])
+        joined = families(functions)
+        norms = self._goal.references(np.hstack([projection.norm(phi) for phi in joined]))
         self._largest = float(norms[0]) if self._goal.shared_norm else 0.0
-        parts = [projection.error(phi, interval) for phi in functions]
-        reduction, rounding = np.array([(part.reduction, part.rounding) for part in parts]).T
+        reduction, rounding = _bounds(projection, joined, interval)
         with np.errstate(over="ignore"):
             excess = reduction / allowance(self._rtol * norms, rounding)
             self.ratio = float(((reduction + rounding) / norms).max()) / self._goal.margin
         if functions[excess.argmax()] not in self._watched:
             self._watched.append(functions[excess.argmax()])
+            self._families = families(self._watched)
         return float(excess.max())
 
 

@@ -13,13 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import TINY, Array, length
+from .._arrays import TINY, Array
 from .._margins import ARITHMETIC, SAMPLE_MARGIN
 from ..scalar._functions import SpectralFunction
 from ..scalar._interval import Interval, supremum
 from ._parts import ErrorParts
-
-_SHARING = 4  # any rotation gives a bound; sharing one among more functions gives a looser one
 
 
 def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
@@ -42,6 +40,27 @@ def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
         turn = np.divide(coupling, gaps, out=np.zeros_like(gaps), where=is_apart)
         vectors = vectors + vectors @ (turn - turn.T)
     return values, vectors
+
+
+def pencil_pairs(stiffness: Array, mass: Array) -> tuple[Array, Array]:
+    """Return the Ritz pairs for vectors of norm 1 that are independent but not orthogonal."""
+    if not len(mass):
+        return np.zeros(0), mass
+    # Orthonormalising from the smoothest vector on keeps the grading that `ritz_pairs` needs.
+    order = np.argsort(np.diag(stiffness))
+    basis = np.empty_like(mass)
+    basis[order] = lapack.dtrtri(np.linalg.cholesky(mass[np.ix_(order, order)]).T)[0]
+    reduced = basis.T @ stiffness @ basis
+    values, rotation = ritz_pairs((reduced + reduced.T) / 2)
+    return values, basis @ rotation
+
+
+def bordered(matrix: Array, column: Array, corner: float) -> Array:
+    """Return a symmetric matrix with one more row and column."""
+    result = np.empty((len(matrix) + 1,) * 2)
+    result[:-1, :-1], result[-1, -1] = matrix, corner
+    result[-1, :-1] = result[:-1, -1] = column
+    return result
 
 
 def triangle(columns: Array) -> Array:
@@ -110,8 +129,10 @@ class Projection:
         """Bound the distance of `coefficients` from φ(A) f."""
         return self.errors(phi, interval)[0]
 
-    def errors(self, phi: SpectralFunction, interval: Interval) -> list[ErrorParts]:
-        """Return that bound for each function of a family.
+    def errors(
+        self, phi: SpectralFunction, interval: Interval, sharing: int = 1
+    ) -> list[ErrorParts]:
+        """Return that bound for each function of a family; `sharing` neighbours share a rotation.
 
         With the residuals written as Q T, the error is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, and for any
         σₖ > 0 its square is at most Σ σₖ · sup Σ gₖ²/σₖ. With σₖ = sup |gₖ| that is no more than
@@ -122,7 +143,7 @@ class Projection:
         largest = np.maximum(terms.max(axis=-1), -terms.min(axis=-1))
         size = np.maximum(largest.max(axis=-1), TINY)
         terms /= size[:, None, None]
-        g = self._rotated_triangles(terms) @ terms
+        g = self._rotated_triangles(terms, min(sharing, len(terms))) @ terms
         g *= g
         sigma = np.sqrt(g.max(axis=-1)) + 1e-100
         squared = sigma.sum(axis=-1) * supremum((1 / sigma[:, None] @ g)[:, 0])
@@ -133,16 +154,15 @@ class Projection:
         pairs = np.where(np.logical_or(phi.is_zero, not self.scale), 0.0, bounds)
         return [ErrorParts(reduction=a, rounding=b) for a, b in pairs.T.tolist()]
 
-    def _rotated_triangles(self, terms: Array) -> Array:
-        """Return T on each function's principal axes. A family's neighbours share them."""
-        stride = min(len(terms), _SHARING)
+    def _rotated_triangles(self, terms: Array, stride: int) -> Array:
+        """Return T on the principal axes of every `stride`-th function, for each."""
         g = self.triangle @ terms[::stride, :, ::stride]
         axes = np.linalg.eigh(g @ g.transpose(0, 2, 1))[1].transpose(0, 2, 1)
         return np.repeat(axes @ self.triangle, stride, axis=0)[: len(terms)]
 
-    def norm(self, phi: SpectralFunction) -> float:
-        """Return the norm of the reduced φ(A) f."""
-        return self.scale * length(self.load * phi(self.theta))
+    def norm(self, phi: SpectralFunction) -> Array:
+        """Return the norm of the reduced φ(A) f, for one function or a family."""
+        return self.scale * np.hypot.reduce(self.load * phi(self.theta), axis=-1, initial=0.0)
 
     def residuals(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
         """Return the residual norms of reduced solves with αS + βM, and their round-off.

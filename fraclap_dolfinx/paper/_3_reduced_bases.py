@@ -48,7 +48,7 @@ class _WeakGreedy:
         """Return Δ± over what the theorem allows it."""
         # The norm of split^s u(s) is log-convex in s, so a few orders find its minimum nearly.
         orders = self._orders[:: -max(len(self._orders) // 8, 1)] + self._orders[:1]
-        norm = min(half.norm(phi) * self._split**phi.s for phi in orders)
+        norm = min(float(half.norm(phi)) * self._split**phi.s for phi in orders)
         delta, rounding = indicator(half, self._side, z, self._split, interval)
         allowed = AIM * allowance(np.pi / 4 * self._rtol * norm, rounding)
         return delta / allowed

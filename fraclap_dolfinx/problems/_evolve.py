@@ -22,6 +22,7 @@ from ._sources import read
 
 # Results vary smoothly in log t. These trade the cost of steering against that of a second attempt.
 _FEW_TIMES, _PER_E, _MARGIN = 20, 3, 0.8
+_SHARING = 4  # any rotation gives a bound; sharing one among more times gives a looser one
 _BATCH = 16  # times whose terms stay in the cache together
 
 
@@ -49,7 +50,9 @@ def _solutions(
         for block, kind in zip(expansion.blocks, kinds, strict=True):
             assert isinstance(block, Projection)
             query = kind(s, np.array(batch)[:, None]), expansion.interval
-            evaluated.append(map(Evaluated, block.coefficients(*query), block.errors(*query)))
+            evaluated.append(
+                map(Evaluated, block.coefficients(*query), block.errors(*query, _SHARING))
+            )
         for time, *blocks in zip(batch, *evaluated, strict=True):
             solutions.append(built.with_blocks(blocks).solution([kind(s, time) for kind in kinds]))
     return solutions

@@ -1,7 +1,9 @@
 """The functions φ in `u = φ(A) f`, with divided differences that are free of cancellation."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import exprel
@@ -83,7 +85,7 @@ def _growth(h: Array, exponent: float) -> Array:
 
 @dataclass(frozen=True)
 class Power(SpectralFunction):
-    """λ^-s, for any real s."""
+    """λ^-s, for any real s. `families` gives it a column of orders."""
 
     s: float
 
@@ -95,7 +97,7 @@ class Power(SpectralFunction):
 
     @property
     def density(self) -> float:
-        return min(1 + abs(self.s) // 4, 256.0)
+        return min(1 + float(np.abs(self.s).max()) // 4, 256.0)
 
 
 @dataclass(frozen=True)
@@ -197,6 +199,20 @@ class Forcing(Decay):
         decay = Decay(self.s, self.time).increment(theta, h)
         change = decay - np.expm1(-self._exponent(theta)) * _growth(h, self.s)
         return -change / np.maximum(_capped_power(theta * (1 + h), self.s), TINY)
+
+
+def families(functions: Sequence[SpectralFunction]) -> Sequence[SpectralFunction]:
+    """Return the functions in order, joined into families where that makes them faster to judge."""
+    joined: list[SpectralFunction] = []
+    for (kind, _), group in groupby(functions, lambda phi: (type(phi), phi.density)):
+        members: list[Any] = list(group)
+        if kind is Power:
+            joined.append(Power(cast(float, np.array([[phi.s] for phi in members]))))
+        elif kind in (Decay, Forcing) and len({phi.s for phi in members}) == 1:
+            joined.append(replace(members[0], time=np.array([[phi.time] for phi in members])))
+        else:
+            joined += members
+    return joined
 
 
 class UserFunction(SpectralFunction):
