@@ -11,6 +11,10 @@ from ._arrays import EPS
 # Each entry of a matrix or a load is taken to be uncertain by this, relatively. It stands for the
 # round-off of assembly and of a product with the matrix.
 UNCERTAINTY = 2 * EPS
+# A row of few entries that sum to zero does better, where it matters: on a smooth vector. Its terms
+# and partial sums, which stay under half its size, err by this for each entry. Of its assembly,
+# only the error in its sum is amplified, and that is measured.
+PER_ENTRY = EPS / 4
 # The relative round-off of a few dozen operations on small dense arrays, or on one φ(λ).
 ARITHMETIC = 16 * EPS
 
@@ -26,6 +30,8 @@ QUICK = Sharpness(2e-2, 0.3)  # for functions that vary no faster than 1/λ²
 FINE = Sharpness(1e-4, 0.02)
 SHARP = Sharpness(5e-7, 1e-4)
 
+# A random start gets at least this many steps, each of which favours a lower mode that may hide.
+INVERSE_ITERATIONS = 8
 # A rough solve gives a residual's S⁻¹ norm from below. This factor more than makes up for that.
 ENERGY_NORM_MARGIN = 2.0
 # The share kept of the mass matrix's lowest eigenvalue, for a lower one in the same cluster.

@@ -24,13 +24,21 @@ class Scaled:
 
     Attributes:
         row_sizes: The sums of the absolute values along the rows, with any dropped columns.
+        row_errors: The round-off of each row in a product with a vector of size 1.
     """
 
-    def __init__(self, matrix: PETSc.Mat, unit: float, row_sizes: Array) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, unit: float, row_sizes: Array, row_errors: Array | None = None
+    ) -> None:
+        self._row_errors = row_errors
         self.matrix, self.unit, self.row_sizes = matrix, unit, row_sizes
         diagonal = matrix.getDiagonal()
         self.diagonal: Array = diagonal.array.copy()
         diagonal.destroy()
+
+    @property
+    def row_errors(self) -> Array:
+        return UNCERTAINTY * self.row_sizes if self._row_errors is None else self._row_errors
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,7 @@ class Pencil:
         self.dual_weights = 1 / np.sqrt(floor * self.M.diagonal)
         # An error in a Jacobian keeps the rows of S summing to zero, so it acts like one in M:
         # once through the volume, and twice through the gradients.
-        errors = [UNCERTAINTY * self.S.row_sizes, (UNCERTAINTY + 3 * self.loss) * self.M.row_sizes]
+        errors = [self.S.row_errors, (UNCERTAINTY + 3 * self.loss) * self.M.row_sizes]
         self._noise_weights = (np.array(errors) * self.dual_weights) ** 2
         # Gershgorin's theorem for (diag M)⁻¹ M, and then for (diag M)⁻¹ S.
         root = np.sqrt(max(self.team.max(self.M.row_sizes / self.M.diagonal), floor) * (1 + 1e-9))

@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from .._arrays import Array
+from .._margins import PER_ENTRY, UNCERTAINTY
 from ..algebra._pencil import Scaled, unit_for
 from ._components import label_components
 from ._forms import Compiler, owners_values
@@ -35,6 +36,14 @@ class Assembled:
     def times(self, field: Array, on_free: Callable[[Array], Array]) -> Array:
         """Return the load that the form makes of a field, given the product on the free dofs."""
         return on_free(self.dofs.pick(field)) + self.dofs.restrict(self.on_constrained(field))
+
+
+def _short_row_errors(rows: sparse.csr_matrix, row_sizes: Array) -> Array:
+    """Return each row's round-off, which is less than the usual where it is short and sums to 0."""
+    sums = np.abs(rows.astype(np.longdouble) @ np.ones(rows.shape[1], dtype=np.longdouble))
+    lengths = np.diff(rows.indptr)
+    own = sums.astype(float) + lengths * (PER_ENTRY + np.finfo(np.longdouble).eps) * row_sizes
+    return np.minimum(own, UNCERTAINTY * row_sizes)
 
 
 class Assembler:
@@ -104,7 +113,10 @@ class Assembler:
             raise ValueError(f"{name} has entries that are not finite: check its coefficients")
         unit, dofs = unit or unit_for(largest), self._dofs
         restricted = self._folded if dofs.ties else self._restricted
-        scaled = Scaled(restricted(rows, unit), unit, dofs.restrict(row_sizes) / unit)
+        errors = None
+        if self._space.mesh.topology.dim == 1 and not dofs.ties:  # elsewhere rows are too long
+            errors = dofs.restrict(_short_row_errors(rows, row_sizes)) / unit
+        scaled = Scaled(restricted(rows, unit), unit, dofs.restrict(row_sizes) / unit, errors)
         return Assembled(scaled, dofs, rows[dofs.others] / unit, self._columns)
 
     def components(self) -> Array:
