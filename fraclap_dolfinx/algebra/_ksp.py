@@ -25,6 +25,7 @@ CG: Settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 # The default limit for a pivot is absolute, and trips on graded meshes.
 ANY_PIVOT: Settings = {"pc_factor_zeropivot": 1e-300}
 CHEAP: Settings = {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+SWEEPS: Settings = {**CG, "pc_type": "sor"}
 _CHOLESKY: Settings = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
-from .._margins import ENERGY_NORM_MARGIN, QUICK, UNCERTAINTY
+from .._margins import ENERGY_NORM_MARGIN, INVERSE_ITERATIONS, QUICK, UNCERTAINTY
 from ._eigen import Inverse, eigenpair
 from ._options import Options, Settings
 from ._pencil import not_positive
@@ -150,12 +150,11 @@ class LowestMode:
         return float(10 * UNCERTAINTY * np.sqrt(self._team.sum(x**2 @ sizes**2)) / value)
 
     def _lobpcg(self, tolerance: float, start: Array | None, limit: int) -> Mode:
-        x, asked = start, tolerance
-        if x is None:
-            mode = self._smoothed()
+        x, asked = self._smoothed() if start is None else start, tolerance
+        if start is None and tolerance >= QUICK.tolerance:  # that alone may be near enough
+            mode = self._measured(x, tolerance)
             if mode.distance <= _NEAR_ENOUGH / 2 * tolerance:
                 return mode
-            x = mode.vector
         for _ in range(_RESTARTS):
             settings = {"eps_type": "lobpcg", "eps_max_it": limit}
             settings["eps_tol"] = max(asked * self._root_mass, self._attainable(x))
@@ -166,13 +165,14 @@ class LowestMode:
             asked *= min(0.1, tolerance / mode.distance)
         raise ConvergenceError("the eigensolver's residual for the smallest eigenvalue stays large")
 
-    def _smoothed(self) -> Mode:
+    def _smoothed(self) -> Array:
         """Return a random start after some steps of preconditioned inverse iteration."""
         x = self.random()
-        for step in range(_SMOOTHING_STEPS + 1):
-            value, residual, noise = self._positive_quotient(x)
-            distance = self._pencil.dual_norm(residual) / value
-            if distance <= _NEAR_ENOUGH / 2 * QUICK.tolerance or step == _SMOOTHING_STEPS:
+        for step in range(1, _SMOOTHING_STEPS + 1):
+            value, residual, _ = self._positive_quotient(x)
+            correction = self._solver.precondition(residual)
+            x = self._kernel.remove(x - correction)
+            energy = abs(float(self._team.sum(residual @ correction)))
+            if step >= INVERSE_ITERATIONS and energy < QUICK.tolerance**2 * value:
                 break
-            x = self._kernel.remove(x - self._solver.precondition(residual))
-        return Mode(x, value, distance, noise)
+        return x

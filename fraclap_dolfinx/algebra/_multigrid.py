@@ -15,7 +15,7 @@ _SETTINGS = {
     **CG,
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 200,
-    "pc_gamg_aggressive_square_graph": False,  # squaring the graph doubles the parallel set-up
+    "pc_gamg_aggressive_square_graph": False,  # in 3D, squaring the graph doubles the set-up
     "pc_gamg_esteig_ksp_max_it": 4,  # it only damps the smoothing of the interpolation
     # Gauss-Seidel needs no eigenvalue estimates, which would have to be redone for each shift.
     "mg_levels_ksp_type": "richardson",
@@ -36,6 +36,8 @@ _SINGLE_SWEEPS = {
     "mg_levels_up_pc_type": "sor",
     "mg_levels_up_pc_sor_local_backward": None,
 }
+# It saves a twentieth of the iterations for scalar linear elements. Blocks of rows cannot have it.
+_OVER_RELAXED = {"mg_levels_pc_sor_omega": 1.15, "mg_levels_up_pc_sor_omega": 1.15}
 # GAMG gathers its coarsest level on one rank, so that one block is all of it.
 _COARSEST = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi"}
 _WEAK_COUPLING = 0.01  # more makes smaller aggregates and dearer levels; less, more iterations
@@ -76,9 +78,10 @@ def _settings(pencil: Pencil, options: Options, sturdy: bool) -> dict[str, objec
     if sturdy or options.get("mg_levels_pc_type") not in (None, "sor"):
         settings |= {"mg_levels_ksp_type": "chebyshev", "pc_gamg_use_sa_esteig": False}
     elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
-        settings |= _SINGLE_SWEEPS
-    if hints.dimension < 3:  # in 2D the larger levels pay for themselves
-        settings["pc_gamg_aggressive_coarsening"] = 0
+        settings |= {**_SINGLE_SWEEPS, **(_OVER_RELAXED if is_simple else {})}
+    if hints.dimension < 3:  # squaring the graph makes rounder aggregates, and is cheap in 2D
+        settings["pc_gamg_aggressive_square_graph"] = True
+        settings["pc_gamg_aggressive_coarsening"] = 0 if sturdy else 1
         settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
     else:  # in 3D a filter on the coarse levels can make them nearly dense
         settings["pc_gamg_threshold_scale"] = 0

@@ -7,7 +7,16 @@ import numpy as np
 from .._arrays import Array
 from .._errors import ConvergenceError
 from ._kernel import Kernel
-from ._ksp import ANY_PIVOT, CG, CHEAP, ShiftedKSP, ShiftedMatrix, SolveFailure, direct_settings
+from ._ksp import (
+    ANY_PIVOT,
+    CG,
+    CHEAP,
+    SWEEPS,
+    ShiftedKSP,
+    ShiftedMatrix,
+    SolveFailure,
+    direct_settings,
+)
 from ._multigrid import Multigrid, attach_near_nullspace
 from ._options import Options
 from ._pencil import Pencil
@@ -17,7 +26,8 @@ logger = logging.getLogger("fraclap_dolfinx")
 _SMALL = 1500  # up to here a factorisation costs about as much as an iterative solve
 _FACTORABLE = {1: np.inf, 2: 5e6, 3: 4e5}  # by dimension: the most dofs to fall back on one for
 _MAX_ITERATIONS = 10_000
-_EASY_SHIFT = 1 / 50  # of the largest Sᵢᵢ/Mᵢᵢ: above it, incomplete Cholesky beats multigrid
+_EASY_SHIFT = 1 / 30  # of the largest Sᵢᵢ/Mᵢᵢ: above it, incomplete Cholesky beats multigrid
+_BRIEF = 1e-6  # for a looser tolerance, sweeps beat that factor
 # Iterations before a sturdier solver takes over. Fewer risk a needless set-up; more waste time.
 _CHEAP_PATIENCE, _QUICK_PATIENCE, _STURDY_PATIENCE = 300, 80, 150
 _DOFS_PER_ITERATION = 200  # a large factorisation in 3D costs one iteration for this many dofs
@@ -50,7 +60,7 @@ class Solver:
         self.least_shift = kernel.least_shift
         self._matrix = ShiftedMatrix(pencil)
         attach_near_nullspace(self._matrix.K, pencil)
-        self._cheap: ShiftedKSP | None = None
+        self._cheap: dict[str, ShiftedKSP] = {}
         self._main: ShiftedKSP | None = None
         self.iterations = 0
 
@@ -102,6 +112,14 @@ class Solver:
         self.iterations += ksp.ksp.getIterationNumber()
         return self.kernel.remove(x)
 
+    def _cheap_solver(self, rtol: float) -> ShiftedKSP:
+        """Return the solver for large shifts. For a few steps a factor is not worth making."""
+        name, settings = ("CG with SSOR", SWEEPS) if rtol > _BRIEF else ("CG with ICC", CHEAP)
+        if name not in self._cheap:
+            limit = _MAX_ITERATIONS if self._is_final else _CHEAP_PATIENCE
+            self._cheap[name] = ShiftedKSP(name, self._matrix, self._options, settings, limit)
+        return self._cheap[name]
+
     def is_easy(self, a: float, b: float) -> bool:
         """Return whether the shift is large enough for incomplete Cholesky."""
         return not self._is_users and b > a * self._easy_shift
@@ -113,11 +131,8 @@ class Solver:
             rhs = rhs.copy()
             self.kernel.remove_from_load(rhs)
         if self.is_easy(a, b):
-            if self._cheap is None:
-                limit = _MAX_ITERATIONS if self._is_final else _CHEAP_PATIENCE
-                self._cheap = ShiftedKSP("CG with ICC", self._matrix, self._options, CHEAP, limit)
             try:
-                return self._run(self._cheap, a, b, rhs, rtol)
+                return self._run(self._cheap_solver(rtol), a, b, rhs, rtol)
             except SolveFailure as failure:
                 if self._is_final:
                     raise
@@ -168,9 +183,8 @@ class Solver:
 
     def release(self) -> None:
         """Free the incomplete factor, which is cheap to make again."""
-        if self._cheap is not None:
-            self._cheap.destroy()
-            self._cheap = None
+        while self._cheap:
+            self._cheap.popitem()[1].destroy()
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -79,9 +79,12 @@ class Geometry:
 
     def _corners(self, count: int) -> Iterator[Array]:
         """Yield, for each axis, a coordinate of the first nodes of the owned cells, by rows."""
-        nodes, geometry = cell_nodes(self._mesh)[:, :count].T.copy(), self._mesh.geometry
+        nodes, geometry = (
+            cell_nodes(self._mesh)[:, :count].T.astype(np.intp, "C"),
+            self._mesh.geometry,
+        )
         for axis in range(geometry.dim):
-            yield (geometry.x[:, axis] - self.origin[axis])[nodes]
+            yield (geometry.x[:, axis] - self.origin[axis]).take(nodes)
 
     @cached_property
     def is_affine(self) -> bool:

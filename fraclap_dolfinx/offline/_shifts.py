@@ -12,7 +12,9 @@ from ..scalar._functions import Power, SpectralFunction
 from ..scalar._interval import Interval
 from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 
-_WIDENING = 0.6  # of the plan below the enclosure: the smallest shifts matter most for s near 1
+# The plan's interval, over the enclosure's ends. One order is served best by about the true
+# spectrum. A range needs more at both ends: low shifts for s near 1, and high ones for s near 0.
+_FOR_ONE, _FOR_RANGE = (1.2, 0.5), (0.6, 1.0)
 _SPARE = 2  # shifts beyond Zolotarev's count: a set that falls short leaves a slow tail
 _PER_E = 4  # shifts of the grid per factor e: a finer grid saves no vectors
 _BELOW, _ABOVE = 3, 1  # how far the grid reaches beyond the enclosure, in log λ
@@ -49,9 +51,10 @@ def _grid(interval: Interval, dim: int) -> Array:
     return np.r_[0.0, interval.lower * np.exp(steps)]
 
 
-def _zolotarev_plan(interval: Interval, excess: float) -> Array:
+def _zolotarev_plan(interval: Interval, excess: float, is_range: bool) -> Array:
     """Return as many shifts, without the first at 0, as should remove this excess."""
-    likely = Interval(_WIDENING * interval.lower, interval.upper)
+    low, high = _FOR_RANGE if is_range else _FOR_ONE
+    likely = Interval(low * interval.lower, max(high * interval.upper, 2 * interval.lower))
     count = _SPARE + int(np.ceil(zolotarev_count(likely, min(excess, 1e16))))
     return zolotarev_shifts(likely, count)[1:]
 
@@ -88,7 +91,8 @@ class Shifts:
     ) -> Choice:
         """Return the next shift, for functions that may each keep an error of `allowed`."""
         if self._needs_plan and estimate.dim > 1:
-            self._planned, self._needs_plan = _zolotarev_plan(interval, excess), False
+            self._planned = _zolotarev_plan(interval, excess, len(functions) > 1)
+            self._needs_plan = False
         grid, is_planned = _grid(interval, estimate.dim), len(self._planned) > 0
         with np.errstate(over="ignore"):
             weights = [_influence(phi, grid, interval) for phi in functions] / allowed[:, None]
