@@ -70,7 +70,7 @@ def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, ei
 
 
 @pytest.mark.parametrize(
-    "cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 1500)]
+    "cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 5000)]
 )
 def test_large_grid_against_the_sine_transform(cell, n):
     V = space(cell, n)
@@ -150,6 +150,10 @@ def test_results_have_ghosts_and_belong_to_the_caller():
     assert model.error_bound(0.3) == first.error_bound == first.error_parts.total
     assert fl.solve(A, target, 0.5, u=target).u is target
     assert np.allclose(gather(V, target), dense.solve(smooth, 1.3), atol=1e-8)
+    out = np.full_like(rows, np.nan)
+    assert model.solve_many([0.3, 0.8], out=out) is out and np.array_equal(out, rows)
+    with pytest.raises(ValueError, match="out must be"):
+        model.solve_many([0.3], out=out)
     assert model.solve_many([]).shape == (0, len(target.x.array))
 
 

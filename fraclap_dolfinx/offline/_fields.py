@@ -57,10 +57,10 @@ class Fields:
         """The space of the fields."""
         return self.dofs.space
 
-    def combine(self, coefficients: Array) -> Array:
-        """Return the field, or the row of fields, with these coefficients."""
+    def combine(self, coefficients: Array, out: Array | None = None) -> Array:
+        """Return the field, or the rows of fields, with these coefficients."""
         with one_thread(only_under_mpi=True):
-            fields = coefficients @ self.rows
+            fields = np.matmul(coefficients, self.rows, out=out)
         if fields.ndim == 1:
             # BLAS rounds an entry by its position. This keeps ghosts and tied dofs exactly equal.
             shared = self.dofs.repeated

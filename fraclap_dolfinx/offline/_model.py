@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -59,16 +60,25 @@ class ReducedModel(Family):
         self._fields.space.check_target(u)
         return self._fields.solution(phis, self._expansion.weights(weights), u=u)
 
-    def solve_many(self, s_values: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
-        """Return an array with a row per order, each laid out as `u.x.array`."""
+    def solve_many(
+        self, s_values: ArrayLike, *, weights: ArrayLike | None = None, out: Array | None = None
+    ) -> Array:
+        """Return an array with a row per order, each laid out as `u.x.array`.
+
+        Much of the time goes to fresh memory. For many batches, pass one array of doubles as `out`.
+        """
         orders, space = check.vector("s_values", s_values, minimum=0), self._fields.space
-        space.team.check_memory(
-            len(orders) * (space.largest_size + self.dim),
-            f"solve_many for {len(orders):,} orders",
-            "pass the orders in batches, or use online() for a few outputs",
-        )
+        shape = len(orders), space.size
+        if out is None:
+            space.team.check_memory(
+                len(orders) * (space.largest_size + self.dim),
+                f"solve_many for {len(orders):,} orders",
+                "pass the orders in batches, or use online() for a few outputs",
+            )
+        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (shape, np.float64):
+            raise ValueError(f"out must be an array of doubles of the shape {shape}")
         table = self._expansion.table(orders, self._expansion.weights(weights))
-        return self._fields.combine(table)
+        return self._fields.combine(table, out)
 
     def error_bound(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
         """Return the bound for one order, or an array of bounds for an array of orders."""
