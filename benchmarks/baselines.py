@@ -32,11 +32,18 @@ class System:
     def __init__(self, problem, rtol=1e-8):
         V, self.rtol = problem.V, rtol
         u, v, dofs = ufl.TrialFunction(V), ufl.TestFunction(V), V.dofmap.index_map
-        self.free = np.setdiff1d(np.arange(dofs.size_local), problem.bc.dof_indices()[0])
-        rows = (self.free + dofs.local_range[0]).astype(PETSc.IntType)
+        block = V.dofmap.index_map_bs
+        self.free = np.setdiff1d(np.arange(dofs.size_local * block), problem.bc.dof_indices()[0])
+        rows = (self.free + dofs.local_range[0] * block).astype(PETSc.IntType)
         rows = PETSc.IS().createGeneral(rows, V.mesh.comm)
-        self.S, self.M = (self._restricted(a, rows) for a in (problem.stiffness(), u * v * ufl.dx))
-        load = petsc.assemble_vector(fem.form(problem.f * v * ufl.dx))
+        rows.setBlockSize(block)
+        forms = problem.stiffness(), ufl.inner(u, v) * ufl.dx
+        self.S, self.M = (self._restricted(form, rows) for form in forms)
+        if block > 1:  # multigrid needs the rigid motions
+            points = self.S.createVecRight()
+            points.array[:] = V.tabulate_dof_coordinates()[:, :block].ravel()[self.free]
+            self.S.setNearNullSpace(PETSc.NullSpace().createRigidBody(points))
+        load = petsc.assemble_vector(fem.form(ufl.inner(problem.f, v) * ufl.dx))
         load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         self.b, self.x = self.S.createVecs()
         self.b.array[:] = load.array[self.free]
@@ -79,6 +86,8 @@ def rational(problem, s, lower, upper, tuned, rtol=1e-8):
     cheap = system.solver("bjacobi", sub_pc_type="icc")
     multigrid = system.solver("gamg", pc_gamg_reuse_interpolation=tuned)
     u, K = weights[-1] * system.solve(cheap, system.M), system.S.copy()
+    if problem.V.value_shape:
+        K.setNearNullSpace(system.S.getNearNullSpace())
     for shift, weight in zip(shifts, weights, strict=False):
         system.S.copy(K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         K.axpy(shift, system.M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

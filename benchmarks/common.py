@@ -25,10 +25,13 @@ class Problem:
 
     def __post_init__(self):
         self.bc = fl.zero_boundary(self.V)
-        self.dofs = self.V.dofmap.index_map.size_global
+        self.dofs = self.V.dofmap.index_map.size_global * self.V.dofmap.index_map_bs
 
     def stiffness(self):
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        if self.V.value_shape:  # elasticity, for Poisson's ratio 0.3
+            strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+            return (2 * strains + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx
         factor = 1 if self.coefficient is None else self.coefficient
         return factor * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 

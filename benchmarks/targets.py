@@ -1,6 +1,7 @@
 """Time one order, all orders and 1,000 fields against the baselines, in one run."""
 
 import argparse
+from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -8,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import fraclap_dolfinx as fl
 
 from . import baselines
-from .common import grid, heading, report, timed
+from .common import bump, grid, heading, ledge, report, timed
 from .sine import Sine
 
 
@@ -21,9 +22,10 @@ def measure(problem, cells):
         model = fl.reduce(problem.operator(), problem.f)
         return model, model.solve(0.5)
 
-    def sweep():
+    def sweep(out=None):
         for orders in np.split(np.linspace(0, 1, 1000), 10):
-            model.solve_many(orders)
+            fields = model.solve_many(orders, out=out)
+        return fields
 
     seconds["poisson"], _ = timed(baselines.poisson, problem)
     seconds["single"], solution = timed(lambda: fl.solve(problem.operator(), problem.f, 0.5))
@@ -34,7 +36,8 @@ def measure(problem, cells):
         solution.u.x.array[free] = values
         assert sine.distance(solution.u, c * lam**-0.5) < 1e-7 * solution.norm
     seconds["family"], (model, _) = timed(family)
-    seconds["sweep"], _ = timed(sweep)
+    seconds["sweep"], fields = timed(sweep)
+    seconds["sweep, out="], _ = timed(sweep, fields)
 
     slack = []
     for s in np.linspace(0.025, 0.975, 20):
@@ -49,17 +52,18 @@ def main():
     parser.add_argument("--cells", type=int, nargs=2, default=[512, 48], help="in 2D and in 3D")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    rows = ["poisson", "plain", "tuned", "single", "family", "sweep"]
+    rows = ["poisson", "plain", "tuned", "single", "family", "sweep", "sweep, out="]
     ratios = [("family", "plain"), ("single", "tuned"), ("sweep", "plain")]
     extra = [*(f"{a} / {b}" for a, b in ratios), "vectors", "bound / error: median, most"]
-    heading("Seconds, as medians", "grid", *rows, *extra)
-    for dim, cells in zip((2, 3), arguments.cells, strict=True):
+    heading("Seconds, as medians", "grid", "load", *rows, *extra)
+    for load, (dim, cells) in product((ledge, bump), zip((2, 3), arguments.cells, strict=True)):
         measure(grid(dim, 8), 8)  # compiles the forms
-        problem = grid(dim, cells)
+        problem = grid(dim, cells, load)
         runs = [measure(problem, cells) for _ in range(arguments.repeats)]
         times, (_, size, slack) = [run[0] for run in runs], runs[0]
         report(
             f"{cells}^{dim}",
+            load.__name__,
             *(np.median([run[row] for run in times]) for row in rows),
             *(np.median([run[a] / run[b] for run in times]) for a, b in ratios),
             size,

@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_limits
 import fraclap_dolfinx as fl
 
 from . import baselines
-from .common import COMM, Problem, bump, cellwise, grid, heading, median_seconds, report
+from .accuracy import unit_load
+from .common import COMM, Problem, cellwise, grid, heading, ledge, report, timed
 
 
 def unstructured(n):
@@ -26,12 +27,12 @@ def unstructured(n):
     cells = Delaunay(points).simplices[mine].astype(np.int64)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
     msh = mesh.create_mesh(COMM, cells, domain, points[mine] / n)
-    return Problem(fem.functionspace(msh, ("Lagrange", 2)), bump(msh))
+    return Problem(fem.functionspace(msh, ("Lagrange", 2)), ledge(msh))
 
 
 def tetrahedra(n):
     msh = mesh.create_unit_cube(COMM, n, n, n)
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), bump(msh))
+    return Problem(fem.functionspace(msh, ("Lagrange", 1)), ledge(msh))
 
 
 def contrast(where):
@@ -43,11 +44,27 @@ def contrast(where):
     return make
 
 
+def adapted(n):
+    """Return the mesh that `adapt` makes for f = 1 and s = 0.1, with about n² dofs."""
+    msh = mesh.create_unit_square(COMM, 8, 8)
+    msh = fl.adapt(unit_load(1), msh, 0.1, rtol=1e-6, max_dofs=n**2).operator.V.mesh
+    return Problem(fem.functionspace(msh, ("Lagrange", 1)), ledge(msh))
+
+
+def elastic(n):
+    msh = mesh.create_unit_square(COMM, n, n)
+    return Problem(
+        fem.functionspace(msh, ("Lagrange", 1, (2,))), ledge(msh) * ufl.as_vector([1, 2])
+    )
+
+
 CASES = {
     "P2, unstructured triangles": (unstructured, 160),
     "P1, tetrahedra": (tetrahedra, 48),
     "contrast 1e6, layers": (contrast(lambda x: np.floor(8 * x[1]) % 2 == 1), 320),
     "contrast 1e6, inclusion": (contrast(lambda x: abs(x - 0.4).max(axis=0) < 0.2), 320),
+    "P1, graded by adapt": (adapted, 320),
+    "P1, plane elasticity": (elastic, 224),
     "Q1, small": (lambda n: grid(2, n), 32),
 }
 
@@ -56,22 +73,30 @@ def measure(problem):
     with problem.operator() as A:
         model, spectrum = fl.reduce(A, problem.f), A.spectrum()
     interval = spectrum.lambda_min, spectrum.lambda_max
-    plain = median_seconds(lambda: baselines.rational(problem, 0.5, *interval, tuned=False))
-    family = median_seconds(lambda: fl.reduce(problem.operator(), problem.f).solve(0.5))
+    runs = [
+        (
+            timed(baselines.rational, problem, 0.5, *interval, tuned=False)[0],
+            timed(lambda: fl.reduce(problem.operator(), problem.f).solve(0.5))[0],
+        )
+        for _ in range(3)
+    ]
+    plain, family = np.transpose(runs)
     online, orders = model.online(), np.linspace(0, 1, 101)
     worst = (online.error_bound(orders) / online.norm(orders)).max()
-    return problem.dofs, plain, family, family / plain, model.dim, worst
+    return problem.dofs, *np.median([plain, family, family / plain], axis=1), model.dim, worst
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--coarsen", type=int, default=1, help="divide the meshes' sizes by this")
-    coarsen = parser.parse_args().coarsen
+    parser.add_argument("--only", default="", help="a part of the names of the cases to run")
+    arguments = parser.parse_args()
     columns = "dofs", "plain", "family", "family / plain", "vectors", "relative bound"
     heading("Seconds, as medians of 3", "case", *columns)
     warnings.simplefilter("ignore", fl.AccuracyWarning)  # the last column shows a miss
     for name, (make, n) in CASES.items():
-        report(name, *measure(make(max(n // coarsen, 4))))
+        if arguments.only in name:
+            report(name, *measure(make(max(n // arguments.coarsen, 4))))
 
 
 if __name__ == "__main__":
