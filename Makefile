@@ -9,7 +9,8 @@ demo:
 
 # pytest-timeout ends a test that hangs; MPIEXEC_TIMEOUT ends a run that hangs between tests.
 test:
-	@$(RUN) test $(PYTEST)
+	@$(RUN) test $(PYTEST) -n 2 --ignore tests/test_scripts.py
+	@$(RUN) test $(PYTEST) tests/test_scripts.py
 	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 2 $(PYTEST)
 	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 3 $(PYTEST) -m partition
 	@MPIEXEC_TIMEOUT=1500 $(RUN) test mpiexec -n 4 $(PYTEST) -m crowd tests/test_partition.py

@@ -3,7 +3,9 @@
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.spatial import ConvexHull
@@ -74,6 +76,17 @@ def sphere(count, degree=1):
         points = np.vstack([points, middles / np.linalg.norm(middles, axis=1, keepdims=True)])
         cells = np.c_[cells, count + numbers.reshape(-1, 3)]
     return from_arrays("triangle", cells, points, degree)
+
+
+def star(n):
+    """Return three arms of length 1 that meet at the origin, each of n cells."""
+    angles = 2 * np.pi * np.arange(3) / 3
+    arms = np.arange(1, n + 1)[None, :, None] / n * np.c_[np.cos(angles), np.sin(angles)][:, None]
+    numbers = np.c_[np.zeros(3, dtype=int), 1 + np.arange(3 * n).reshape(3, n)]
+    cells = np.c_[numbers[:, :-1].ravel(), numbers[:, 1:].ravel()]
+    if dolfinx.__version__.startswith("0.10"):
+        pytest.skip("a mesh that branches is made by a call of DOLFINx 0.11")
+    return from_arrays("interval", cells, np.vstack([[0, 0], *arms]), max_facet_to_cell_links=3)
 
 
 def interpolate(V, f):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from meshes import COMM, box, left, sphere
+from meshes import COMM, box, left, sphere, star
 from oracles import integral
 
 import fraclap_dolfinx as fl
@@ -78,6 +78,11 @@ def test_tags_follow_and_the_ranks_stay_balanced(cell, n, rtol):
     counts = COMM.allgather(fine.topology.index_map(dim).size_local)
     assert max(counts) <= 1.15 * np.mean(counts) + 2
     assert integral(1 * ufl.dx(fine)) == pytest.approx(1)
+
+
+def test_a_graph_can_be_adapted():
+    result = fl.adapt(unit_load, star(2), 1.0, rtol=1e-2).solution
+    assert result.norm == pytest.approx(np.sqrt(3 * 2 / 15), rel=1e-2)  # u = (1 − r²)/2 on each arm
 
 
 def middle(x):

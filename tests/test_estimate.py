@@ -93,6 +93,12 @@ def sliding(V):
     return [bc], {"a": elasticity(V)}, lambda x: np.array([smooth(x), x[0]]), 1
 
 
+def penalised(V):
+    u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(V.mesh)
+    flux = sum(ufl.dot(ufl.avg(ufl.grad(p)), ufl.jump(q, n)) for p, q in ((u, v), (v, u)))
+    return [], {"a": laplace(V) + (200 * ufl.jump(u) * ufl.jump(v) - flux) * ufl.dS}, smooth, 1
+
+
 def free(V):
     return [], {}, smooth, 1
 
@@ -102,6 +108,7 @@ CASES = {
     "lumped": (lumped, lambda: space("triangle", 10)),
     "cracked": (cracked, lambda: space("triangle", 10)),
     "sliding": (sliding, lambda: space("triangle", 8, shape=(2,))),
+    "discontinuous": (penalised, lambda: fem.functionspace(box("triangle", 5), ("DG", 1))),
     "distorted": (free, lambda: space("quadrilateral", 8, move=skew)),
     "sphere": (free, lambda: fem.functionspace(sphere(60, degree=2), ("Lagrange", 2))),
 }
@@ -111,7 +118,9 @@ class Twins:
     """An operator, and the dense oracle of the same problem in the space of one degree more."""
 
     def __init__(self, pose, V):
-        self.W = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree + 1, V.value_shape))
+        element = V.ufl_element()
+        family = "DG" if element.discontinuous else "Lagrange"
+        self.W = fem.functionspace(V.mesh, (family, element.degree + 1, V.value_shape))
         bcs, forms, self.f, _ = pose(V)
         self.A = fl.EllipticOperator(V, bcs, **forms)
         bcs, forms, self.richer_f, kernel = pose(self.W)

@@ -2,12 +2,11 @@
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from meshes import COMM, box, from_arrays, interpolate, laplace, left, mass, smooth, space
+from meshes import COMM, box, interpolate, laplace, left, mass, smooth, space, star
 from oracles import Dense, gather
 from scipy.optimize import brentq
 
@@ -43,15 +42,8 @@ def test_a_loop_has_no_boundary():
     assert held(bc) == 0 and lowest(V, [bc]) == pytest.approx((np.pi / 2) ** 2, rel=1e-5)
 
 
-@pytest.mark.skipif(dolfinx.__version__.startswith("0.10"), reason="uses calls of DOLFINx 0.11")
 def test_the_boundary_of_a_star_is_its_three_ends():
-    n, angles = 16, 2 * np.pi * np.arange(3) / 3
-    arms = np.arange(1, n + 1)[None, :, None] / n * np.c_[np.cos(angles), np.sin(angles)][:, None]
-    numbers = np.c_[np.zeros(3, dtype=int), 1 + np.arange(3 * n).reshape(3, n)]
-    cells = np.c_[numbers[:, :-1].ravel(), numbers[:, 1:].ravel()]
-    points = np.vstack([[0, 0], *arms])
-    star = from_arrays("interval", cells, points, max_facet_to_cell_links=3)
-    V = fem.functionspace(star, ("Lagrange", 2))
+    V = fem.functionspace(star(16), ("Lagrange", 2))
     bc = fl.zero_boundary(V)
     assert held(bc) == 3 and lowest(V, [bc]) == pytest.approx((np.pi / 2) ** 2, rel=1e-5)
 

@@ -97,7 +97,7 @@ def channel(degree, n=6, msh=None):
 
 @pytest.mark.parametrize("method", ["krylov", "gauss", "sinc", "rbm"])
 def test_every_method_beside_dirichlet_and_neumann_sides(method, multigrid):
-    A, tied = channel(3)
+    A, tied = channel(3, 8)
     for f in (rough, interpolate(A.V, rough)):  # neither is periodic
         tied.check(fl.solve(A, f, 0.4, method=method, rtol=1e-6), tied.solve(rough, 0.4), 1e-6)
 

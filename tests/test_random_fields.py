@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import COMM, dirichlet, interpolate, left, smooth, space, sphere
+from meshes import COMM, dirichlet, interpolate, left, smooth, space, sphere, star
 from oracles import Dense, gather
 from scipy import stats
 from scipy.special import eval_legendre
@@ -58,7 +58,9 @@ def test_the_variance_holds_where_the_length_varies():
 def test_the_covariance_on_a_sphere_is_its_legendre_series():
     V = fem.functionspace(sphere(400, degree=2), ("Lagrange", 2))
     x, k = coordinates(V), np.arange(200)[:, None]
-    covariance = fl.MaternField(V, nu=2, length=0.5, rtol=1e-5).covariance(fl.point_load(V, x[:1]))
+    covariance = fl.MaternField(
+        V, nu=2, length=(0.5, 0.5, 0.5), boundary="robin", rtol=1e-5
+    ).covariance(fl.point_load(V, x[:1]))
     series = 2 * 16**2 * (2 * k + 1) * (16 + k * (k + 1)) ** -3.0 * eval_legendre(k, x @ x[0])
     np.testing.assert_allclose(gather(V, covariance), series.sum(axis=0), atol=0.01)
 
@@ -82,6 +84,16 @@ def test_on_a_line_the_robin_boundary_is_exact_for_the_exponential_kernel():
     )
     np.testing.assert_allclose(
         gather(V, covariance), np.exp(-coordinates(V)[:, 0] / 0.3), atol=1e-4
+    )
+
+
+def test_on_a_graph_a_junction_of_three_has_two_thirds_of_the_variance():
+    V = fem.functionspace(star(40), ("Lagrange", 2))
+    field = fl.MaternField(V, nu=0.5, length=0.3, boundary="robin")
+    # The junction reflects with the coefficient −1/3, and the Robin ends do not reflect at all.
+    x = np.array([0, 0.2, 1])  # the coefficient of the ends is fitted, to about 1e-4
+    np.testing.assert_allclose(
+        prior_variance(field, np.c_[x, 0 * x]), 1 - np.exp(-2 * x / 0.3) / 3, rtol=2e-4
     )
 
 
