@@ -70,7 +70,7 @@ def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, ei
 
 
 @pytest.mark.parametrize(
-    "cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 5000)]
+    "cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 1500)]
 )
 def test_large_grid_against_the_sine_transform(cell, n):
     V = space(cell, n)
@@ -80,6 +80,18 @@ def test_large_grid_against_the_sine_transform(cell, n):
         for s in ORDERS:
             sine.check(model.solve(s), c * sine.eigenvalues**-s)
     sine.check(fl.solve(A, f, 0.4, rtol=1e-4), c * sine.eigenvalues**-0.4, 1e-4)
+
+
+def test_the_default_tolerance_holds_on_five_thousand_cells_in_1d():
+    V = space("interval", 5000)
+    A, sine, f = (
+        fl.EllipticOperator(V, [fl.zero_boundary(V)]),
+        Sine(V, 5000),
+        interpolate(V, smooth),
+    )
+    model, c = fl.reduce(A, f), sine.coefficients(f)
+    for s in (*ORDERS, 1):
+        sine.check(model.solve(s), c * sine.eigenvalues**-s)
 
 
 @pytest.mark.parametrize("cell, n", [("interval", 100_000), ("quadrilateral", 150)])

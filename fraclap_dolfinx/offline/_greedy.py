@@ -19,6 +19,7 @@ logger = logging.getLogger("fraclap_dolfinx")
 AIM = 0.9  # the sketch aims at this share of the allowance, so that one certificate mostly does
 REACHABLE = 0.95  # a tolerance is pursued while round-off takes less than this share of it
 _BESIDE_ROUNDING = 0.5  # beyond that, the basis's error is brought to this share of the round-off
+_ACCEPTED = 1.5  # but a certificate may show this share: more solves could hardly halve that bound
 _FUTILE_SOLVES = 2  # in a row that don't halve their own residual: then round-off blocks the loop
 _CERTIFICATES, _PROGRESS = 3, 0.7  # the loop ends if so many fail to lower the bound to this share
 _CHEAP_TIGHTENING = 0.3  # incomplete Cholesky leaves rough residuals, which the sketch underrates
@@ -64,9 +65,10 @@ class Limits:
     progress: bool = False
 
 
-def allowance(target: Array | float, rounding: Array | float) -> Array:
+def allowance(target: Array | float, rounding: Array | float, *, is_final: bool = False) -> Array:
     """Return the error left for the basis. If round-off leaves none, a share of that will do."""
-    left = np.where(rounding < REACHABLE * target, target - rounding, _BESIDE_ROUNDING * rounding)
+    share = _ACCEPTED if is_final else _BESIDE_ROUNDING
+    left = np.where(rounding < REACHABLE * target, target - rounding, share * rounding)
     return np.maximum(left, TINY)
 
 

@@ -92,7 +92,7 @@ class _KrylovStrategy:
         self._largest = float(norms[0]) if self._goal.shared_norm else 0.0
         reduction, rounding = _bounds(projection, joined, interval)
         with np.errstate(over="ignore"):
-            excess = reduction / allowance(self._rtol * norms, rounding)
+            excess = reduction / allowance(self._rtol * norms, rounding, is_final=True)
             self.ratio = float(((reduction + rounding) / norms).max()) / self._goal.margin
         if functions[excess.argmax()] not in self._watched:
             self._watched.append(functions[excess.argmax()])
