@@ -110,14 +110,8 @@ class Sides(NamedTuple):
         is_bad = overlaps & (off_plane < _IN_PLANE * distance) & ~is_matched
         mismatch(team, is_bad, starts, shift, gdim, "is a facet's middle that meets no other")
         if not team.any(is_matched):
-            first = np.argsort(facing)[:1]
-            mismatch(
-                team,
-                facing[first] < 2,
-                self.middles[first],
-                shift,
-                gdim,
-                "meets no facet's middle, nor does any other",
-            )
+            is_likely = 2 - facing == team.max(2 - facing)  # those that the shift leads in from
+            why = "meets no facet's middle, nor does any other"
+            mismatch(team, is_likely, self.middles, shift, gdim, why)
             raise ValueError("periodic needs a mesh with a boundary")
         return sources[is_matched]

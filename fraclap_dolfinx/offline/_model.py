@@ -75,7 +75,7 @@ class ReducedModel(Family):
                 f"solve_many for {len(orders):,} orders",
                 "pass the orders in batches, or use online() for a few outputs",
             )
-        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (shape, np.float64):
+        elif not isinstance(out, np.ndarray) or out.shape != shape or out.dtype != np.float64:
             raise ValueError(f"out must be an array of doubles of the shape {shape}")
         table = self._expansion.table(orders, self._expansion.weights(weights))
         return self._fields.combine(table, out)

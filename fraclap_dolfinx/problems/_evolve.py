@@ -108,7 +108,12 @@ def evolve(
             built = build(discrete, Task(loads, goals, rtol, builder), estimator)
             ordered = dict(zip(order, _solutions(built, kinds, s, sorted(moments)), strict=True))
             solutions = [ordered[index] for index in range(len(moments))]
-            bound, norm = np.max([(one.error_bound, one.norm) for one in solutions], axis=0)
-            if margin == 1 or not built.is_met or not discrete.team.any(bound > rtol * norm):
+            allowed = rtol * max(one.norm for one in solutions)
+            loose = [index for index, one in enumerate(solutions) if one.error_bound > allowed]
+            for index in discrete.team.comm.bcast(loose if built.is_met else []):
+                # Alone, a time may get a sharper bound than in its batch.
+                solutions[index] = built.solution([kind(s, moments[index]) for kind in kinds])
+            is_missed = discrete.team.any([one.error_bound > allowed for one in solutions])
+            if margin == 1 or not built.is_met or not is_missed:
                 break
         return solutions

@@ -12,6 +12,8 @@ from .._arrays import EPS, TINY, Array
 from .._margins import ARITHMETIC
 from ._interval import Interval
 
+_FAMILY = 10  # functions at most: more are no faster, and take megabytes
+
 
 class SpectralFunction:
     """A smooth function on the spectral interval.
@@ -204,8 +206,9 @@ class Forcing(Decay):
 def families(functions: Sequence[SpectralFunction]) -> Sequence[SpectralFunction]:
     """Return the functions in order, joined into families where that makes them faster to judge."""
     joined: list[SpectralFunction] = []
-    for (kind, _), group in groupby(functions, lambda phi: (type(phi), phi.density)):
-        members: list[Any] = list(group)
+    keyed = groupby(enumerate(functions), lambda x: (type(x[1]), x[1].density, x[0] // _FAMILY))
+    for (kind, *_), group in keyed:
+        members: list[Any] = [phi for _, phi in group]
         if kind is Power:
             joined.append(Power(cast(float, np.array([[phi.s] for phi in members]))))
         elif kind in (Decay, Forcing) and len({phi.s for phi in members}) == 1:
