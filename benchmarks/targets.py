@@ -1,7 +1,6 @@
 """Time one order, all orders and 1,000 fields against the baselines, in one run."""
 
 import argparse
-from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -56,7 +55,8 @@ def main():
     ratios = [("family", "plain"), ("single", "tuned"), ("sweep", "plain")]
     extra = [*(f"{a} / {b}" for a, b in ratios), "vectors", "bound / error: median, most"]
     heading("Seconds, as medians", "grid", "load", *rows, *extra)
-    for load, (dim, cells) in product((ledge, bump), zip((2, 3), arguments.cells, strict=True)):
+    square, cube = arguments.cells
+    for dim, cells, load in ((2, square, ledge), (2, square, bump), (3, cube, ledge)):
         measure(grid(dim, 8), 8)  # compiles the forms
         problem = grid(dim, cells, load)
         runs = [measure(problem, cells) for _ in range(arguments.repeats)]

@@ -48,9 +48,13 @@ def test_one_mesh_serves_a_range_of_orders():
         assert result.mesh_error == pytest.approx(exact.error(result.u, s)[0], rel=0.25)
 
 
-@pytest.mark.partition
 @pytest.mark.parametrize(
-    "cell, n, rtol", [("interval", 8, 1e-3), ("triangle", 4, 0.03), ("tetrahedron", 2, 0.15)]
+    "cell, n, rtol",
+    [
+        ("interval", 8, 1e-3),
+        pytest.param("triangle", 4, 0.03, marks=pytest.mark.partition),
+        ("tetrahedron", 2, 0.15),
+    ],
 )
 def test_tags_follow_and_the_ranks_stay_balanced(cell, n, rtol):
     msh = box(cell, n, ghost_mode=mesh.GhostMode.none)
@@ -89,7 +93,6 @@ def middle(x):
     return abs(x[0] - 0.5) < 1e-12
 
 
-@pytest.mark.partition
 def test_max_dofs_ends_it_with_the_best_result_and_a_warning(capsys):
     with pytest.warns(fl.AccuracyWarning, match="max_dofs=700") as caught:
         adapted = fl.adapt(unit_load, box("triangle", 8), 0.2, max_dofs=700, progress=True)
@@ -99,7 +102,6 @@ def test_max_dofs_ends_it_with_the_best_result_and_a_warning(capsys):
     assert adapted.operator.spectrum().lambda_min == pytest.approx(2 * np.pi**2, rel=0.05)
 
 
-@pytest.mark.partition
 def test_bad_arguments_are_named():
     msh, other = box("triangle", 4), box("triangle", 4)
     none = np.zeros(0, dtype=np.int32)

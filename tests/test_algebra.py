@@ -15,7 +15,6 @@ from fraclap_dolfinx.algebra._parallel import team_of
 from fraclap_dolfinx.algebra._pencil import Hints, Pencil, Scaled, unit_for
 from fraclap_dolfinx.algebra._problem import Problem
 
-pytestmark = pytest.mark.partition
 COMM = MPI.COMM_WORLD
 
 
@@ -84,6 +83,7 @@ def test_both_residual_norms_bound_the_true_one():
         assert exact <= np.linalg.norm(whole(local)) <= min(rough, 2 * exact)
 
 
+@pytest.mark.partition
 def test_only_the_parts_that_float_are_in_the_kernel():
     pairs = path(9, held=False), path(8), path(12, held=False)
     S, M = (sparse.block_diag(matrices) for matrices in zip(*pairs, strict=True))

@@ -10,10 +10,10 @@ from oracles import Dense, gather
 import fraclap_dolfinx as fl
 from benchmarks.sine import Sine
 
-pytestmark = pytest.mark.partition
 MAP = np.array([612345.0, 6645321.0, -4096.0])
 
 
+@pytest.mark.partition
 def test_map_coordinates_lose_no_digits():
     V = space("quadrilateral", 64)
     sine = Sine(V, 64)

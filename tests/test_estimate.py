@@ -131,7 +131,6 @@ class Twins:
         assert result.mesh_error == pytest.approx(distance, rel=rel)
 
 
-@pytest.mark.partition
 @pytest.mark.parametrize("name", CASES)
 def test_a_few_cycles_match_the_full_solve_in_the_richer_space(name):
     pose, make = CASES[name]
@@ -187,7 +186,6 @@ def test_indicators_are_the_cells_shares_of_the_error():
     np.testing.assert_allclose(computed, gather(Q, expected), atol=0.02 * computed.max())
 
 
-@pytest.mark.partition
 def test_problems_with_nothing_to_solve():
     result = fl.solve(held(space("triangle", 4)), 0.0, 0.5, estimate=True)
     assert result.mesh_error == 0 and not result.indicators.x.array.any()

@@ -229,7 +229,6 @@ def test_a_body_pinned_at_one_node_is_told_to_pass_its_rotation(n):
         fl.solve(A, (1.0, 0.0), 0.5)
 
 
-@pytest.mark.partition
 @pytest.mark.parametrize(
     "cells, s, reaction, options",
     [((9, 7), 1.5, 3, {"ksp_type": "cg"}), ((6, 12), 0.3, 100, {}), ((6, 10), 0.8, 100, {})],

@@ -14,8 +14,6 @@ from meshes import COMM, DIMENSION, box, from_arrays, left, triangle_grid
 from read_mesh import read_mesh
 from test_scripts import ROOT, launch, run, series_norm
 
-pytestmark = pytest.mark.partition
-
 CELLS, POINTS = triangle_grid(4)
 POINTS = np.c_[POINTS, np.zeros(len(POINTS))]
 STEEL = POINTS[CELLS, 0].mean(axis=1) < 0.25
@@ -170,6 +168,7 @@ def test_gmshs_order_of_nodes_gives_the_volume(folder, code):
     assert measure(msh) == pytest.approx(6 * volume, rel=1e-12)
 
 
+@pytest.mark.partition
 def test_a_curve_in_space_may_branch(folder):
     points = np.vstack([[0, 0, 0], np.eye(3), 2 * np.eye(3)])
     cells = [[0, 1], [0, 2], [0, 3], [1, 4], [2, 5], [3, 6]]
@@ -179,12 +178,14 @@ def test_a_curve_in_space_may_branch(folder):
     np.testing.assert_array_equal(found.facet_tags.find(4), tip)
 
 
+@pytest.mark.partition
 def test_there_may_be_fewer_cells_than_ranks(folder):
     found = read(folder, msh_bytes([(2, CELLS[:1], [5])]))
     assert measure(found.mesh, found.cell_tags.find(5)) == pytest.approx(1 / 32)
 
 
 @pytest.mark.parametrize("data_format", ["HDF", "XML", "Binary"])
+@pytest.mark.partition
 def test_meshios_xdmf_with_lines_among_the_cells(folder, data_format):
     tags = {"gmsh:physical": [np.full(4, 3), 2 * STEEL], "density": [np.ones(4), np.ones(32)]}
     content = meshio.Mesh(POINTS, [("line", WALL), ("triangle", CELLS)], cell_data=tags)
@@ -271,6 +272,7 @@ def test_a_bad_file_raises_its_cause_on_every_rank(folder, suffix, cause):
         read(folder, (BAD_MSH if suffix == "msh" else BAD_XDMF)[cause], f"mesh.{suffix}")
 
 
+@pytest.mark.partition
 def test_a_wrong_path_says_so(folder):
     with pytest.raises(ValueError, match="does not exist"):
         read_mesh(folder / "gone.msh", COMM)

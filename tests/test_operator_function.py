@@ -103,7 +103,6 @@ def test_kernels_vector_spaces_and_submeshes(make):
     assert dense.distance(rows[3], dense.solve(f, 1.4)) <= 1e-10 * result.norm
 
 
-@pytest.mark.partition
 @pytest.mark.parametrize("name", ["power -0.5", "heat"])
 def test_blocks_are_linear_and_symmetric_at_a_loose_tolerance(square, name):
     A, dense = square
@@ -166,7 +165,6 @@ def test_a_tolerance_out_of_reach_warns_with_a_true_bound(square):
         F.apply_many(np.ones((4, len(F(0.0).u.x.array))))
 
 
-@pytest.mark.partition
 def test_bad_input_is_named(square):
     A, V = square[0], square[0].V
     F, size = fl.OperatorFunction(A, -1), len(fem.Function(V).x.array)

@@ -120,7 +120,6 @@ def program(folder):
     assert isinstance(fl.__version__, str)
 
 
-@pytest.mark.partition
 def test_a_released_program_gives_its_numbers(folder):
     expected, computed = json.loads(NUMBERS.read_text()), dict(program(folder))
     assert computed.keys() == expected.keys()
