@@ -22,7 +22,7 @@ STAGES = {
     "multigrid set-up": ("_multigrid.py", "__init__"),
     "lowest eigenvalue": ("_spectrum.py", "interval"),
     "truth solves": ("_solver.py", "solve"),
-    "orthogonalisation": ("_basis.py", "extend"),
+    "extending the basis": ("_basis.py", "extend"),
     "right-hand sides": ("_greedy.py", "right_hand_side"),
     "certificate": ("_greedy.py", "certify"),
 }

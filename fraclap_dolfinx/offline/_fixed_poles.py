@@ -159,15 +159,10 @@ class FixedPoles:
                 total += x
         sizes = np.sqrt(self._team.sum(squares))
         alpha, beta, _, sources, p, q = self._table
-        linked = np.vstack([sizes[:, 1:], np.zeros(2)])[
-            sources.astype(int)
-        ]  # the last is the load's
-        noise = (
-            alpha * sizes[:, 1] + beta * sizes[:, 2] + abs(p) * linked[:, 0] + abs(q) * linked[:, 1]
-        )
-        return solver.kernel.remove(total), np.array(
-            [self._gains @ sizes[:, 0], self._gains @ noise]
-        )
+        # The round-off of S x and M x, for each solve and for its source; the load has none here.
+        own, linked = sizes[:, 1:].T, np.vstack([sizes[:, 1:], np.zeros(2)])[sources.astype(int)].T
+        noise = alpha * own[0] + beta * own[1] + abs(p) * linked[0] + abs(q) * linked[1]
+        return solver.kernel.remove(total), self._gains @ np.array([sizes[:, 0], noise]).T
 
     def _substitute(self, loads: Array, mix: Array) -> tuple[Array, Array]:
         factors = self.factors(for_blocks=len(loads) > 1)
