@@ -10,7 +10,7 @@ class AccuracyWarning(UserWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """A linear solver or an eigensolver failed."""
+    """A linear solver, an eigensolver, Newton's method or a time step failed."""
 
 
 class TooLargeError(ValueError, MemoryError):

@@ -22,8 +22,8 @@ _FACTORABLE = {
     3: 4e5,
 }  # by dimension: the most dofs to fall back on a factor for
 _POLES_FACTORED_3D = 40_000  # beyond this many dofs, a factor solves hardly faster than multigrid
-# PETSc's own factor is made faster than MUMPS's up to the first of these. In 2D it solves one load
-# three times as fast, which pays for its making up to the second.
+# Up to the first of these, PETSc's own factor is quick to make, and solves one load faster than
+# MUMPS's. In 2D it solves three times as fast, which pays for its making up to the second.
 _OWN_IS_QUICKER, _OWN_PAYS = 5000, 150_000
 # After an update, multigrid keeps its interpolation while the diagonal of S has changed by factors
 # that differ by no more than this. Beyond it, the further iterations cost more than a set-up.

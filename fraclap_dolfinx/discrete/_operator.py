@@ -37,7 +37,7 @@ class EllipticOperator:
         periodic: Shifts, each a vector that carries a part of the boundary onto another with
             matching facets. The solution has the same values on both.
         petsc_options_prefix: The prefix of this operator's solvers, by default `"fraclap_"`.
-        petsc_options: Options for the KSP of the truth solves and, as `eps_*`, for SLEPc.
+        petsc_options: Options for the KSP of the shifted solves and, as `eps_*`, for SLEPc.
         form_compiler_options: Passed to `dolfinx.fem.form`.
         jit_options: Passed to `dolfinx.fem.form`.
 

@@ -62,6 +62,12 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm) -> MeshFile:
 
     Raises:
         ValueError: On every rank, if the file cannot be used, or a package to read it is missing.
+
+    Example:
+        >>> from fraclap_dolfinx.io import read_mesh
+        >>> plate = read_mesh("plate.xdmf", MPI.COMM_WORLD)
+        >>> W = fem.functionspace(plate.mesh, ("Lagrange", 1))
+        >>> u = fl.solve(fl.EllipticOperator(W, [fl.zero_boundary(W)]), 1.0, s=0.5).u
     """
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")

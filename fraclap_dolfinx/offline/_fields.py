@@ -25,7 +25,7 @@ class Solution:
         u: The result, with its ghosts updated. It belongs to the caller.
         error_bound: An absolute bound on its distance from the discrete solution, in the norm of
             `m` (L² by default). It leaves out the error of the mesh.
-        num_solves: The truth solves that it took; none for a query of a model.
+        num_solves: The shifted solves that it took; none for a query of a model.
         norm: The norm of `u`.
         error_parts: The bound, by cause.
         removed_share: The share of the load's norm that lay in the kernel and had to be dropped.
@@ -56,7 +56,7 @@ class Fields:
         signature: What identifies the operator in a file, and bounds the norms of outputs.
         assemble: Turns a user's functional into a vector.
         rtol: The tolerance that its results meet, or infinity if they missed the one asked for.
-        num_solves: The truth solves that it took, which its results report.
+        num_solves: The shifted solves that it took, which its results report.
     """
 
     dofs: FreeDofs

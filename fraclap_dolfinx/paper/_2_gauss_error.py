@@ -95,6 +95,10 @@ def gauss_error(size: int, a: ArrayLike, b: float) -> Array:
 
     Returns:
         The absolute errors, in the shape of `a`.
+
+    Example:
+        >>> fl.gauss_error(20, [1.0, 1e3], 2.0).shape
+        (2,)
     """
     size, order = check.count("size", size), 1 / check.real("b", b, minimum=1)
     values = check.reals("a", a, minimum=TINY)
@@ -106,6 +110,11 @@ def gauss_error_bounds(size: int, s: float, lower: float, upper: float) -> tuple
     """Return G₋(M, s) and G₊(M, s) for a spectrum in [lower, upper].
 
     The quadrature error of the unscaled rule is at most `(G₋ / lower + G₊) ‖f‖`.
+
+    Example:
+        >>> minus, plus = fl.gauss_error_bounds(100, 0.5, lower=1.0, upper=1e4)
+        >>> minus + plus < 1e-6
+        True
     """
     size, s, interval = check.count("size", size), check.fraction("s", s), _interval(lower, upper)
     return _Side(MINUS, s, interval)(size), _Side(PLUS, s, interval)(size)
@@ -115,6 +124,11 @@ def gauss_sizes(tolerance: float, s: float, lower: float, upper: float) -> tuple
     """Return M̃₋ and M̃₊: the first of four sizes in a row for which G± ≤ tolerance / 2.
 
     The tolerance must be at least 1e-13, where round-off sets in.
+
+    Example:
+        >>> minus, plus = fl.gauss_sizes(1e-6, 0.5, lower=1.0, upper=1e4)
+        >>> fl.gauss_error_bounds(plus, 0.5, 1.0, 1e4)[1] <= 0.5e-6
+        True
     """
     half = check.real("tolerance", tolerance, minimum=FINEST) / 2
     s, interval = check.fraction("s", s), _interval(lower, upper)

@@ -60,7 +60,7 @@ def solve(
         scale: The shift at which Kato's integral is split; the paper's is 1. By default it is the
             lower end of the spectrum, which makes the rule independent of the unit of length.
         training_set: "log", which refines itself, or the paper's "uniform".
-        seed: The seed of the weak greedy's first point; by default 0.
+        seed: The seed that picks the first shift of "rbm"; by default 0.
 
     Example:
         >>> result = fl.solve(A, 1.0, s=0.5)
@@ -105,7 +105,7 @@ def reduce(
     training_set: str | None = None,
     seed: int | None = None,
 ) -> ReducedModel:
-    """Run the offline stage for Aˢu = f. Collective.
+    """Return a model that solves Aˢu = f for every order in a range. Collective.
 
     Args:
         A: The operator.
