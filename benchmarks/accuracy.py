@@ -34,7 +34,7 @@ def smallest_grid(s, error, sizes):
     return int(np.exp(np.polyval(np.polyfit(np.log(errors), np.log(sizes), 1), np.log(error))))
 
 
-def plain(n, s, rtol, repeats):
+def untuned(n, s, rtol, repeats):
     """Return the seconds and the true error of the usual method on a uniform grid."""
     msh = mesh.create_unit_square(COMM, n, n)
     problem = Problem(fem.functionspace(msh, ("Lagrange", 1)), fem.Constant(msh, 1.0))
@@ -47,9 +47,9 @@ def plain(n, s, rtol, repeats):
 
 
 def time_to_accuracy(cases, sizes, repeats):
-    columns = "dofs", "true error", "seconds", "rate", "uniform grid", "its error", "plain, s"
-    heading("Time to accuracy", "s", "rtol", "degree", *columns, "adapt / plain")
-    plain(8, 0.5, 1e-2, 1)  # compiles the forms
+    columns = "dofs", "true error", "seconds", "rate", "uniform grid", "its error", "untuned, s"
+    heading("Time to accuracy", "s", "rtol", "degree", *columns, "adapt / untuned")
+    untuned(8, 0.5, 1e-2, 1)  # compiles the forms
     for s, rtol in cases:
         uniform = None
         for degree in (1, 2):
@@ -60,7 +60,7 @@ def time_to_accuracy(cases, sizes, repeats):
             curve = np.log([(step.dofs, step.mesh_error) for step in adapted.history[-4:]])
             if uniform is None:  # both degrees are set beside the grid that matches degree 1
                 n = smallest_grid(s, error, sizes)
-                uniform = f"{n}^2", *plain(n, s, rtol / 10, repeats)[::-1]
+                uniform = f"{n}^2", *untuned(n, s, rtol / 10, repeats)[::-1]
             ours = adapted.history[-1].dofs, error, seconds, np.polyfit(*curve.T, 1)[0]
             report(s, rtol, degree, *ours, *uniform, seconds / uniform[-1])
 

@@ -1,8 +1,8 @@
 """The usual ways to solve for one order, on the same PETSc and DOLFINx.
 
-`plain` is the algorithm of MFEM's example 33: a rational approximation by AAA, and a fresh
-multigrid solve for each pole. `tuned` reuses the interpolation and sends large shifts to incomplete
-Cholesky. Both are given the spectral interval, and neither gives a bound.
+The untuned one is the algorithm of MFEM's example 33: a rational approximation by AAA, and a fresh
+multigrid solve for each pole. The tuned one reuses the interpolation and sends large shifts to
+incomplete Cholesky. Both are given the spectral interval, and neither gives a bound.
 """
 
 from mpi4py import MPI  # noqa: F401

@@ -21,7 +21,7 @@ STAGES = {
     "assembly": ("_operator.py", "__init__"),
     "multigrid set-up": ("_multigrid.py", "__init__"),
     "lowest eigenvalue": ("_spectrum.py", "interval"),
-    "truth solves": ("_solver.py", "solve"),
+    "shifted solves": ("_solver.py", "solve"),
     "extending the basis": ("_basis.py", "extend"),
     "right-hand sides": ("_greedy.py", "right_hand_side"),
     "certificate": ("_greedy.py", "certify"),

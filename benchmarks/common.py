@@ -50,7 +50,7 @@ def bump(msh):
     return cellwise(msh, lambda x: (abs(x - 0.5).max(axis=0) < 0.25) * 1.0)
 
 
-def ledge(msh):
+def uneven(msh):
     """Return an ordinary load: it has no symmetry, and touches the boundary."""
 
     def values(x):
@@ -60,7 +60,7 @@ def ledge(msh):
     return cellwise(msh, values)
 
 
-def grid(dim, cells, load=ledge, simplices=False):
+def grid(dim, cells, load=uneven, simplices=False):
     """Return a load for Q1, or for P1, on the unit square or cube."""
     kinds = ("triangle", "tetrahedron") if simplices else ("quadrilateral", "hexahedron")
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube

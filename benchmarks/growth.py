@@ -63,7 +63,7 @@ def main():
     for ax, (dim, sizes) in zip(axes[0], CELLS.items(), strict=True):
         runs = []
         for cells in [8] if arguments.quick else sizes:
-            one, two = (spawn(ranks, "family", dim, cells, arguments.repeats) for ranks in (1, 2))
+            one, two = (spawn(ranks, "reduce", dim, cells, arguments.repeats) for ranks in (1, 2))
             poisson = spawn(1, "poisson", dim, cells, 1)
             report(
                 f"{cells}^{dim}",

@@ -1,6 +1,7 @@
 """Time one order, all orders and 1,000 fields against the baselines, in one run."""
 
 import argparse
+from itertools import product
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -8,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import fraclap_dolfinx as fl
 
 from . import baselines
-from .common import bump, grid, heading, ledge, report, timed
+from .common import bump, grid, heading, report, timed, uneven
 from .sine import Sine
 
 
@@ -17,7 +18,7 @@ def measure(problem, cells):
     sine, seconds = Sine(problem.V, cells), {}
     c, lam = sine.coefficients(problem.f), sine.eigenvalues
 
-    def family():
+    def all_orders():
         model = fl.reduce(problem.operator(), problem.f)
         return model, model.solve(0.5)
 
@@ -26,17 +27,17 @@ def measure(problem, cells):
             fields = model.solve_many(orders, out=out)
         return fields
 
-    seconds["poisson"], _ = timed(baselines.poisson, problem)
-    seconds["single"], solution = timed(lambda: fl.solve(problem.operator(), problem.f, 0.5))
+    seconds["Poisson"], _ = timed(baselines.poisson, problem)
+    seconds["solve"], solution = timed(lambda: fl.solve(problem.operator(), problem.f, 0.5))
     sine.check(solution, c * lam**-0.5)
-    for name in ("plain", "tuned"):
+    for name in ("untuned", "tuned"):
         arguments = problem, 0.5, lam.min(), lam.max(), name == "tuned"
         seconds[name], (values, free) = timed(baselines.rational, *arguments)
         solution.u.x.array[free] = values
         assert sine.distance(solution.u, c * lam**-0.5) < 1e-7 * solution.norm
-    seconds["family"], (model, _) = timed(family)
-    seconds["sweep"], fields = timed(sweep)
-    seconds["sweep, out="], _ = timed(sweep, fields)
+    seconds["reduce"], (model, _) = timed(all_orders)
+    seconds["1,000 fields"], fields = timed(sweep)
+    seconds["with out="], _ = timed(sweep, fields)
 
     slack = []
     for s in np.linspace(0.025, 0.975, 20):
@@ -51,12 +52,12 @@ def main():
     parser.add_argument("--cells", type=int, nargs=2, default=[512, 48], help="in 2D and in 3D")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    rows = ["poisson", "plain", "tuned", "single", "family", "sweep", "sweep, out="]
-    ratios = [("family", "plain"), ("single", "tuned"), ("sweep", "plain")]
+    rows = ["Poisson", "untuned", "tuned", "solve", "reduce", "1,000 fields", "with out="]
+    ratios = [*product(("solve", "reduce"), ("untuned", "tuned")), ("1,000 fields", "untuned")]
     extra = [*(f"{a} / {b}" for a, b in ratios), "vectors", "bound / error: median, most"]
     heading("Seconds, as medians", "grid", "load", *rows, *extra)
     square, cube = arguments.cells
-    for dim, cells, load in ((2, square, ledge), (2, square, bump), (3, cube, ledge)):
+    for dim, cells, load in ((2, square, uneven), (2, square, bump), (3, cube, uneven)):
         measure(grid(dim, 8), 8)  # compiles the forms
         problem = grid(dim, cells, load)
         runs = [measure(problem, cells) for _ in range(arguments.repeats)]

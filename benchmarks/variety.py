@@ -16,7 +16,7 @@ import fraclap_dolfinx as fl
 
 from . import baselines
 from .accuracy import unit_load
-from .common import COMM, Problem, cellwise, grid, heading, ledge, report, timed
+from .common import COMM, Problem, cellwise, grid, heading, report, timed, uneven
 
 
 def unstructured(n):
@@ -27,12 +27,12 @@ def unstructured(n):
     cells = Delaunay(points).simplices[mine].astype(np.int64)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
     msh = mesh.create_mesh(COMM, cells, domain, points[mine] / n)
-    return Problem(fem.functionspace(msh, ("Lagrange", 2)), ledge(msh))
+    return Problem(fem.functionspace(msh, ("Lagrange", 2)), uneven(msh))
 
 
 def tetrahedra(n):
     msh = mesh.create_unit_cube(COMM, n, n, n)
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), ledge(msh))
+    return Problem(fem.functionspace(msh, ("Lagrange", 1)), uneven(msh))
 
 
 def contrast(where):
@@ -48,13 +48,13 @@ def adapted(n):
     """Return the mesh that `adapt` makes for f = 1 and s = 0.1, with about n² dofs."""
     msh = mesh.create_unit_square(COMM, 8, 8)
     msh = fl.adapt(unit_load(1), msh, 0.1, rtol=1e-6, max_dofs=n**2).operator.V.mesh
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), ledge(msh))
+    return Problem(fem.functionspace(msh, ("Lagrange", 1)), uneven(msh))
 
 
 def elastic(n):
     msh = mesh.create_unit_square(COMM, n, n)
     return Problem(
-        fem.functionspace(msh, ("Lagrange", 1, (2,))), ledge(msh) * ufl.as_vector([1, 2])
+        fem.functionspace(msh, ("Lagrange", 1, (2,))), uneven(msh) * ufl.as_vector([1, 2])
     )
 
 
@@ -80,10 +80,10 @@ def measure(problem):
         )
         for _ in range(3)
     ]
-    plain, family = np.transpose(runs)
+    untuned, reduce = np.transpose(runs)
     online, orders = model.online(), np.linspace(0, 1, 101)
     worst = (online.error_bound(orders) / online.norm(orders)).max()
-    return problem.dofs, *np.median([plain, family, family / plain], axis=1), model.dim, worst
+    return problem.dofs, *np.median([untuned, reduce, reduce / untuned], axis=1), model.dim, worst
 
 
 def main():
@@ -91,7 +91,7 @@ def main():
     parser.add_argument("--coarsen", type=int, default=1, help="divide the meshes' sizes by this")
     parser.add_argument("--only", default="", help="a part of the names of the cases to run")
     arguments = parser.parse_args()
-    columns = "dofs", "plain", "family", "family / plain", "vectors", "relative bound"
+    columns = "dofs", "untuned", "reduce", "reduce / untuned", "vectors", "relative bound"
     heading("Seconds, as medians of 3", "case", *columns)
     warnings.simplefilter("ignore", fl.AccuracyWarning)  # the last column shows a miss
     for name, (make, n) in CASES.items():
