@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from meshes import COMM, box, dirichlet, laplace, space
-from oracles import integral
+from meshes import COMM, box, space
 from scipy import fft
 
 import fraclap_dolfinx as fl
@@ -82,9 +81,8 @@ def test_adapt_stops_at_once_if_the_solution_is_not_in_l2():
 class Checkerboard:
     """Four squares of two materials, and u = r^τ μ(θ) for s = 1, times a cut-off or not."""
 
-    def __init__(self, sides, reaction=0.0):
-        self.sides, self.reaction = sides, reaction
-        self.contrast = 15.0 if sides == "free" else 100.0  # free sides make the error far larger
+    def __init__(self, sides, reaction=0.0, contrast=100.0):
+        self.sides, self.reaction, self.contrast = sides, reaction, contrast
         self.mesh = mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [8, 8])
 
     def factors(self, msh):
@@ -101,18 +99,21 @@ class Checkerboard:
         V, (singular, cutoff, K) = fem.functionspace(msh, ("Lagrange", 1)), self.factors(msh)
         f = fem.Constant(msh, abs(self.reaction)) * singular * cutoff
         if self.sides == "values":
-            values = fem.Expression(singular, V.element.interpolation_points)
-            bcs = [dirichlet(V, lambda x: x[0] < 2, values)]
+            values = fem.Function(V)
+            values.interpolate(fem.Expression(singular, V.element.interpolation_points))
+            bcs = [fem.dirichletbc(values, fl.zero_boundary(V).dof_indices()[0])]
         else:
             bcs = [fl.zero_boundary(V)] if self.sides == "zero" else []
             slope = ufl.grad(cutoff)
             f -= K * (2 * ufl.dot(ufl.grad(singular), slope) + singular * ufl.div(slope))
-        load = f * ufl.TestFunction(V) * ufl.dx(degree=5)
-        return fl.EllipticOperator(V, bcs, a=laplace(V, K)), load
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a = K * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        return fl.EllipticOperator(V, bcs, a=a), f * v * ufl.dx(degree=5)
 
     def error(self, u):
         singular, cutoff, _ = self.factors(u.function_space.mesh)
-        return integral((u - singular * cutoff) ** 2 * ufl.dx(degree=6)) ** 0.5
+        square = fem.form((u - singular * cutoff) ** 2 * ufl.dx(degree=6))
+        return COMM.allreduce(fem.assemble_scalar(square)) ** 0.5
 
 
 @pytest.mark.parametrize(
@@ -121,7 +122,8 @@ class Checkerboard:
 )
 @pytest.mark.slow
 def test_adapt_measures_what_the_estimate_misses_at_a_corner(sides, reaction, rtol):
-    board = Checkerboard(sides, reaction)
+    contrast = 15.0 if sides == "free" else 100.0  # free sides make the error far larger
+    board = Checkerboard(sides, reaction, contrast)
     adapted = fl.adapt(board, board.mesh, 1.0, rtol=rtol, reaction=reaction)
     result = adapted.solution
     assert result.mesh_error == pytest.approx(board.error(result.u), rel=0.35)
