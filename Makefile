@@ -46,6 +46,7 @@ bench:
 	@$(RUN) test mpiexec -n 2 python -m benchmarks.targets
 	@$(RUN) test python -m benchmarks.variety
 	@$(RUN) test python -m benchmarks.accuracy
+	@$(RUN) test python -m benchmarks.estimate
 	@$(RUN) test python -m benchmarks.loads
 	@$(RUN) test python -m benchmarks.ranks
 	@$(RUN) test python -m benchmarks.equations

@@ -1,4 +1,4 @@
-"""The mesh's error: the time to reach an accuracy, and the cost and quality of the estimate."""
+"""The mesh's error: the time to reach an accuracy, and the cost of the estimate."""
 
 import argparse
 
@@ -12,7 +12,7 @@ import fraclap_dolfinx as fl
 
 from . import baselines
 from .box import Box
-from .common import COMM, Problem, cellwise, grid, heading, median_seconds, report, timed
+from .common import COMM, Problem, grid, heading, median_seconds, report, timed
 
 
 def unit_load(degree):
@@ -82,39 +82,19 @@ def cost(sizes, repeats):
             report(name, problem.dofs, *seconds, seconds[1] / seconds[0])
 
 
-def quality(cells):
-    orders = [0.05, 0.1, 0.3, 0.5, 0.9, 1.0]
-    heading("The estimate over the true error", "mesh", "degree", "load", *orders)
-    for dim, degree, adapts in np.ndindex(len(cells), 2, 2):
-        create = mesh.create_unit_cube if dim else mesh.create_unit_square
-        msh = create(COMM, *[4 if adapts else cells[dim]] * (2 + dim))
-        if adapts:
-            rtol = (0.1, 0.15)[dim]
-            msh = fl.adapt(unit_load(1 + degree), msh, (0.05, 1), rtol=rtol).operator.V.mesh
-        for name, low, high in (("1", 0, 1), ("bump", 0.25, 0.75)):
-            f = cellwise(msh, lambda x, a=low, b=high: ((a < x) & (x < b)).all(axis=0) * 1.0)
-            model = fl.reduce(unit_load(1 + degree)(msh)[0], f, estimate=True)
-            exact = Box(msh, low, high, degree=12)
-            ratios = [model.mesh_error(s) / exact.error(model.solve(s).u, s)[0] for s in orders]
-            report(f"{2 + dim}D {'adapted' if adapts else 'uniform'}", 1 + degree, name, *ratios)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=["time", "cost", "quality"])
+    parser.add_argument("--only", choices=["time", "cost"])
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     arguments = parser.parse_args()
     if arguments.quick:
         time_to_accuracy([(0.3, 3e-2)], (8, 16), 1)
-        cost((8, 4), 1)
-        return quality((4,))
+        return cost((8, 4), 1)
     if arguments.only in (None, "time"):
         time_to_accuracy([(0.1, 1e-2), (0.3, 1e-3)], (128, 256), arguments.repeats)
     if arguments.only in (None, "cost"):
         cost((316, 46), arguments.repeats)
-    if arguments.only in (None, "quality"):
-        quality((32, 8))
 
 
 if __name__ == "__main__":

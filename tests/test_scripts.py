@@ -177,6 +177,7 @@ def test_the_baselines_solve_the_same_problem(tmp_path):
     [
         ("variety", ["--coarsen", 16], 1),
         ("accuracy", ["--quick"], 1),
+        ("estimate", ["--quick"], 1),
         ("loads", ["--grids", "2,12", "3,4"], 1),
         ("ranks", ["--quick"], None),
         ("equations", ["--quick"], 1),
