@@ -72,6 +72,9 @@ SAMPLE_MARGIN = 1.05
 # A user's φ is examined on this many times the usual samples. It then gets so many that its second
 # differences stay under this share of its size.
 EXAMINED, MOST_BEND = 1024, 0.05
+# Where its fourth differences exceed this share of its size, which cancellation seldom reaches, a
+# pole or a peak may hide. So many such places are searched, down to this relative spacing in λ.
+ROUGH, ROUGH_PLACES, CLOSEST_LOOK = 1e-10, 64, 1e-9
 # λ^-s gets one more density of samples for so much of s, and exp(−tλˢ) for each 1, up to the most.
 # A steeper function is zero in doubles but for the lower end, where the samples crowd anyway.
 ORDERS_PER_DENSITY, MOST_DENSITY = 4, 256.0

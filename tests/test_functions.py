@@ -9,7 +9,9 @@ from scipy.special import erfcx
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx._margins import CONTOUR_ERROR
+from fraclap_dolfinx.scalar._interval import Interval
 from fraclap_dolfinx.scalar._mittag_leffler import Creep, Relaxation
+from fraclap_dolfinx.scalar._user import UserFunction
 
 
 @pytest.fixture(params=["dirichlet", "lifted", "neumann"])
@@ -104,6 +106,46 @@ def test_apply_on_the_kernel():
 def test_apply_refuses_what_it_cannot_bound(plain, phi, error, words):
     with pytest.raises(error, match=f"phi.*{words}"):
         fl.apply(plain[0], phi, 1.0)
+
+
+@pytest.mark.parametrize("mode, residue", [(0, 1e-9), (2, 1e-8), (28, 1e-5)])
+def test_a_weak_pole_between_the_samples_is_refused(mode, residue):
+    V = space("interval", 40)
+    A, pole = fl.EllipticOperator(V, [fl.zero_boundary(V)]), (np.pi * (mode + 1)) ** 2 * 1.01
+
+    def phi(lam):  # its kink is far rougher than the foot of its pole
+        return np.minimum(lam, 50) ** -0.5 + residue / (lam - pole)
+
+    for make in (lambda: fl.apply(A, phi, 1.0), lambda: fl.OperatorFunction(A, phi, rtol=0.1)):
+        with pytest.raises(ValueError, match=f"pole .* near {pole:.6g}"):
+            make()
+
+
+def test_a_low_narrow_peak_on_an_eigenvalue_enters_the_bound():
+    V = space("interval", 40)
+    bcs = [fl.zero_boundary(V)]
+    A, dense = fl.EllipticOperator(V, bcs), Dense(V, bcs)
+
+    def phi(lam):
+        return lam**-0.5 + 0.01 / (1 + (1e7 * (lam / dense.eigenvalues[10] - 1)) ** 2)
+
+    with pytest.warns(fl.AccuracyWarning):
+        result = fl.apply(A, phi, 1e6, rtol=1e-3, max_dim=12)
+    assert dense.distance(result.u, dense.apply(phi, 1e6)) <= result.error_bound
+
+
+@pytest.mark.parametrize(
+    "phi",
+    [
+        lambda lam: np.minimum(lam / 300, 300 / lam),
+        lambda lam: lam**-0.5 * (1 + 0.01 * (lam > 100)),
+        lambda lam: (np.exp((70 - lam) / 50) - 1) / (70 - lam),
+        lambda lam: (lam**-0.5).astype(np.float32),
+    ],
+    ids=["kink", "jump", "cancellation", "noise"],
+)
+def test_a_rough_function_that_hides_nothing_keeps_its_bound(phi):
+    assert UserFunction(phi, Interval(9.0, 2e4)).unseen < 1e-12
 
 
 def test_apply_refuses_boundary_values():

@@ -5,10 +5,18 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy import fft, ndimage
 
 from .._arrays import EPS, Array
-from .._margins import DIFFERENCE_PRECISION, DIFFERENCE_STEP, EXAMINED, MOST_BEND
+from .._margins import (
+    CLOSEST_LOOK,
+    DIFFERENCE_PRECISION,
+    DIFFERENCE_STEP,
+    EXAMINED,
+    MOST_BEND,
+    ROUGH,
+    ROUGH_PLACES,
+)
 from ._functions import SpectralFunction
 from ._interval import Interval
 
@@ -16,6 +24,8 @@ _DENSITIES = 2, 4, 8, 16, 32, 64, 128, 256, EXAMINED
 # The share of a user's φ that may hide between samples, and then enters the bound. It is the
 # round-off of a φ that is computed with care.
 _UNSEEN = 1e-13
+_WINDOW = np.arange(-3, 4)  # the samples around a rough place, between which its cause must lie
+_ZOOM = 97  # points in a window, which makes the next one 16 times as narrow
 
 Phi: TypeAlias = float | Callable[[Array], ArrayLike]  # a power p, for λᵖ, or any function
 
@@ -30,11 +40,14 @@ class UserFunction(SpectralFunction):
         self._phi = phi
         # The transform is fast for this many samples.
         count = fft.next_fast_len(len(interval.samples()) * EXAMINED) + 1
-        values = self(interval.chebyshev_points(count))
+        lam = interval.chebyshev_points(count)
+        values = self(lam)
         size = float(np.abs(values).max())
         values = values / (size or 1.0)
         self._shape_density = _density_of_shape(values, interval)
         density, unseen = _density_of_detail(values)
+        if density == EXAMINED:
+            unseen = _hidden_height(lambda x: self._values(x) / size, lam, values)
         self._density, self.unseen = max(self._shape_density, density), unseen * size
 
     def _values(self, lam: Array) -> Array:
@@ -110,3 +123,36 @@ def _density_of_detail(values: Array) -> tuple[float, float]:
         if unseen <= _UNSEEN:
             return density, unseen
     return EXAMINED, 0.0
+
+
+def _roughness(values: Array) -> Array:
+    """Return the size of the fourth difference at each sample, and 0 near the ends."""
+    return np.pad(np.abs(np.diff(values, 4)), 2)
+
+
+def _hidden_height(phi: Callable[[Array], Array], lam: Array, values: Array) -> float:
+    """Return how far a function of size 1 rises unseen between samples that don't resolve it.
+
+    A kink, a jump or noise strays from the samples by no more than they bend, which every supremum
+    allows for. A weak pole or a narrow peak shows only its foot, so this closes in on each.
+    """
+    roughness, height = _roughness(values), 0.0
+    is_peak = roughness == ndimage.maximum_filter1d(roughness, len(_WINDOW))
+    places = np.flatnonzero(is_peak & (roughness > ROUGH))
+    for place in places[np.argsort(-roughness[places])[:ROUGH_PLACES]]:
+        window = np.clip(place + _WINDOW, 0, len(lam) - 1)
+        x, strays = lam[window], 0.0
+        while np.diff(x).max() > CLOSEST_LOOK * x[0]:
+            x = np.linspace(x[0], x[-1], _ZOOM)
+            rises = phi(x) - np.interp(x, lam[window], values[window])
+            rises = np.nan_to_num(rises, nan=0.0, posinf=1.0, neginf=1.0)  # 0/0 is removable
+            strays = max(strays, float(np.abs(rises).max()))
+            x = x[np.clip(_roughness(rises).argmax() + _WINDOW, 0, _ZOOM - 1)]
+        if strays > 2 * np.abs(np.diff(values[window], 2)).max():
+            if strays > MOST_BEND:
+                raise ValueError(
+                    f"phi has a pole or a very narrow peak near {x[0]:.6g}, so its error cannot be "
+                    "bounded: it must be smooth there"
+                )
+            height = max(height, strays)
+    return height
