@@ -362,6 +362,7 @@ BAD_MSH = {
     "word size": msh_bytes(version="4.1", binary=True).replace(b"4.1 1 8", b"4.1 1 4"),
     "a node that the file does not have": msh_bytes([(2, [[0, 1, 99]], [])]),
     "1 collapsed cell": msh_bytes([(2, [[0, 1, 2]], [])]),
+    "2 collapsed cell": msh_bytes([(3, [[0, 1, 6, 5], [0, 1, 2, 3], [10, 11, 13, 12]], [])]),
     "cells overlap": msh_bytes([(2, [[0, 1, 5], [0, 1, 6], [0, 1, 7]], [])]),
     "not finite": msh_bytes(points=POINTS * np.nan),
 }

@@ -116,7 +116,10 @@ class Assembler:
         del sizes
         largest = self._space.team.max(row_sizes)
         if not np.isfinite(largest):
-            raise ValueError(f"{name} has entries that are not finite: check its coefficients")
+            raise ValueError(
+                f"{name} has entries that are not finite: check its coefficients, and that no "
+                "cell is collapsed"
+            )
         unit, dofs = unit or unit_for(largest), self._dofs
         restricted = self._folded if dofs.ties else self._restricted
         errors = None

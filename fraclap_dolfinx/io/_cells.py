@@ -141,7 +141,7 @@ def prepare(contents: Contents) -> Arrays:
     used, renumbered = np.unique(cells, return_inverse=True)
     renumbered = renumbered.reshape(cells.shape)
     points = _trim(np.asarray(contents.points, dtype=float)[used], dim)
-    _check_sizes(points, renumbered[:, :corners], dim)
+    _check_sizes(points, renumbered[:, :corners], dim, degree)
 
     local = basix.topology(basix.CellType[shape])[dim - 1]
     facets = cells[:, local].reshape(-1, len(local[0]))
@@ -197,10 +197,13 @@ def _trim(points: Array, dim: int) -> Array:
     return points[:, : max(dim, needed.max(initial=0) + 1)]
 
 
-def _check_sizes(points: Array, vertices: Array, dim: int) -> None:
+def _check_sizes(points: Array, vertices: Array, dim: int, degree: int) -> None:
     flat = (np.diff(np.sort(vertices, axis=1), axis=1) == 0).any(axis=1)
-    if vertices.shape[1] == dim + 1:
+    is_simplex = vertices.shape[1] == dim + 1
+    if is_simplex or degree == 1:
         edges = (points[vertices[:, 1:]] - points[vertices[:, :1]]).transpose(0, 2, 1)
+        if not is_simplex:  # the Jacobian at the centre; a vertex's bits are its reference point
+            edges = edges @ (np.arange(1, 2**dim)[:, None] // 2 ** np.arange(dim) % 2 - 0.5)
         heights = abs(np.linalg.qr(edges, mode="r").diagonal(axis1=1, axis2=2))
         flat |= heights.min(axis=1) <= _ROUND_OFF * abs(edges).max(axis=(1, 2))
     if flat.any():
