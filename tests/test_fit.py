@@ -176,3 +176,6 @@ def test_data_that_cannot_be_fitted_are_named(monkeypatch):
     monkeypatch.setattr(fl.EllipticOperator(V, [])._discrete.team, "_memory", 5e9)
     with pytest.raises(fl.TooLargeError, match="9,000 observations would take"):
         fl.fit_matern(V, many, np.sin(many))
+    monkeypatch.setattr(fl.EllipticOperator(V, [])._discrete.team, "_memory", 1e9)
+    with pytest.raises(fl.TooLargeError, match="9,000 observations would take"):
+        fl.fit_matern(V, many.round(2), np.sin(many))

@@ -201,7 +201,9 @@ def fit_matern(
         ranges = _ranges(space, data, float(np.median(lost.sizes)), held)
         # The operator does not depend on the parameters, so any will do for the offline stage.
         with MaternField(V, nu=1.0, length=1.0, bcs=bcs, periodic=periodic) as any_field:
-            covariances = Covariances(any_field._prior.discrete, at, ranges, progress)
+            covariances = Covariances(
+                any_field._prior.discrete, at, len(data.sites), ranges, progress
+            )
             misfits = data.values - team.sum(at @ any_field._prior.mean)[data.sites]
         likelihood = Likelihood(
             covariances, lost, data.sites, data.trend, misfits, V.mesh.topology.dim

@@ -50,9 +50,11 @@ class Covariances:
         self,
         discrete: Discretisation,
         at: sparse.csr_matrix,
+        observations: int,
         ranges: dict[str, tuple[float, float]],
         progress: bool,
     ) -> None:
+        """`at` has a row for each distinct point, and `observations` counts the repeats too."""
         problem, self._dim, count = discrete.problem, discrete.space.mesh.topology.dim, at.shape[0]
         nus, lengths = (np.unique(np.geomspace(*ranges[name], 4)) for name in ("nu", "length"))
 
@@ -69,8 +71,8 @@ class Covariances:
 
         self._poles = poles = SharedPoles(problem, family, _FIT, for_blocks=True)
         discrete.team.check_memory(
-            (len(poles) + _WORKING_COPIES) * count**2,
-            f"a fit to {count:,} observations",
+            len(poles) * count**2 + _WORKING_COPIES * observations**2,
+            f"a fit to {observations:,} observations",
             "thin them, or average those that lie close together",
         )
         blocks = [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
