@@ -27,8 +27,9 @@ def _density(problem: Problem, s: float, c: complex) -> float:
         with np.errstate(divide="ignore"):
             density = float(min(POLE_BESIDE / np.abs(pole.imag), POLE_BEYOND / np.sqrt(beyond)))
     if (not c.imag and c.real <= -least) or density > MOST_DENSITY:
+        limit = f"−λ_minˢ = {-least:.6g}" if least else "0, since the operator has a kernel"
         raise ValueError(
-            f"reaction must be above −λ_minˢ = {-least:.6g}, or well off the real axis: with "
+            f"reaction must be above {limit}, or well off the real axis: with "
             f"{c if c.imag else c.real:g} the problem is indefinite, or too nearly so"
         )
     return max(density, 1.0)
