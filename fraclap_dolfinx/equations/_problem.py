@@ -99,7 +99,8 @@ class FractionalProblem:
         Args:
             rtol: Asks for an estimated error of at most rtol ‖u‖, in each field.
             bounds: A pair (lower, upper) for an obstacle problem, each a number, a `Function` in
-                u's space, or None. They hold at the dofs. For a system, a list of pairs.
+                u's space, or None. They hold at the dofs that no condition holds. For a system,
+                a list of pairs.
 
         Raises:
             ConvergenceError: If Newton's method fails. `u` is then its last iterate.

@@ -268,7 +268,8 @@ def gradient(
         f: A load.
         s: The order, at least 0.
         J: A UFL functional of `u` and the controls, or a callable that takes `u` and returns J's
-            value and ∂J/∂u as a load, such as a `point_load`.
+            value and ∂J/∂u as a load, such as a `point_load`. If a callable's value also depends
+            directly on a control, add that part of the derivative to the result yourself.
         u: The function that gets the solution.
         controls: Functions and constants in the forms `a` or `m`, in `f` or in `J`.
         reaction: A real number above −λ_minˢ.
