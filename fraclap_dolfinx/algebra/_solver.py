@@ -18,6 +18,8 @@ logger = logging.getLogger("fraclap_dolfinx")
 
 # A solve aims at this share of its target, since KSP measures in another norm, but not below this.
 _AIM, TIGHTEST = 0.5, 1e-13
+# Refinement has stalled if a step leaves more than this share of the residual, or after so many.
+_STALLED, _MOST_REFINEMENTS = 0.7, 40
 
 
 class Solver:
@@ -145,7 +147,7 @@ class Solver:
         """
         pencil = self.pencil
         x, residual, size, noise = np.zeros_like(rhs), rhs, pencil.dual_norm(rhs), 0.0
-        for attempt in range(40):
+        for attempt in range(_MOST_REFINEMENTS):
             if size <= max(target, noise):
                 break
             better = x + self.solve(a, b, residual, max(_AIM * max(target, noise) / size, TIGHTEST))
@@ -154,7 +156,7 @@ class Solver:
             reached = pencil.dual_norm(residual)
             if not np.isfinite(reached):
                 raise ConvergenceError("the linear solver returned values that are not finite")
-            has_stalled = attempt > 0 and reached > 0.7 * size
+            has_stalled = attempt > 0 and reached > _STALLED * size
             if not has_stalled or reached < size:
                 x, size, noise = better, reached, float(pencil.noise(better) @ [a, b])
             if has_stalled:

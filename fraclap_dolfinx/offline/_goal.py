@@ -14,6 +14,8 @@ from ..online._summand import Summand
 from ..scalar._functions import Power, SpectralFunction, families
 from ..scalar._interval import Interval
 
+_BETWEEN_ORDERS = 0.9  # of the tolerance is used on a grid of orders, so that those between meet it
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -42,7 +44,7 @@ class Goal:
             return cls([Power(low)])
         ends = np.log(2 + low), np.log(2 + high)
         orders = np.geomspace(2 + low, 2 + high, 9 + int(10 * np.ptp(ends) * interval.width)) - 2
-        return cls([Power(s) for s in [low, *orders[1:-1].tolist(), high]], margin=0.9)
+        return cls([Power(s) for s in [low, *orders[1:-1].tolist(), high]], margin=_BETWEEN_ORDERS)
 
     @cached_property
     def families(self) -> Sequence[SpectralFunction]:

@@ -5,6 +5,9 @@ from scipy.linalg import lapack
 
 from .._arrays import Array
 
+_WIDE = 1e-4  # under this ratio of the extreme values, `eigh` loses four digits of the smallest
+_APART = 1e-9  # a coupling under this share of its gap has a square that is below round-off
+
 
 def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
     """Return the ascending eigenvalues and the eigenvectors of a reduced stiffness matrix.
@@ -13,7 +16,7 @@ def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
     SVD of the Cholesky factor keeps its relative accuracy (Demmel and Veselić, 1992).
     """
     values, vectors = np.linalg.eigh(matrix)
-    if len(values) > 1 and values[0] < 1e-4 * values[-1]:
+    if len(values) > 1 and values[0] < _WIDE * values[-1]:
         factor, failed = lapack.dpotrf(matrix, clean=1)
         if not failed:
             roots, _, right, work, _, failed = lapack.dgejsv(factor, joba=0, jobu=3, jobv=0, jobp=0)
@@ -22,7 +25,7 @@ def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
         # An error of ε in a low vector's share of a high one leaves a residual of ε times the high
         # value. A step of perturbation theory between well separated pairs removes it.
         coupling, gaps = vectors.T @ (matrix @ vectors), values - values[:, None]
-        is_apart = np.abs(coupling) < 1e-9 * -gaps
+        is_apart = np.abs(coupling) < _APART * -gaps
         turn = np.divide(coupling, gaps, out=np.zeros_like(gaps), where=is_apart)
         vectors = vectors + vectors @ (turn - turn.T)
     return values, vectors
