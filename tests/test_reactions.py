@@ -64,5 +64,5 @@ def test_an_indefinite_problem_is_refused():
     for c in (-lowest, -2 * lowest, -1e9, -2 * lowest + 1e-9j):
         with pytest.raises(ValueError, match="indefinite"):
             fl.solve(A, 1.0, 0.5, reaction=c)
-    with pytest.raises(ValueError, match="indefinite"):
+    with pytest.raises(ValueError, match="has a kernel.*indefinite"):
         fl.solve(problem("free")[0], 1.0, 0.5, reaction=-1e-3)
