@@ -50,34 +50,43 @@ def back_substitution(problem):
     return lambda: median_seconds(lambda: ksp.solve(system.b, system.x), 9)
 
 
-def per_item(work, count, unit):
-    """Return the median seconds for each item of some work, and the same in back-substitutions."""
-    rounds = [
-        (timed(work)[0] / count, unit() if unit else np.nan) for _ in range(ROUNDS if unit else 3)
-    ]
+def per_item(work, batches, unit):
+    """Return the median seconds for each item of a batch, and the same in back-substitutions."""
+    rounds = [(timed(work, items)[0] / len(items), unit() if unit else np.nan) for items in batches]
     seconds, units = np.transpose(rounds)
     return float(np.median(seconds)), float(np.median(seconds / units)) if unit else ""
 
 
+def stripes(V, rng):
+    """Return a new load each time, since F starts from its solutions for the loads before."""
+    f, wave, phase = fem.Function(V), 10 * rng.normal(size=3), rng.uniform(0, 2 * np.pi)
+    f.interpolate(lambda x: 1.0 * (np.sin(wave @ x + phase) > 0))
+    return f
+
+
 def loads(dim, cells):
-    problem = grid(dim, cells)
-    unit, f, A = back_substitution(problem), fem.Function(problem.V), problem.operator()
-    f.interpolate(problem.f)
-    fields = f.x.array + np.random.default_rng(0).normal(
-        size=(BATCH if unit else 8, len(f.x.array))
-    )
-    fl.solve(A, f, 0.5, rtol=0.1)  # every row finds the operator's own solver set up
+    problem, rng = grid(dim, cells), np.random.default_rng(0)
+    unit, A = back_substitution(problem), problem.operator()
+    count, batch = (5, BATCH) if unit else (1, 8)
+
+    def new(count):
+        return [stripes(problem.V, rng) for _ in range(count)]
+
+    def new_rows(count=batch):
+        return np.array([f.x.array for f in new(count)])
+
+    fl.solve(A, problem.f, 0.5, rtol=0.1)  # every row finds the operator's own solver set up
     for name, phi in FUNCTIONS.items():
         before = allocated()
         set_up, F = timed(fl.OperatorFunction, A, phi, rtol=RTOL)
-        memory, poles = allocated() - before, F(f).num_solves
+        memory, poles = allocated() - before, F(problem.f).num_solves
         options = {"s": 0.75, "reaction": 100} if callable(phi) else {"s": 0.5}
-        usual = median_seconds(lambda options=options: fl.solve(A, f, rtol=RTOL, **options))
-        count = 5 if unit else 1
-        one, in_units = per_item(lambda F=F, n=count: [F(f) for _ in range(n)], count, unit)
-        F.apply_many(fields[:4])
+        usual = float(np.median([timed(fl.solve, A, f, rtol=RTOL, **options)[0] for f in new(5)]))
+        rounds = (new(count) for _ in range(ROUNDS))
+        one, in_units = per_item(lambda fs, F=F: [F(f) for f in fs], rounds, unit)
+        F.apply_many(new_rows(4))
         both = allocated() - before
-        many = per_item(lambda F=F: F.apply_many(fields), len(fields), unit)
+        many = per_item(F.apply_many, (new_rows() for _ in range(ROUNDS)), unit)
         paid = int(np.ceil(set_up / (usual - one))) if usual > one else "never"
         times = 1e3 * usual, 1e3 * one, one / usual, in_units, 1e3 * many[0], many[1]
         report(f"{cells}^{dim}", name, poles, *times, set_up, paid, round(memory), round(both))
@@ -93,7 +102,8 @@ def fields(dim, cells):
         alone = median_seconds(lambda options=options: fl.sample_matern(problem.V, **options))
         with fl.MaternField(problem.V, **options) as field:
             first = timed(field.sample, count)[0]
-            seconds, in_units = per_item(lambda n=count: field.sample(n), count, unit)
+            batches = [range(count)] * (ROUNDS if unit else 3)
+            seconds, in_units = per_item(lambda items: field.sample(len(items)), batches, unit)
         report(f"{cells}^{dim}", nu, count, 1e3 * seconds, in_units, first, 1e3 * alone)
 
 
