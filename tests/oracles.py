@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem, la
 from meshes import interpolate, laplace, mass
 from scipy import integrate, linalg, special
+from scipy.special import gamma, kv
 
 
 def gather(V, values):
@@ -68,6 +69,18 @@ def half_creep(x):
         -np.minimum(x, 0.1), special.rgamma(1.5 + np.arange(16) / 2)
     )
     return np.where(x < 0.1, series, (1 - special.erfcx(x)) / np.maximum(x, 0.1))
+
+
+def series_norm(s, coefficients):
+    """Return ‖(-Δ)^-s f‖ on the unit square, where f is a product of one sine series."""
+    grids = np.meshgrid(*[np.pi * np.arange(1, 800, 2)] * 2)
+    load = np.prod([np.sqrt(2) * coefficients(axis) for axis in grids], axis=0)
+    return np.linalg.norm(load * sum(axis**2 for axis in grids) ** -s)
+
+
+def matern(distance, nu, length):
+    x = np.sqrt(2 * nu) / length * np.maximum(distance, 1e-12)
+    return 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x)
 
 
 class Dense:

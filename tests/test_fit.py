@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from meshes import COMM, space, sphere
+from oracles import matern
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from scipy.special import eval_legendre
-from test_matern import matern
 
 import fraclap_dolfinx as fl
 

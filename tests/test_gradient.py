@@ -21,7 +21,7 @@ from meshes import (
     space,
 )
 from oracles import Dense, directional_slope, gather, integral, local
-from test_resources import resident_megabytes
+from processes import resident_megabytes
 
 import fraclap_dolfinx as fl
 

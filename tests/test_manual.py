@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from test_scripts import ROOT, run
+from processes import ROOT, run
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 

@@ -6,17 +6,11 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from meshes import COMM, box, serendipity_cube, skew, space, sphere
-from oracles import Dense, dense_matrix, gather
-from scipy.special import gamma, kv
+from oracles import Dense, dense_matrix, gather, matern
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx.discrete._space import Space
 from fraclap_dolfinx.random_fields._noise import WhiteNoise
-
-
-def matern(distance, nu, length):
-    x = np.sqrt(2 * nu) / length * np.maximum(distance, 1e-12)
-    return 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 from dolfinx import io, mesh
 from meshes import COMM, DIMENSION, box, from_arrays, left, triangle_grid
-from test_scripts import ROOT, launch, run, series_norm
+from oracles import series_norm
+from processes import ROOT, launch, run
 
 from fraclap_dolfinx.io import read_mesh
 

@@ -8,14 +8,13 @@ import subprocess
 import sys
 import tarfile
 import zipfile
-from pathlib import Path
 
 import pytest
+from processes import ROOT
 
 import fraclap_dolfinx as fl
 
 pytestmark = pytest.mark.serial
-ROOT = Path(__file__).parents[1]
 CORE = ["scalar", "online", "algebra", "discrete", "offline"]
 FEATURES = {
     "io": [],

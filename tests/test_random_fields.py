@@ -19,11 +19,10 @@ from meshes import (
     star,
     strips,
 )
-from oracles import Dense, gather
+from oracles import Dense, gather, matern
 from scipy import linalg, stats
 from scipy.spatial.transform import Rotation
 from scipy.special import eval_legendre
-from test_matern import matern
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx.discrete._environment import cell_nodes

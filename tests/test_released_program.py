@@ -4,7 +4,6 @@
 """
 
 import json
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -12,10 +11,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from released import FOLDER
 
 import fraclap_dolfinx as fl
 
-NUMBERS = Path(__file__).parent / "fixtures" / "released_numbers.json"
+NUMBERS = FOLDER / "released_numbers.json"
 
 
 def program(folder):

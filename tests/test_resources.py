@@ -11,14 +11,11 @@ import numpy as np
 import pytest
 from meshes import COMM, interpolate, smooth, space
 from oracles import Dense
+from processes import resident_megabytes
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx.algebra._memory import _physical_memory
 from fraclap_dolfinx.algebra._team import team_of
-
-
-def resident_megabytes():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 2**20
 
 
 @pytest.mark.slow

@@ -1,13 +1,11 @@
 """The demos, the paper's experiments and the benchmarks all run."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from oracles import series_norm
+from processes import ROOT, run
 from scipy.fft import dstn
 from scipy.optimize import Bounds, minimize
 from scipy.special import j1, jn_zeros
@@ -15,24 +13,6 @@ from scipy.special import j1, jn_zeros
 from benchmarks.cosine import reaction_diffusion
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
-ROOT = Path(__file__).parents[1]
-
-
-def launch(folder, *arguments, ranks=2):
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    # A child must not take this process's MPI job for its own.
-    clean = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_COMM", "PMIX"))}
-    command = ["mpiexec", "-n", str(ranks)] * bool(ranks) + [sys.executable, *map(str, arguments)]
-    environment = {**clean, "PYTHONPATH": path}
-    return subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=280
-    )
-
-
-def run(folder, *arguments, ranks=2):
-    process = launch(folder, *arguments, ranks=ranks)
-    assert process.returncode == 0 and "Warning" not in process.stderr, process.stderr
-    return process.stdout
 
 
 def demo(folder, name, pattern, *arguments):
@@ -42,13 +22,6 @@ def demo(folder, name, pattern, *arguments):
     numbers = np.array(re.findall(pattern, printed), dtype=float)
     assert numbers.size, printed
     return numbers
-
-
-def series_norm(s, coefficients):
-    """Return ‖(-Δ)^-s f‖ on the unit square, where f is a product of one sine series."""
-    grids = np.meshgrid(*[np.pi * np.arange(1, 800, 2)] * 2)
-    load = np.prod([np.sqrt(2) * coefficients(axis) for axis in grids], axis=0)
-    return np.linalg.norm(load * sum(axis**2 for axis in grids) ** -s)
 
 
 def test_square_bump(tmp_path):
