@@ -7,21 +7,38 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from scipy.spatial import ConvexHull
 
 COMM = MPI.COMM_WORLD
 DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+IS_0_10 = dolfinx.__version__.startswith("0.10")
+
+
+def sharing(count, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet, **options):
+    """Return the options for a mesh of so many cells. A tiny one would abort ParMETIS."""
+    if comm.size == 1 or count >= 4 * comm.size or "partitioner" in options:
+        return options
+    links = [] if IS_0_10 else [options.get("max_facet_to_cell_links", 2)]
+    scotch = mesh.create_cell_partitioner(graph.partitioner_scotch(), ghost_mode, *links)
+    return {**options, "partitioner": scotch}
+
+
+def cell_points(msh):
+    """Return the coordinates of each local cell's nodes."""
+    return msh.geometry.x[msh.geometry.dofmap if IS_0_10 else msh.geometry.dofmaps[0]]
 
 
 def box(cell="triangle", n=16, move=None, comm=COMM, **options):
     """Return the unit interval, square or cube, with its coordinates mapped by `move`."""
     dim = DIMENSION[cell]
+    counts = [int(count) for count in np.broadcast_to(n, dim)]
+    options |= sharing(np.prod(counts), comm, **options)
     if dim == 1:
-        msh = mesh.create_unit_interval(comm, n, **options)
+        msh = mesh.create_unit_interval(comm, *counts, **options)
     else:
         create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-        msh = create(comm, *[n] * dim, getattr(mesh.CellType, cell), **options)
+        msh = create(comm, *counts, getattr(mesh.CellType, cell), **options)
     if move is not None:
         msh.geometry.x[:, :dim] = move(msh.geometry.x[:, :dim])
     return msh
@@ -39,6 +56,7 @@ def skew(x):
 def from_arrays(cell, cells, points, degree=1, comm=COMM, **options):
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
     keep = slice(None if comm.rank == 0 else 0)
+    options = sharing(len(cells), comm, mesh.GhostMode.none, **options)
     cells, points = np.array(cells[keep], dtype=np.int64), np.array(points[keep])
     return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, **options)
 
@@ -86,7 +104,8 @@ def serendipity_cube(move):
     corners, edges = basix.geometry(element.cell_type), basix.topology(element.cell_type)[1]
     points = move(np.vstack([corners, corners[edges].mean(axis=1)]))
     keep = slice(None if COMM.rank == 0 else 0)
-    return mesh.create_mesh(COMM, np.arange(20)[None][keep], ufl.Mesh(element), points[keep])
+    cells = np.arange(20)[None][keep]
+    return mesh.create_mesh(COMM, cells, ufl.Mesh(element), points[keep], **sharing(1))
 
 
 def star(n):
@@ -95,7 +114,7 @@ def star(n):
     arms = np.arange(1, n + 1)[None, :, None] / n * np.c_[np.cos(angles), np.sin(angles)][:, None]
     numbers = np.c_[np.zeros(3, dtype=int), 1 + np.arange(3 * n).reshape(3, n)]
     cells = np.c_[numbers[:, :-1].ravel(), numbers[:, 1:].ravel()]
-    if dolfinx.__version__.startswith("0.10"):
+    if IS_0_10:
         pytest.skip("a mesh that branches is made by a call of DOLFINx 0.11")
     return from_arrays("interval", cells, np.vstack([[0, 0], *arms]), max_facet_to_cell_links=3)
 

@@ -7,7 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
-from meshes import COMM, DIMENSION, interpolate, laplace, mass, skew
+from meshes import COMM, DIMENSION, box, interpolate, laplace, mass, skew
 from oracles import dense_matrix, gather, load_vector, scatter
 from scipy import linalg
 
@@ -142,11 +142,7 @@ class Drawn:
             for i in range(dim)
         ]
         ghosts = mesh.GhostMode[draws.pick("ghosts", ["none", "shared_facet"])]
-        if dim == 1:
-            msh = mesh.create_unit_interval(COMM, counts[0], ghost_mode=ghosts)
-        else:
-            create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-            msh = create(COMM, *counts, mesh.CellType[cell], ghost_mode=ghosts)
+        msh = box(cell, counts, ghost_mode=ghosts)
         if counts[0] > 2 and not self.is_elastic and draws.chance("two parts", 0.15):
             gap = (counts[0] // 2 + 0.5) / counts[0]
             cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)

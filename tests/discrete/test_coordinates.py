@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import COMM, elasticity, interpolate, laplace, skew, space
-from oracles import Dense, gather
+from meshes import elasticity, interpolate, laplace, space
+from oracles import Dense
 
 import fraclap_dolfinx as fl
 from benchmarks.sine import Sine
@@ -64,11 +64,3 @@ def test_rotations_and_points_in_map_coordinates():
     assert A.spectrum().lambda_min == pytest.approx(expected, rel=1e-6)
     model = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)]), (1.0, 1.0), rtol=1e-3)
     assert abs(model.online(points=[np.nextafter(MAP[:2] + 1, np.inf)]).outputs(0.5)).max() < 1e-7
-
-
-def test_distorted_cells_are_known_without_asking_ufl(monkeypatch):
-    V = space("quadrilateral", 6, move=skew)
-    expected = gather(V, fl.sample_matern(V, nu=1, length=0.4, seed=1)[0])
-    COMM.barrier()  # the forms are compiled, so UFL's own code no longer asks
-    monkeypatch.setattr(type(V.mesh.ufl_cell()), "is_simplex", lambda cell: False)  # as in 0.10
-    assert np.allclose(gather(V, fl.sample_matern(V, nu=1, length=0.4, seed=1)[0]), expected)

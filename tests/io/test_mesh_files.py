@@ -12,7 +12,7 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import io, mesh
-from meshes import COMM, DIMENSION, box, from_arrays, left, triangle_grid
+from meshes import COMM, DIMENSION, box, cell_points, from_arrays, left, triangle_grid
 from oracles import series_norm
 from processes import ROOT, launch, run
 
@@ -88,7 +88,7 @@ def measure(msh, cells=None):
     dim = msh.topology.dim
     owned = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
     owned = owned if cells is None else np.intersect1d(owned, cells)
-    x = msh.geometry.x[msh.geometry.dofmaps[0][owned]]
+    x = cell_points(msh)[owned]
     J = np.einsum("dqn,cng->cqdg", slopes, x)
     return COMM.allreduce(np.sum(np.sqrt(np.linalg.det(J @ J.swapaxes(2, 3))) @ weights))
 
@@ -299,7 +299,7 @@ def second_order(cell):
     flat = box(cell, 6 if cell == "interval" else 2, comm=MPI.COMM_SELF)
     nodes = basix.ufl.element("Lagrange", cell, 2).basix_element.points
     weights = basix.ufl.element("Lagrange", cell, 1).tabulate(0, nodes)[0]
-    x = (weights @ flat.geometry.x[flat.geometry.dofmaps[0]])[..., : DIMENSION[cell]]
+    x = (weights @ cell_points(flat))[..., : DIMENSION[cell]]
     points, cells = np.unique(x.reshape(-1, x.shape[2]).round(13), axis=0, return_inverse=True)
     points[:, 1:] += 0.3 * points[:, :1] ** 2
     return from_arrays(cell, cells.reshape(len(x), -1), points, 2, MPI.COMM_SELF)

@@ -1,12 +1,11 @@
 """Bad input gets an error that names the cause, on every rank, and leaves the operator usable."""
 
 import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import cpp, fem, mesh
-from meshes import COMM, box, cellwise, dirichlet, laplace, left, mass, space
+from meshes import COMM, IS_0_10, box, cellwise, dirichlet, laplace, left, mass, space
 from oracles import Dense, dense_matrix
 
 import fraclap_dolfinx as fl
@@ -208,7 +207,7 @@ def test_requests_that_are_too_large(A, monkeypatch):
 
 
 @pytest.mark.serial
-@pytest.mark.skipif(dolfinx.__version__.startswith("0.10"), reason="uses calls of DOLFINx 0.11")
+@pytest.mark.skipif(IS_0_10, reason="uses calls of DOLFINx 0.11")
 def test_mixed_cell_types():
     kinds = mesh.CellType.triangle, mesh.CellType.quadrilateral
     points = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [2, 0]], dtype=float)

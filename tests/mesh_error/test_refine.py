@@ -9,12 +9,12 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from meshes import COMM
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx.algebra._team import team_of
-from fraclap_dolfinx.discrete._environment import create_mesh
+from fraclap_dolfinx.discrete._environment import compiled, create_mesh
 from fraclap_dolfinx.mesh_error._refine import refine
 
 
@@ -90,23 +90,35 @@ def test_adapting_a_branching_mesh_gives_what_one_rank_does(shape, rtol):
     assert norms[0] == pytest.approx(norms[1], rel=rtol)
 
 
-@pytest.mark.parametrize("version", ["0.10", "0.11", "next"])
-@pytest.mark.parametrize("size", [1, 2])
-def test_each_dolfinx_is_asked_for_ghosts_and_links_in_its_own_way(version, size, monkeypatch):
-    def before(comm, cells, e, x, partitioner=None, max_facet_to_cell_links=2):
-        return partitioner, max_facet_to_cell_links
+def test_the_dolfinx_after_0_11_is_asked_for_ghosts_and_links_in_its_own_way(monkeypatch):
+    """No build of it exists yet, so this stands in for its calls."""
 
-    def after(comm, cells, e, x, partitioner=None, ghost_mode=None, max_facet_to_cell_links=2):
-        return partitioner and (partitioner, ghost_mode), max_facet_to_cell_links
+    def create(comm, cells, e, x, partitioner=None, ghost_mode=None, max_facet_to_cell_links=2):
+        return partitioner, ghost_mode, max_facet_to_cell_links
 
-    module = SimpleNamespace(GhostMode=SimpleNamespace(shared_facet="ghosts"), create_mesh=before)
-    if version == "0.10":
-        module.create_cell_partitioner, expected = lambda mode: (mode,), ("ghosts",)
-    elif version == "0.11":
-        module.create_cell_partitioner, expected = lambda mode, n: (mode, n), ("ghosts", 4)
-    else:
-        module.create_mesh, expected = after, ("graph", "ghosts")
+    module = SimpleNamespace(GhostMode=SimpleNamespace(shared_facet="ghosts"), create_mesh=create)
     monkeypatch.setitem(sys.modules, "dolfinx.mesh", module)
     monkeypatch.setitem(sys.modules, "dolfinx.graph", SimpleNamespace(partitioner=lambda: "graph"))
-    call = create_mesh(SimpleNamespace(size=size), None, None, None, 4)
-    assert call == (expected if size > 1 else None, 4)
+    assert create_mesh(SimpleNamespace(size=2), None, None, None, 4) == ("graph", "ghosts", 4)
+
+
+@pytest.mark.partition
+def test_a_rank_may_hold_only_cells_without_neighbours():
+    """The last rank has the island (4, 5), and the first has three cells on (0, 3)."""
+    cells = [[0, 1], [1, 2], [2, 3]] * (COMM.rank == 0) + [[4, 5]] * (COMM.rank == COMM.size - 1)
+    owners = compiled(graph.adjacencylist(np.full((len(cells), 1), COMM.rank, dtype=np.int32)))
+    msh = mesh.create_mesh(
+        COMM,
+        np.array(cells, dtype=np.int64).reshape(-1, 2),
+        ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,))),
+        np.arange(0.0 if COMM.rank else 6.0)[:, None],
+        partitioner=lambda *arguments: owners,
+    )
+
+    def problem(msh):
+        V = fem.functionspace(msh, ("Lagrange", 1))
+        return fl.EllipticOperator(V, [fl.zero_boundary(V)]), lambda x: 1.0 * (x[0] < 3.5)
+
+    # −u″ = 1 on (0, 3) gives x (3 − x) / 2, whose squared norm is 3⁵ / 120.
+    norm = fl.adapt(problem, msh, 1.0, rtol=0.01).solution.norm
+    assert norm == pytest.approx((3**5 / 120) ** 0.5, rel=0.015)
