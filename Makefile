@@ -1,8 +1,10 @@
 # Each target uses the active environment if it has DOLFINx, and otherwise makes .venv.
+# With FRACLAP_BUILD=0.11, 0.10 or wheel it uses that build: see tools/setup.sh.
 RUN = sh tools/run.sh
 PYTEST = python -m pytest -q
 
-.PHONY: demo test test-all soak lint docs paper bench dist check-install
+.PHONY: demo test test-all soak lint docs paper bench dist check-install check-docker versions
+.NOTPARALLEL:
 
 demo:
 	@$(RUN) plot mpiexec -n 2 python demos/square_bump.py
@@ -15,8 +17,8 @@ test:
 
 # The quick suite, and then all that it leaves out.
 test-all: test
-	@$(RUN) test $(PYTEST) -n 2 -m slow --ignore tests/test_scripts.py --ignore tests/test_manual.py
-	@$(RUN) test $(PYTEST) tests/test_scripts.py tests/test_manual.py
+	@$(RUN) test $(PYTEST) -n 2 -m slow --ignore tests/project
+	@$(RUN) test $(PYTEST) -m slow tests/project
 	@$(MPI) -n 2 $(PYTEST) -m "not (partition or drawn) or slow"
 	@$(MPI) -n 3 $(PYTEST) -m partition
 	@$(MPI) -n 4 $(PYTEST) -m crowd
@@ -60,3 +62,9 @@ dist:
 
 check-install: dist
 	@$(RUN) test sh tools/check_install.sh
+
+check-docker:
+	@sh tools/check_docker.sh
+
+versions:
+	@$(RUN) test python tools/versions.py

@@ -2,20 +2,18 @@
 # Usage, from the project's root:  sh tools/run.sh EXTRA COMMAND...
 # Runs a command with a Python that has DOLFINx and the extra ("plot", "docs" or "test"), after
 # setting one up if need be. The word "python" in the command stands for that Python.
+# FRACLAP_BUILD names one of the builds of setup.sh, which is then used whatever else is active.
 set -eu
+trap 'exit 130' INT TERM HUP
 extra=$1
 shift
-
-fail() {
-    printf '%s\n' "$@" >&2
-    exit 1
-}
-
-has_dolfinx() {
-    "$1" -c 'from mpi4py import MPI
-import dolfinx, re, slepc4py
-assert tuple(map(int, re.findall(r"\d+", dolfinx.__version__)[:2])) >= (0, 10)' >/dev/null 2>&1
-}
+tools=$(dirname "$0")
+# shellcheck source=tools/common.sh
+. "$tools/common.sh"
+build=${FRACLAP_BUILD:-}
+folder=$PWD/.venv${build:+-$build}
+# This file exists while the folder is being changed. If it is left over, nothing there is trusted.
+unfinished=$folder.unfinished
 
 has_extra() {
     case $extra in
@@ -28,47 +26,37 @@ has_extra() {
 assert all(map(importlib.util.find_spec, sys.argv[1:]))' scipy threadpoolctl $modules >/dev/null 2>&1
 }
 
-candidates() {
-    for name in python3 python python3.14 python3.13 python3.12; do
-        command -v "$name" || true
-    done
-    for path in "${PYENV_ROOT:-$HOME/.pyenv}"/versions/*/bin/python; do
-        echo "$path"
-    done
-    uv python find '>=3.12' 2>/dev/null || true
+install_extra() {
+    echo "Installing the extra '$extra' for $python" >&2
+    [ "$python" != "$folder/bin/python" ] || : >"$unfinished"
+    status=0
+    "$python" -m pip install -e ".[$extra]" >>"$folder.log" 2>&1 || status=$?
+    # pip undoes a failure of its own, but not a kill, whose status is over 128.
+    [ "$status" -gt 128 ] || rm -f "$unfinished"
+    [ "$status" -eq 0 ] || fail "pip failed: see $folder.log. Install it with: pip install -e '.[$extra]'"
 }
 
-make_venv() {
-    ways="Or activate an environment with DOLFINx 0.10 or later, from conda or Docker: see docs/installing.md."
-    [ "$(uname -sm)" = "Linux x86_64" ] || fail "The DOLFINx wheel is for Linux x86-64 only." "$ways"
-    command -v "${CC:-cc}" >/dev/null || fail "DOLFINx compiles its forms: install a C compiler, such as gcc."
-    found=$(candidates | while read -r path; do
-        "$path" -c 'import sys, ensurepip; assert sys.version_info >= (3, 12)' 2>/dev/null &&
-            echo "$path" && break
-    done) || true
-    [ -n "$found" ] || fail "No Python 3.12 or later with venv was found on PATH, in pyenv or by uv." \
-        "Install one, for example with 'uv python install 3.12'." "$ways"
-    echo "Making .venv with $found" >&2
-    "$found" -m venv --clear .venv
-    .venv/bin/python -m pip install -q -e ".[binary,$extra]" ||
-        fail "The DOLFINx wheel could not be installed." "$ways"
-}
+if [ -e "$unfinished" ]; then
+    echo "The last set-up of ${folder##*/} did not finish, so it is removed" >&2
+    rm -rf "$folder"
+    rm "$unfinished"
+fi
 
 python=
-for name in python python3 "$PWD/.venv/bin/python"; do
-    if has_dolfinx "$name"; then
+for name in python python3; do
+    if [ -z "$build$python" ] && has_dolfinx "$name"; then
         python=$("$name" -c 'import sys; print(sys.executable)')
-        break
     fi
 done
 if [ -z "$python" ]; then
-    make_venv
-    python=$PWD/.venv/bin/python
+    python=$folder/bin/python
+    if ! is_complete "$folder"; then
+        : >"$unfinished"
+        sh "$tools/setup.sh" "$folder" "$build"
+        rm "$unfinished"
+    fi
 fi
-if ! has_extra "$python"; then
-    echo "Installing the extra '$extra' for $python" >&2
-    "$python" -m pip install -q -e ".[$extra]" || fail "Install it with: pip install -e '.[$extra]'"
-fi
+has_extra "$python" || install_extra
 
 PATH=$(dirname "$python"):$PATH
 PYTHONPATH=$PWD${PYTHONPATH:+:$PYTHONPATH}

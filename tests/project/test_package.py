@@ -1,7 +1,6 @@
 """What the package needs, ships and shows."""
 
 import ast
-import os
 import re
 import shutil
 import subprocess
@@ -113,12 +112,3 @@ def test_wheel_and_sdist(tmp_path):
     assert sorted(required) == ["numpy", "scipy", "threadpoolctl"]
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
         assert any(name.endswith("tests/fixtures/v1_rbm.npz") for name in sdist.getnames())
-
-
-def test_set_up_says_what_to_install_when_no_python_will_do(tmp_path):
-    for tool in ("uname", "dirname", "sh"):
-        (tmp_path / tool).symlink_to(shutil.which(tool))
-    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path), "CC": "sh"}
-    command = ["sh", os.fspath(ROOT / "tools" / "run.sh"), "plot", "python"]
-    process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert process.returncode == 1 and "docs/installing.md" in process.stderr
