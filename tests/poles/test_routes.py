@@ -41,20 +41,24 @@ def packages(F, for_blocks):
 
 
 @pytest.mark.parametrize(
-    "dimension, dofs, routes",
+    "dimension, dofs, routes, poles_get_factors",
     [
-        (1, 1e8, [Route.FACTOR]),
-        (3, 1e3, [Route.FACTOR]),
-        (2, 1e6, [Route.MULTIGRID, Route.FACTOR]),
-        (2, 1e7, [Route.MULTIGRID, Route.STURDY]),
-        (3, 1e5, [Route.MULTIGRID, Route.STURDY, Route.FACTOR]),
-        (3, 1e6, [Route.MULTIGRID, Route.STURDY]),
+        (1, 1e8, [Route.FACTOR], True),
+        (3, 1e3, [Route.FACTOR], True),
+        (2, 1e6, [Route.MULTIGRID, Route.FACTOR], True),
+        (2, 1e7, [Route.MULTIGRID, Route.STURDY], True),
+        (3, 40_000, [Route.MULTIGRID, Route.STURDY, Route.FACTOR], True),
+        (3, 40_001, [Route.MULTIGRID, Route.STURDY, Route.FACTOR], False),
+        (3, 1e6, [Route.MULTIGRID, Route.STURDY], False),
     ],
 )
-def test_the_policy_is_the_table_of_the_manual(dimension, dofs, routes):
+def test_the_policy_is_the_table_of_the_manual(dimension, dofs, routes, poles_get_factors):
     pencil = SimpleNamespace(hints=Hints(dimension), total=dofs, team=SimpleNamespace(comm=COMM))
     assert policy.truth_routes(pencil, Options(), False) == routes
-    assert policy.factors_pay(pencil, Options()) == (dimension < 3 or dofs < 4e4)
+    assert policy.factors_pay(pencil, Options()) is poles_get_factors
+    assert policy.factors_pay(pencil, Options(values={"pc_type": "lu"}))
+    for option in ({"pc_type": "gamg"}, {"ksp_type": "cg"}, {"ksp_rtol": 0.1}, {"ksp_max_it": 9}):
+        assert not policy.factors_pay(pencil, Options(values=option))
 
 
 @pytest.mark.parametrize("cell, n", [("triangle", 10), ("tetrahedron", 5)])

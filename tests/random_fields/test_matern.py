@@ -4,8 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
-from meshes import COMM, box, serendipity_cube, skew, space, sphere
+from meshes import COMM, box, mass, serendipity_cube, skew, space, sphere
 from oracles import Dense, dense_matrix, gather, matern
 
 import fraclap_dolfinx as fl
@@ -14,17 +15,21 @@ from fraclap_dolfinx.random_fields._noise import WhiteNoise
 
 
 @pytest.mark.parametrize(
-    "make",
+    "make, accuracy",
     [
-        lambda: space("triangle", 3, 2),
-        lambda: space("quadrilateral", 4, move=skew),
-        lambda: space("hexahedron", 2, move=skew),
-        lambda: space("interval", 5, shape=(2,)),
-        lambda: fem.functionspace(serendipity_cube(lambda x: x + x**2 / 2), ("Lagrange", 1)),
-        lambda: fem.functionspace(sphere(12, degree=2), ("Lagrange", 2)),
+        (lambda: space("triangle", 3, 2), 1e-13),
+        (lambda: space("quadrilateral", 4, move=skew), 1e-13),
+        (lambda: space("hexahedron", 2, move=skew), 1e-13),
+        (lambda: space("interval", 5, shape=(2,)), 1e-13),
+        (
+            lambda: fem.functionspace(serendipity_cube(lambda x: x + x**2 / 2), ("Lagrange", 1)),
+            1e-13,
+        ),
+        # A curved surface's area is no polynomial, so that no rule is exact for it.
+        (lambda: fem.functionspace(sphere(12, degree=2), ("Lagrange", 2)), 1e-3),
     ],
 )
-def test_noise_has_the_mass_matrix_as_covariance(make):
+def test_noise_has_the_mass_matrix_as_covariance(make, accuracy):
     V = make()
     noise = WhiteNoise(Space(V))
     columns, normals = [], np.zeros(noise._keys.shape)
@@ -34,8 +39,11 @@ def test_noise_has_the_mass_matrix_as_covariance(make):
             if rank == COMM.rank:
                 normals.flat[index] = 1
             columns.append(gather(V, noise.load(normals)))
-    M = Dense(V, [], kernel=1).M if noise.mass_form is None else dense_matrix(V, noise.mass_form)
-    np.testing.assert_allclose(np.array(columns).T @ columns, M, rtol=0, atol=1e-13 * M.max())
+    covariance, M = np.array(columns).T @ columns, dense_matrix(V, mass(V, 1, ufl.dx(degree=16)))
+    np.testing.assert_allclose(covariance, M, rtol=0, atol=accuracy * M.max())
+    if noise.mass_form is not None:  # the operator gets this form, so the two must match exactly
+        own = dense_matrix(V, noise.mass_form)
+        np.testing.assert_allclose(covariance, own, rtol=0, atol=1e-13 * M.max())
 
 
 @pytest.mark.parametrize("nu, held", [(0.3, False), (1.0, True), (6.5, False)])
