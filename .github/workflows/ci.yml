@@ -1,4 +1,4 @@
-# This workflow has not been run: neither on GitHub, nor in this image elsewhere.
+# This workflow passes actionlint, but has not been run on GitHub.
 name: CI
 
 on: [push, pull_request, workflow_dispatch]
@@ -8,10 +8,26 @@ permissions:
 
 jobs:
   ci:
+    name: ${{ matrix.name }}
     runs-on: ubuntu-latest
-    container: dolfinx/dolfinx:v0.11.0 # the official image, as in docker/Dockerfile
-    timeout-minutes: 120
+    timeout-minutes: 90
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - build: "0.11"
+            name: Everything, on DOLFINx 0.11 with MPICH
+          - build: "0.10"
+            name: The quick suite, on DOLFINx 0.10 with Open MPI
+          - build: wheel
+            name: The quick suite, on the wheel
     steps:
       - uses: actions/checkout@v4
-      - name: Lint, build the manual and test
-        run: bash .ci/run
+      - if: matrix.build != 'wheel'
+        uses: mamba-org/setup-micromamba@v2
+      - if: matrix.build == 'wheel'
+        uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - name: Set up and test
+        run: bash .ci/run "${{ matrix.build }}"
