@@ -27,7 +27,8 @@ test-all: test
 MINUTES = 10
 RANKS = 1
 soak:
-	@$(RUN) test mpiexec -n $(RANKS) python tests/test_combinations.py --minutes $(MINUTES)
+	@PYTHONPATH=tests$${PYTHONPATH:+:$$PYTHONPATH} $(RUN) test \
+		mpiexec -n $(RANKS) python tests/combinations/soak.py --minutes $(MINUTES) $(ARGS)
 
 lint:
 	@$(RUN) test python -m ruff check .

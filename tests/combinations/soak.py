@@ -1,0 +1,80 @@
+"""Features in random combinations, against a dense oracle.
+
+A false bound fails a case. So do a miss of `rtol` without a warning, and any refusal, since every
+problem that is drawn is sound. To run fresh seeds, or one that failed:
+
+    make soak MINUTES=10
+    make soak ARGS="--first SEED --cases 1"
+"""
+
+import argparse
+import gc
+import secrets
+import time
+import traceback
+import warnings
+from collections import Counter
+from unittest import mock
+
+from mpi4py import MPI  # noqa: F401
+
+import calls_of_equations  # noqa: F401
+import calls_of_fields  # noqa: F401
+import calls_of_poles  # noqa: F401
+import calls_of_problems  # noqa: F401
+import numpy as np
+from case import CALLS, Case
+from drawn import Drawn, Draws
+from meshes import COMM
+
+import fraclap_dolfinx as fl
+
+
+def run(seed):
+    """Run one case. Return the name of its call, and whether it warned that rtol was missed."""
+    draws = Draws(seed)
+    function, options = CALLS[draws.record.setdefault("call", list(CALLS)[seed % len(CALLS)])]
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", fl.AccuracyWarning)
+            warnings.filterwarnings("error", category=RuntimeWarning, module="fraclap_dolfinx")
+            case = Case(Drawn(draws, **options), caught)
+            small = 0 if case.problem.solver == "multigrid" else 1500
+            with mock.patch("fraclap_dolfinx.algebra._policy.SMALL", small):
+                function(case)
+    except Exception as error:
+        raise AssertionError(f"{error!r:.300} in {draws.record}") from error
+    return function.__name__, case.has_warned
+
+
+def soak(first, cases, minutes):
+    """Run seeds in turn, and return how many failed."""
+    end, calls, warned, failed = time.monotonic() + 60 * minutes, Counter(), 0, 0
+    for seed in range(first, first + cases):
+        if COMM.bcast(time.monotonic() > end):
+            break
+        failure = None
+        try:
+            name, has_warned = run(seed)
+            calls[name] += 1
+            warned += has_warned
+        except AssertionError as error:
+            failure = traceback.format_exc() if cases == 1 else str(error)
+        failures = [text for text in COMM.allgather(failure) if text]
+        failed += bool(failures)
+        if failures and COMM.rank == 0:
+            print(failures[0], flush=True)
+        if seed % 20 == 0:
+            gc.collect()
+    if COMM.rank == 0:
+        print(f"from seed {first} on {COMM.size} rank(s): {dict(calls)}; {warned} warned of rtol")
+        print(f"{calls.total()} passed, {failed} failed")
+    return failed
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--first", type=int, default=COMM.bcast(secrets.randbelow(10**9)))
+    parser.add_argument("--cases", type=int, default=10**9)
+    parser.add_argument("--minutes", type=float, default=np.inf)
+    raise SystemExit(int(soak(**vars(parser.parse_args())) > 0))
