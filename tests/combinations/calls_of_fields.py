@@ -5,9 +5,8 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 import pytest
 from case import call
-from meshes import mass
+from meshes import COMM, mass
 from oracles import gather
-from scipy import stats
 from scipy.special import gamma
 
 import fraclap_dolfinx as fl
@@ -50,10 +49,10 @@ def likelihood_of_a_fit(case):
     problem, draws, V = case.problem, case.draws, case.problem.V
     nu, length = draws.between("nu", 0.3, 2.5), draws.size("range", 0.1, 1)
     oracle, (points, rows) = problem.oracle_for(None, mass(V), problem.bcs), problem.points(12)
-    values, prior = (
-        draws.rng.normal(size=12),
-        rows @ _prior(oracle, nu, length, problem.dim) @ rows.T,
-    )
+    prior = rows @ _prior(oracle, nu, length, problem.dim) @ rows.T
+    truth = draws.rng.multivariate_normal(np.zeros(12), prior, method="eigh", check_valid="ignore")
+    values = COMM.bcast(rows @ oracle.lifting + truth)
+    values += draws.size("noise", 1e-3, 1) * draws.rng.normal(size=12)
     options = {
         "nu": nu,
         "length": length,
@@ -64,10 +63,15 @@ def likelihood_of_a_fit(case):
     fit = fl.fit_matern(V, points, draws.laid_out(values), **options)
 
     def dense(noise):
+        """Return the log-likelihood, and its change if K errs by the 1e-5 of the poles."""
         K, y = prior + noise**2 * np.eye(12), values - rows @ oracle.lifting
         weights = np.linalg.solve(K, np.ones(12))
-        return stats.multivariate_normal(cov=K).logpdf(y - weights @ y / weights.sum())
+        y = y - weights @ y / weights.sum()
+        slope = np.trace(np.linalg.inv(K)) + np.sum(np.linalg.solve(K, y) ** 2)
+        value = -(y @ np.linalg.solve(K, y) + np.linalg.slogdet(2 * np.pi * K)[1]) / 2
+        return value, 1e-5 * max(prior.max(), 1) * slope / 2 + 1e-3
 
-    if fit.noise > 0.1:
-        assert fit.log_likelihood == pytest.approx(dense(fit.noise), abs=0.02)
-        assert dense(fit.noise) >= max(dense(1.1 * fit.noise), dense(fit.noise / 1.1))
+    value, slack = dense(fit.noise)
+    assert fit.log_likelihood == pytest.approx(value, abs=slack)
+    for other, more in map(dense, fit.noise * np.array([1.1, 2] + [0.9] * (fit.noise > 0.01))):
+        assert other <= value + slack + more

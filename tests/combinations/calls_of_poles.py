@@ -22,6 +22,15 @@ def _operator_function(case):
     return fl.OperatorFunction(case.problem.A, given, rtol=case.rtol, factorise=factorise), phi
 
 
+def _floor(case, phi, b):
+    """Return the limit of fixed poles where φ keeps under a thousandth of a load (docs/limits.md).
+
+    The library knows the load's norm only to a factor of about 10.
+    """
+    largest = abs(case.oracle.values(phi)).max(initial=0.0)
+    return 1e-2 * case.rtol * largest * np.linalg.norm(b @ case.oracle.modes)
+
+
 @call(lifted=False)
 def operator_function(case):
     problem, oracle, (F, phi) = case.problem, case.oracle, _operator_function(case)
@@ -29,10 +38,12 @@ def operator_function(case):
     rows = case.draws.laid_out([scatter(problem.V, field).x.array for field in fields])
     for row, field in zip(F.apply_many(rows), fields, strict=True):
         b = oracle.M @ field
-        case.judge_unbounded(row, oracle.apply(phi, b), case.slack(phi, b))
+        case.judge_unbounded(
+            row, oracle.apply(phi, b), case.slack(phi, b), floor=_floor(case, phi, b)
+        )
     for _ in range(3):
         f, b = problem.load(["function", "callable", "vector", "point"])
-        case.judge(F(f), oracle.apply(phi, b), case.slack(phi, b))
+        case.judge(F(f), oracle.apply(phi, b), case.slack(phi, b), floor=_floor(case, phi, b))
 
 
 @call(lifted=False)

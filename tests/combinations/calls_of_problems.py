@@ -1,17 +1,17 @@
 """The calls that make a basis for one load, and those of the operator itself."""
 
 import tempfile
+from itertools import product
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
-import ufl
 from case import call
 from dolfinx import fem
 from drawn import EPS
 from meshes import COMM, interpolate
-from oracles import directional_slope, gather, half_creep, integral, scatter
+from oracles import directional_slope, gather, half_creep, scatter
 from scipy.special import erfcx, exprel
 
 import fraclap_dolfinx as fl
@@ -55,6 +55,9 @@ def reduce(case):
     b, given = weights @ np.array([b for _, b in loads]), draws.laid_out(weights)
     exact, slack = oracle.solve(b, s), case.slack(lambda lam: lam**-s, b)
     case.judge(model.solve(s, weights=given), exact, slack)
+    for order, (_, one) in product(np.linspace(0, 1, 5), loads):  # any of these may be warned of
+        wanted = case.rtol * oracle.norm(oracle.solve(one, order)) / (10 if loads[1:] else 1)
+        case.allowed(wanted, case.rounding(case.slack(lambda lam, s=order: lam**-s, one)))
     case.judge_unbounded(model.solve_many(draws.laid_out([1, s]), weights=given)[1], exact, slack)
     points, rows = problem.points(3)
     online = model.online(points=points)
@@ -118,29 +121,6 @@ def spectrum_and_shifted_solve(case):
     assert oracle.distance(problem.A.solve_shifted(1, shift, f), exact) <= accuracy * size
 
 
-@call(harsh=False, lifted=False, most_dofs=(40, 150))
-def estimate(case):
-    """The estimate is the distance from the solution of one degree more, raised by up to 20%."""
-    problem, s, V = case.problem, case.draws.between("s", 0.1, 1.2), case.problem.V
-    W = fem.functionspace(V.mesh, ("Lagrange", V.ufl_element().degree + 1, V.value_shape))
-    arguments = {ufl.Argument(V, i): ufl.Argument(W, i) for i in (0, 1)}
-    a, m = (form and ufl.replace(form, arguments) for form in (problem.a, problem.m))
-    held = problem.richer_conditions(W)
-    f, reaction = scatter(V, problem.field()), case.eigenvalue() ** s
-    options = {
-        "a": a,
-        "m": m,
-        "periodic": problem.shifts,
-        "nullspace": [interpolate(W, z) for z in problem.rotations()],
-    }
-    richer = fl.solve(fl.EllipticOperator(W, held, **options), f, s, reaction=reaction, rtol=1e-7)
-    result = fl.solve(problem.A, f, s, reaction=reaction, rtol=1e-7, estimate=True)
-    weight = 1 if problem.density is None else problem.density
-    distance = integral(weight * (richer.u - result.u) ** 2 * ufl.dx(degree=9)) ** 0.5
-    slack = 1e-6 * (result.norm + richer.norm)
-    assert 0.8 * distance - slack <= result.mesh_error <= 1.35 * distance + slack
-
-
 @call(harsh=False, most_dofs=(40, 150))
 def gradient_after_an_update(case):
     problem, draws, V = case.problem, case.draws, case.problem.V
@@ -172,7 +152,8 @@ def gradient_after_an_update(case):
         exact = directional_slope(lambda: state() @ g, values, direction)
         terms = gather(W, derivative) * gather(W, direction)
         size = abs(terms).sum() + 1e-2 * abs(state()) @ abs(g) + 1e-6 * abs(g) @ abs(gather(V, f))
-        assert case.has_warned or abs(terms.sum() - exact) <= 1e-6 * size
+        rounding = case.rounding(problem.blur) * size
+        assert abs(terms.sum() - exact) <= 99e-8 * size + case.allowed(1e-8 * size, rounding)
 
 
 def smooth_wave(x):

@@ -3,6 +3,7 @@
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+from meshes import COMM
 
 CALLS = {}
 
@@ -23,10 +24,18 @@ class Case:
     def __init__(self, problem, caught):
         self.problem, self.draws, self.oracle = problem, problem.draws, problem.oracle
         self.rtol, self._caught = problem.draws.size("rtol", 1e-9, 1e-2), caught
+        self._may_warn = False
 
     @property
     def has_warned(self):
         return any("rtol=" in str(warning.message) for warning in self._caught)
+
+    def take_warning(self, words):
+        """Return whether a warning has these words, and count it as explained."""
+        found = [warning for warning in self._caught if words in str(warning.message)]
+        for warning in found:
+            self._caught.remove(warning)
+        return bool(found)
 
     def order(self, name="s"):
         s = self.draws.pick(name, [0.0, 0.5, 1.0, 2.0, *self.draws.rng.uniform(0, 1, 6), 1.7])
@@ -54,16 +63,33 @@ class Case:
         size = abs(oracle.values(phi)).max(initial=0.0) * np.linalg.norm(b @ abs(oracle.modes))
         return self.problem.blur * (size + oracle.norm(oracle.lifting))
 
-    def judge(self, solution, exact, slack, reference=None):
-        """Check true error ≤ bound ≤ rtol ‖u‖, where a warning excuses only the second."""
-        error, norm = self.oracle.distance(solution.u, exact), self.oracle.norm(exact)
-        assert error <= solution.error_bound + slack, (
-            f"false bound: {solution.error_bound} < {error}"
-        )
-        allowed = self.rtol * ((reference or norm) + slack) + 1e-290
-        assert self.has_warned or solution.error_bound <= allowed, "a silent miss of rtol"
+    def rounding(self, slack):
+        """Return the most that round-off may leave of an error, or add to a bound.
 
-    def judge_unbounded(self, u, exact, slack):
+        A residual's round-off is ε times the condition number. The slack has only its root.
+        """
+        return slack * np.sqrt(self.oracle.condition)
+
+    def allowed(self, wanted, rounding):
+        """Return the error to accept. Only after a warning may round-off add to what is wanted."""
+        self._may_warn |= rounding > wanted / 2
+        return wanted + rounding * self.has_warned
+
+    def judge(self, solution, exact, slack, reference=None, floor=0.0):
+        """Check true error ≤ bound ≤ rtol ‖u‖. `floor` is a further error that may be warned of."""
+        error, norm = self.oracle.distance(solution.u, exact), self.oracle.norm(exact)
+        bound, wanted = solution.error_bound, self.rtol * ((reference or norm) + slack) + 1e-290
+        assert error <= bound + slack, f"false bound: {bound} < {error}"
+        allowed = self.allowed(wanted, self.rounding(slack) + floor)
+        assert bound <= allowed, f"a bound of {bound / allowed:.2g} times what is allowed"
+
+    def judge_unbounded(self, u, exact, slack, floor=0.0):
         """Check a result that comes without its bound."""
-        allowed = self.rtol * self.oracle.norm(exact) + slack
-        assert self.has_warned or self.oracle.distance(u, exact) <= allowed, "a silent miss of rtol"
+        error, wanted = self.oracle.distance(u, exact), self.rtol * self.oracle.norm(exact)
+        allowed = self.allowed(wanted, self.rounding(slack) + floor) + slack
+        assert error <= allowed, f"an error of {error / allowed:.2g} times what is allowed"
+
+    def judge_warnings(self):
+        """Check that a warning of `rtol` came only where round-off was near it in some result."""
+        if COMM.allreduce(self.has_warned and not self._may_warn, MPI.LAND):
+            raise AssertionError(f"needless: {[str(one.message) for one in self._caught]}")

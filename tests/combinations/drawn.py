@@ -115,10 +115,21 @@ class Oracle:
 class Drawn:
     """A box with its conditions and forms. Its data are made on the unit box, before it moves."""
 
-    def __init__(self, draws, *, most_dofs=(40, 150, 450), lifted=True, harsh=True, vectors=True):
+    def __init__(
+        self,
+        draws,
+        *,
+        most_dofs=(40, 150, 450),
+        lifted=True,
+        harsh=True,
+        vectors=True,
+        refinable=False,
+    ):
         self.draws, self._is_harsh = draws, harsh
         self.stray = 0.0  # a point load of this size has round-off on the nodes around its own
-        cell = draws.pick("cell", DIMENSION)
+        cell = draws.pick(
+            "cell", ["interval", "triangle", "tetrahedron"] if refinable else DIMENSION
+        )
         self.dim = dim = DIMENSION[cell]
         degree = draws.pick("degree", [1, 1, 2, 3][: 3 if dim == 3 else 4])
         shape = (max(dim, 2),) if vectors and draws.chance("vector", 0.25) else ()
@@ -128,7 +139,7 @@ class Drawn:
         self.block = V.dofmap.index_map_bs
         owned = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
         self.unit_points = np.vstack(COMM.allgather(owned)).round(10)
-        self.axes = [i for i in range(dim) if draws.chance(f"periodic {i}", 0.2)]
+        self.axes = [i for i in range(dim) if draws.chance(f"periodic {i}", 0.2 * (not refinable))]
         self.bcs = self._conditions(lifted)
         self.a, self.m = self._forms()
         self._move()

@@ -1,7 +1,8 @@
 """Features in random combinations, against a dense oracle.
 
-A false bound fails a case. So do a miss of `rtol` without a warning, and any refusal, since every
-problem that is drawn is sound. To run fresh seeds, or one that failed:
+A false bound fails a case. Every problem that is drawn is sound, so any refusal fails it too, and
+so does a miss of `rtol`, unless it comes with a warning and round-off explains it. To run fresh
+seeds, or one that failed:
 
     make soak MINUTES=10
     make soak ARGS="--first SEED --cases 1"
@@ -20,6 +21,7 @@ from mpi4py import MPI  # noqa: F401
 
 import calls_of_equations  # noqa: F401
 import calls_of_fields  # noqa: F401
+import calls_of_meshes  # noqa: F401
 import calls_of_poles  # noqa: F401
 import calls_of_problems  # noqa: F401
 import numpy as np
@@ -42,6 +44,7 @@ def run(seed):
             small = 0 if case.problem.solver == "multigrid" else 1500
             with mock.patch("fraclap_dolfinx.algebra._policy.SMALL", small):
                 function(case)
+            case.judge_warnings()
     except Exception as error:
         raise AssertionError(f"{error!r:.300} in {draws.record}") from error
     return function.__name__, case.has_warned

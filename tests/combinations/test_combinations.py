@@ -1,20 +1,14 @@
-"""The first seeds of the random test, which is in soak.py."""
+"""The first seeds of the random test, which is in soak.py. None is chosen or left out."""
 
 import pytest
-from soak import run
+from soak import CALLS, run
 
-QUICK_CASES, ALL_CASES = 15, 45  # one and three of each call
+SEEDS = range(3 * len(CALLS))  # each call comes once in the quick suite, and three times in all
 
 
 @pytest.mark.drawn
 @pytest.mark.parametrize(
-    "seed",
-    [pytest.param(k, marks=[pytest.mark.slow] * (k >= QUICK_CASES)) for k in range(ALL_CASES)],
+    "seed", [pytest.param(k, marks=[pytest.mark.slow] * (k >= len(CALLS))) for k in SEEDS]
 )
 def test_a_drawn_problem(seed):
     run(seed)
-
-
-@pytest.mark.drawn
-def test_an_estimate_on_a_mesh_that_is_one_cell_thick():
-    run(20544)

@@ -280,3 +280,14 @@ def test_the_estimate_ignores_later_changes_to_the_coefficients():
     weight.x.array[:] = 100
     after = fl.solve(operators[1], smooth, 0.5, reaction=1, estimate=True).mesh_error
     assert after == pytest.approx(before)
+
+
+def test_a_free_side_with_only_held_dofs_counts_as_held():
+    """The ends of a strip one cell thick have no dof but those of its two held sides."""
+    V = space("quadrilateral", (6, 1))
+    A = fl.EllipticOperator(V, [dirichlet(V, lambda x: np.isclose(x[1] * (1 - x[1]), 0))])
+    W = fem.functionspace(V.mesh, ("Lagrange", 2))
+    dense = Dense(W, [fl.zero_boundary(W)])
+    result = fl.solve(A, 1.0, 0.8, estimate=True)
+    assert result.norm == 0
+    assert result.mesh_error == pytest.approx(dense.norm(dense.solve(1.0, 0.8)), rel=0.2)
