@@ -127,6 +127,14 @@ class TestVersions:
         assert measure(found.mesh, found.cell_tags.indices) == pytest.approx(0.25 * len(tags))
 
 
+@pytest.mark.partition
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_cells_without_neighbours_are_shared_out(folder, count):
+    corners = np.vstack([np.eye(3, k=-1) + [2 * k, 0, 0] for k in range(count)])
+    found = read(folder, msh_bytes([(2, np.arange(3 * count).reshape(-1, 3), [4])], corners))
+    assert measure(found.mesh, found.cell_tags.find(4)) == pytest.approx(count / 2)
+
+
 SAVED_AS = {
     "byte-order mark": lambda data: codecs.BOM_UTF8 + data,
     "mixed line ends": lambda data: data.replace(b"0\n", b"0\r\n").replace(b"1\n", b"1\r"),

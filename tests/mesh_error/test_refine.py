@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, graph, mesh
-from meshes import COMM
+from meshes import COMM, IS_0_10
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx.algebra._team import team_of
@@ -63,9 +63,9 @@ def test_refinement_keeps_the_euler_characteristic_and_the_junctions(shape):
             refined.append(refine(old, team_of(old.comm), cells, ())[0])
         msh, alone = refined
         assert counts(msh) == counts(alone)
-    assert COMM.allreduce(msh.topology.index_map(msh.topology.dim).num_ghosts) or (
-        COMM.size == 1 or shape is hourglass
-    )
+    # The ranks may meet only at a point, or at a junction, across which 0.10 makes no ghosts.
+    may_lack_ghosts = COMM.size == 1 or shape is hourglass or (IS_0_10 and shape in (spokes, book))
+    assert COMM.allreduce(msh.topology.index_map(msh.topology.dim).num_ghosts) or may_lack_ghosts
 
 
 @pytest.mark.partition
