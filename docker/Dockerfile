@@ -1,5 +1,7 @@
 # Build from the project's root:  docker build -f docker/Dockerfile -t fraclap .
-FROM dolfinx/dolfinx:v0.11.0
+# Any base with DOLFINx, pip and mpirun will do:  --build-arg BASE=...
+ARG BASE=dolfinx/dolfinx:v0.11.0
+FROM ${BASE}
 
 COPY . /opt/fraclap_dolfinx
 WORKDIR /opt/fraclap_dolfinx
