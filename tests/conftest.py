@@ -10,6 +10,7 @@ from pathlib import Path
 
 # The dense oracles run on every rank at once.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from mpi4py import MPI
 

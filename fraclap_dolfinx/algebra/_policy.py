@@ -76,6 +76,7 @@ def _mumps(hints: Hints) -> Settings | None:
         "mat_mumps_icntl_13": 1,  # no ScaLAPACK at the root, so that the inertia is complete
         "mat_mumps_icntl_14": 50,
         "mat_mumps_icntl_24": 1,  # count zero pivots, which the inertia needs; only exact ones
+        "mat_mumps_icntl_48": 0,  # no threads on the tree, whose number could then never change
         "mat_mumps_cntl_3": -1e-300,
     }
     return settings if PETSc.Sys.hasExternalPackage("mumps") else None

@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread while the library works."""
+"""Keep BLAS and OpenMP to one thread while the library works."""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
@@ -13,11 +13,11 @@ def _thread_pools() -> Any:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # installed without dependencies: slower on a full machine, but right
         return None
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
 
 
 def one_thread(*, only_under_mpi: bool = False) -> AbstractContextManager[object]:
-    """Hold BLAS to one thread for a block: ranks that each start threads slow one another."""
+    """Hold both to one thread for a block: ranks that each start threads slow one another."""
     if (only_under_mpi and MPI.COMM_WORLD.size == 1) or _thread_pools() is None:
         return nullcontext()
     return _thread_pools().limit(limits=1)

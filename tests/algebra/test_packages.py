@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from meshes import COMM, elasticity, interpolate, rough, smooth, space
 from oracles import Dense, DenseEquation, gather
+from threadpoolctl import threadpool_limits
 
 import fraclap_dolfinx as fl
 
@@ -73,3 +74,14 @@ def test_cholmod_on_several_ranks_is_refused_by_name():
     V = space("triangle", 6)
     with pytest.raises((ValueError, fl.ConvergenceError), match="(?i)cholmod"):
         fl.solve(fl.EllipticOperator(V, [fl.zero_boundary(V)], petsc_options=CHOLMOD), 1.0, 0.5)
+
+
+@pytest.mark.partition
+def test_mumps_factorises_again_under_another_number_of_threads(monkeypatch):
+    monkeypatch.setattr("fraclap_dolfinx.algebra._policy._OWN_IS_QUICKER", 0)
+    V = space()
+    bcs = [fl.zero_boundary(V)]
+    A, dense = fl.EllipticOperator(V, bcs), Dense(V, bcs)
+    with threadpool_limits(2, "openmp"):
+        A._discrete.problem.interval()
+        dense.check(fl.solve(A, smooth, 0.9), dense.solve(smooth, 0.9))
