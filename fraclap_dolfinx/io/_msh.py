@@ -17,6 +17,7 @@ from ._cells import Block, Contents, Marks, NodeOrder, kind_of
 from ._gmsh import resave
 from ._msh_checks import check_lines, check_node_numbers
 from ._msh_sections import Numbers, Sections, split
+from ._msh_tags import with_two_tags
 
 logger = logging.getLogger("fraclap_dolfinx")
 
@@ -34,6 +35,7 @@ def read_msh(path: Path) -> Contents:
     direct = sections.version in ("1.0", "2.2")
     if obstacle := _obstacle_for_meshio(sections):
         sections = split(resave(sections.data, obstacle, tags_on_elements=direct))
+    sections = with_two_tags(sections)
     found = _through_meshio(sections)
     check_node_numbers(sections, found.points)
     label_name = "gmsh:physical" if sections.version == "2.2" else "gmsh:geometrical"

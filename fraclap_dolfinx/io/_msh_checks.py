@@ -16,7 +16,7 @@ _UNDER_ONE = "a node numbered 0 or less"
 
 
 @cache
-def _node_count(code: int) -> int:
+def node_count(code: int) -> int:
     """Return the number of nodes in a cell of one of Gmsh's types."""
     name = meshio.gmsh.gmsh_to_meshio_type.get(code)
     if name is None:
@@ -58,7 +58,7 @@ def _nodes_in_line(words: list[str], section: str) -> list[str]:
     # The element's number and type come first. In version 1, two tags and the number of nodes
     # follow; in version 2, the number of tags and the tags.
     nodes = words[5:] if section == "ELM" else words[3 + int(words[2]) :]
-    return nodes if len(nodes) == _node_count(int(words[1])) else []
+    return nodes if len(nodes) == node_count(int(words[1])) else []
 
 
 def _check_version_4(sections: Sections) -> None:
@@ -116,7 +116,7 @@ def _cells_of_version_4(sections: Sections) -> Iterator[Array]:
     numbers = Numbers(sections, "Elements")
     for _ in range(numbers.take("q", 4)[0]):
         _, _, code = numbers.take("i", 3)
-        width = 1 + _node_count(code)
+        width = 1 + node_count(code)
         yield numbers.take("q", numbers.take("q")[0] * width).reshape(-1, width)[:, 1:]
 
 
@@ -126,6 +126,6 @@ def _binary_cells_of_version_2(sections: Sections) -> Iterator[Array]:
     left = int(total)
     while left > 0:
         code, count, tags = numbers.take("i", 3).tolist()
-        width = 1 + tags + _node_count(code)
+        width = 1 + tags + node_count(code)
         yield numbers.take("i", count * width).reshape(-1, width)[:, 1 + tags :]
         left -= count
