@@ -1,5 +1,7 @@
 """Locate points in the distributed mesh, and express their values as sparse rows."""
 
+from typing import TypeAlias
+
 from mpi4py import MPI
 
 import basix
@@ -15,6 +17,12 @@ from ._space import Space
 
 _INSIDE = 1e-8  # the distance from a cell, in its diameters, that round-off may explain
 _NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approximate the true one
+_FOUND = 1e-13  # a point that is further from every curved cell is sought again, from more starts
+_HOPELESS = 1.0  # but not in a cell from which it is this far
+_STEPS, _SETTLED = 30, 1e-13  # Newton's method ends after so many steps, or at one this short
+_ROAMING = 100  # reference cells: a free iteration is held within this, so that nothing overflows
+
+Element: TypeAlias = basix.finite_element.FiniteElement
 
 
 def as_points(points: ArrayLike | None, gdim: int) -> Array:
@@ -29,29 +37,61 @@ def as_points(points: ArrayLike | None, gdim: int) -> Array:
     return x
 
 
-def _nearest(
-    element: basix.finite_element.FiniteElement, nodes: Array, x: Array
+def _into_cell(X: Array, is_simplex: bool) -> Array:
+    X = np.clip(X, 0, 1)
+    return X / np.maximum(X.sum(axis=1, keepdims=True), 1) if is_simplex else X
+
+
+def _descend(
+    element: Element, nodes: Array, x: Array, start: Array, is_free: bool
 ) -> tuple[Array, Array]:
     """Return, per pair of a cell and a point, reference coordinates in the cell and the distance.
 
     DOLFINx's own tests of containment have absolute tolerances, and take a curved cell for its
-    convex hull. This is Gauss–Newton, kept inside the reference cell.
+    convex hull. This is Gauss–Newton. Its iterates stay in the reference cell, unless `is_free`.
     """
-    vertices = basix.geometry(element.cell_type)
-    X = np.tile(vertices.mean(axis=0), (len(x), 1))
+    is_simplex = len(basix.geometry(element.cell_type)) == len(start) + 1
+    X, moving = np.tile(start, (len(x), 1)), np.arange(len(x))
     blur = 2 * EPS * np.abs(x).max(axis=1)  # the spacing of doubles, in map coordinates
     x, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
-    for _ in range(30):
-        table = element.tabulate(1, X)[..., 0]
-        position, *tangents = np.einsum("dkn,knx->dkx", table, nodes)
-        step = np.linalg.pinv(np.stack(tangents, axis=-1)) @ (x - position)[..., None]
-        previous, X = X, np.clip(X + step[..., 0], 0, 1)
-        if len(vertices) == X.shape[1] + 1:
-            X /= np.maximum(X.sum(axis=1, keepdims=True), 1)
-        if np.abs(X - previous).max() < 1e-14:
+    for _ in range(_STEPS):
+        table = element.tabulate(1, X[moving])[..., 0]
+        position, *tangents = np.einsum("dkn,knx->dkx", table, nodes[moving])
+        step = np.linalg.pinv(np.stack(tangents, axis=-1)) @ (x[moving] - position)[..., None]
+        new = X[moving] + step[..., 0]
+        new = np.clip(new, -_ROAMING, 1 + _ROAMING) if is_free else _into_cell(new, is_simplex)
+        has_moved = np.abs(new - X[moving]).max(axis=1) >= _SETTLED
+        X[moving] = new
+        moving = moving[has_moved]
+        if not len(moving):
             break
+    X = _into_cell(X, is_simplex)
+    position = np.einsum("kn,knx->kx", element.tabulate(0, X)[0, ..., 0], nodes)
     diameters = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
     return X, np.maximum(np.linalg.norm(x - position, axis=1) - blur, 0) / diameters
+
+
+def _search_again(space: Space, x: Array, cells: Array, X: Array, distance: Array) -> None:
+    """Improve reference coordinates and distances in place, by free iterations from many starts.
+
+    In a thin, curved cell the first steps go far astray across it, though they are right along it.
+    Pulling them back into the cell spoils that, and the iteration stalls.
+    """
+    element = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
+    nodes = space.mesh.geometry.x[cell_nodes(space.mesh)[cells]]
+    lattice = basix.LatticeType.equispaced
+    for start in basix.create_lattice(element.cell_type, element.degree, lattice, True):
+        other, nearer = _descend(element, nodes, x, start, is_free=True)
+        is_better = nearer < distance
+        X[is_better], distance[is_better] = other[is_better], nearer[is_better]
+
+
+def _least(space: Space, count: int, which: Array, distance: Array) -> Array:
+    """Return each point's least distance from a cell on any rank. Collective."""
+    nearest = np.full(count, np.inf)
+    np.minimum.at(nearest, which, distance)
+    space.team.comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
+    return nearest
 
 
 def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
@@ -69,7 +109,8 @@ def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
         which, cells = np.repeat(np.arange(len(x)), np.diff(hits.offsets)), np.array(hits.array)
     if not len(cells):
         return which, cells, np.zeros((0, msh.topology.dim)), np.zeros(0)
-    X, distance = _nearest(element, msh.geometry.x[nodes[cells]], x[which])
+    centre = basix.geometry(element.cell_type).mean(axis=0)
+    X, distance = _descend(element, msh.geometry.x[nodes[cells]], x[which], centre, is_free=False)
     return which, cells, X, distance
 
 
@@ -108,9 +149,14 @@ def point_functionals(space: Space, points: ArrayLike | None) -> sparse.csr_matr
     space.geometry.check()
     which, cells, X, distance = _candidates(space, x)
 
-    nearest = np.full(len(x), np.inf)
-    np.minimum.at(nearest, which, distance)
-    team.comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
+    nearest = _least(space, len(x), which, distance)
+    if nearest.max() > _FOUND and not space.geometry.is_affine:
+        again = np.flatnonzero((nearest[which] > _FOUND) & (distance < _HOPELESS))
+        if len(again):
+            found = X[again], distance[again]
+            _search_again(space, x[which[again]], cells[again], *found)
+            X[again], distance[again] = found
+        nearest = _least(space, len(x), which, distance)
     outside = nearest > (_INSIDE if msh.topology.dim == msh.geometry.dim else _NEAR_SURFACE)
     if outside.any():
         index = int(outside.argmax())
