@@ -18,12 +18,12 @@ class _Shell:
 
     def __init__(self, inverse: Inverse) -> None:
         self._inverse = inverse
-        self.failure: Exception | None = None
+        self.failure: BaseException | None = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
             y.array[:] = self._inverse(x.array_r.copy())
-        except Exception as error:
+        except BaseException as error:  # an interrupt must not pass for a failure of SLEPc
             self.failure = error
             raise
 

@@ -15,15 +15,23 @@ from ._solver import Solver
 # These trade time against sharpness: a mode's measured distance enters its bound in any case.
 _SMOOTHING_STEPS = 12  # of inverse iteration at most, before LOBPCG, whose steps cost double
 _PATIENCE = 40, 3000  # LOBPCG's steps before multigrid is suspected, and after it is cleared
+_SHARP_PATIENCE = 400  # steps after which the lowest eigenvalues count as a cluster
 _RESTARTS = 5  # each with a tighter tolerance, since SLEPc measures in another norm than we do
 _NEAR_ENOUGH = 5  # the distance that is accepted, in tolerances
 _TOO_FAR = 0.5  # a Ritz value that is this far from an eigenvalue, relatively, says nothing
+# Shift-and-invert gains these digits in a few steps, unless the lowest eigenvalues cluster. So many
+# restarts cost about as much as counting pivots does, which then takes over.
+_INVERTED_TOLERANCE, _INVERTED_RESTARTS = 1e-9, 30
 _CLEARLY = 100  # times the round-off: only beyond this is a value negative, or a distance real
 
 _SINGULAR = (
     "a is singular, or too ill-conditioned for double precision. If it has a kernel other than "
     "constants, such as rigid motions, pass it as nullspace="
 )
+
+
+class Clustered(ConvergenceError):
+    """The lowest eigenvalues lie too close together for LOBPCG to tell them apart."""
 
 
 class Mode(NamedTuple):
@@ -107,39 +115,70 @@ class LowestMode:
             distance = min(distance, ENERGY_NORM_MARGIN * float(np.sqrt(energy / value)))
         return Mode(x, value, distance, noise)
 
-    def _is_definite(self, shift: float) -> bool:
-        """Return whether S + shift·M has only positive pivots."""
+    def _modes_below(self, value: float) -> float:
+        """Return how many pivots of S − value·M are not positive: the eigenvalues up to there."""
         direct = self._solver.main()
-        direct.prepare(1.0, shift)
+        direct.prepare(1.0, -value)
         pc = direct.ksp.getPC()
         reason = int(self._team.max(pc.getFailedReason()))
         if reason not in (0, pc.FailedReason.FACTOR_NUMERIC_ZEROPIVOT):
             raise ConvergenceError(f"the factorisation failed, with PCFailedReason {reason}")
-        return not reason and not self._team.any(pc.getFactorMatrix().getInertia()[:2])
+        return np.inf if reason else self._team.max(sum(pc.getFactorMatrix().getInertia()[:2]))
 
-    def by_factorisation(self) -> Mode:
-        """Use shift-and-invert, after the factor's inertia has ruled out negative eigenvalues."""
-        solver, tolerance = self._solver, 1e-9
-        if not self._is_definite(solver.least_shift):
-            is_semidefinite = self._is_definite(1e-12 * self._pencil.upper)
-            raise ValueError(_SINGULAR) if is_semidefinite else not_positive("a")
+    def _inverted(self, tolerance: float, limit: int) -> Mode:
+        settings = {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": tolerance}
         _, x = self.eigenpair(
             "the smallest eigenvalue",
-            {"st_type": "sinvert", "eps_target": 0.0, "eps_tol": tolerance, "eps_max_it": 500},
+            {**settings, "eps_max_it": limit},
             self.random(),
-            lambda r: solver.solve(1.0, 0.0, r, 0.0),
+            lambda r: self._solver.solve(1.0, 0.0, r, 0.0),
         )
-        mode = self._measured(x, tolerance)
+        return self._measured(x, tolerance)
+
+    def _by_inertia(self, tolerance: float) -> Mode:
+        """Close in on the lowest eigenvalue by counting pivots, which no cluster slows down.
+
+        By Sylvester's law, a factor of S − σM has a negative pivot for each eigenvalue under σ.
+        """
+        mode = self._measured(self._smoothed(), np.inf)
+        low, high = mode.value / 2, mode.value
+        while self._modes_below(low) > self._kernel.dim:
+            low, high = low / 4, low
+            if low <= 2 * mode.noise:
+                raise ValueError(_SINGULAR)
+        while low < (1 - tolerance) * high:
+            middle = (low + high) / 2
+            is_below = self._modes_below(middle) <= self._kernel.dim
+            low, high = (middle, high) if is_below else (low, middle)
+        return Mode(mode.vector, high, 1 - low / high, mode.noise)
+
+    def by_factorisation(self, tolerance: float) -> Mode:
+        """Use shift-and-invert, after the factor's inertia has ruled out negative eigenvalues."""
+        if self._modes_below(-self._solver.least_shift):
+            is_negative = self._modes_below(-1e-12 * self._pencil.upper)
+            raise not_positive("a") if is_negative else ValueError(_SINGULAR)
+        try:
+            mode = self._inverted(_INVERTED_TOLERANCE, _INVERTED_RESTARTS)
+        except ConvergenceError:
+            if self._options.get("eps_max_it") is not None:
+                raise
+            return self._by_inertia(tolerance)
         if mode.distance > _TOO_FAR:
             raise ValueError(_SINGULAR)
         return mode
 
     def by_multigrid(self, tolerance: float, start: Array | None) -> Mode | None:
-        """Use LOBPCG. Return None if the solver has fallen back to a factorisation."""
+        """Use LOBPCG. Return None if the solver has fallen back to a factorisation.
+
+        Raises:
+            Clustered: If multigrid works, but LOBPCG cannot meet a tolerance under the loosest.
+        """
         solver, is_cleared = self._solver, False
         while not solver.is_direct:
+            is_sharp = tolerance < QUICK.tolerance
+            limit = _SHARP_PATIENCE if is_sharp and is_cleared else _PATIENCE[is_cleared]
             try:
-                return self._lobpcg(tolerance, start, _PATIENCE[is_cleared])
+                return self._lobpcg(tolerance, start, limit)
             except ConvergenceError as failure:
                 if self._options.get("eps_max_it") is not None:
                     raise
@@ -147,6 +186,8 @@ class LowestMode:
                     # The low eigenvalues are clustered, or multigrid stalls. Then this falls back.
                     solver.solve(1.0, 0.0, self._pencil.mass(self.random()), 1e-8)
                     is_cleared = True
+                elif is_sharp:
+                    raise Clustered(str(failure)) from None
                 elif not solver.fall_back(failure):
                     raise
         return None

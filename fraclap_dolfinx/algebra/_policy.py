@@ -90,6 +90,11 @@ def one_factor(pencil: Pencil, *, is_serial: bool) -> Settings | None:
     return mumps
 
 
+def is_factorable(pencil: Pencil) -> bool:
+    """Return whether one factor is affordable as a last resort."""
+    return pencil.total <= _FACTORABLE[pencil.hints.dimension]
+
+
 def truth_routes(pencil: Pencil, options: Options, wants_factor: bool) -> list[Route]:
     """Return the solver for small shifts, and then those that take over if it stalls."""
     dimension = pencil.hints.dimension
@@ -100,7 +105,7 @@ def truth_routes(pencil: Pencil, options: Options, wants_factor: bool) -> list[R
     has_factor = one_factor(pencil, is_serial=pencil.team.comm.size == 1) is not None
     if has_factor and (wants_factor or dimension == 1 or pencil.total <= SMALL):
         return [Route.FACTOR]
-    if not has_factor or pencil.total > _FACTORABLE[dimension]:
+    if not has_factor or not is_factorable(pencil):
         return [Route.MULTIGRID, Route.STURDY]
     if dimension < 3:
         return [Route.MULTIGRID, Route.FACTOR]

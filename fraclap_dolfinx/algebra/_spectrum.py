@@ -1,14 +1,17 @@
 """The extremal eigenvalues of the pencil, and a safe enclosure of its spectrum."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array
-from .._margins import QUICK, SHARP, Sharpness
+from .._errors import warn_accuracy
+from .._margins import FINE, QUICK, SHARP, Sharpness
 from ..scalar._interval import Interval
-from ._lowest import LowestMode, Mode
+from ._lowest import Clustered, LowestMode, Mode
 from ._options import Options
+from ._policy import is_factorable
 from ._solver import Solver
 
 
@@ -17,7 +20,7 @@ class Spectrum:
     """The spectrum of M⁻¹S on the free dofs, without the kernel.
 
     Attributes:
-        lambda_min: SLEPc's smallest eigenvalue, to a relative 1e-6.
+        lambda_min: The smallest eigenvalue, to a relative 1e-6.
         lambda_max: SLEPc's largest eigenvalue, to a relative 1e-3.
         lower: A lower bound on the spectrum.
         upper: An upper bound on the spectrum.
@@ -45,7 +48,8 @@ class SpectrumFinder:
     def __init__(self, solver: Solver, options: Options) -> None:
         self._solver, self._pencil = solver, solver.pencil
         self._search = LowestMode(solver, options)
-        self._tolerance, self._lower = np.inf, 0.0
+        self._options = options
+        self._tolerance, self._lower, self._is_sharp = np.inf, 0.0, False
         self._mode: Mode | None = None
         self._spectrum: Spectrum | None = None
 
@@ -62,16 +66,39 @@ class SpectrumFinder:
             self._find(SHARP, vector.copy())
 
     def _find(self, sharpness: Sharpness, start: Array | None) -> None:
-        self._mode = self._search.by_multigrid(sharpness.tolerance, start)
-        if self._mode is None:
-            sharpness, self._mode = SHARP, self._search.by_factorisation()
-        self._lower = self._mode.lower * (1 - sharpness.slack)
-        self._tolerance = sharpness.tolerance
+        asked = sharpness.tolerance
+        try:
+            mode = self._search.by_multigrid(asked, start)
+        except Clustered:
+            mode, sharpness = self._in_a_cluster(sharpness, start)
+        if mode is None:
+            mode, sharpness = self._search.by_factorisation(SHARP.tolerance), SHARP
+        self._mode, self._lower = mode, mode.lower * (1 - sharpness.slack)
+        self._is_sharp, self._tolerance = sharpness is SHARP, min(asked, sharpness.tolerance)
+
+    def _in_a_cluster(self, asked: Sharpness, start: Array | None) -> tuple[Mode | None, Sharpness]:
+        """Count pivots if a factor is affordable, and otherwise be content with a looser bound."""
+        solver = Solver(self._pencil, self._solver.kernel, Options("fraclap_eigen_"), factor=True)
+        try:
+            if solver.is_direct and is_factorable(self._pencil):
+                return LowestMode(solver, self._options).by_factorisation(SHARP.tolerance), SHARP
+        finally:
+            solver.destroy()
+        for looser in (FINE, QUICK):
+            if looser.tolerance > asked.tolerance:
+                with suppress(Clustered):
+                    return self._search.by_multigrid(looser.tolerance, start), looser
+        raise AssertionError("the loosest search never gives way to a cluster")
 
     def spectrum(self) -> Spectrum:
         """Return the sharp values."""
         if self._spectrum is None:
             interval = self.interval(SHARP)
+            if not self._is_sharp:
+                warn_accuracy(
+                    "the lowest eigenvalues lie too close together to be told apart without a "
+                    "factor, so lambda_min is known only to lie between lower and the value given"
+                )
             largest, _ = self._search.eigenpair(
                 "the largest eigenvalue",
                 {"eps_largest_real": None, "eps_tol": 5e-4, "eps_max_it": 1000},
