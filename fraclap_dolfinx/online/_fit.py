@@ -8,6 +8,9 @@ from scipy.optimize import brentq
 
 from .. import _checks as check
 from .._arrays import TINY, Array, length
+from .._errors import warn_accuracy
+
+_AT_END = 1e-6  # a best order that lies no further beyond the range is at its end, to round-off
 
 
 @dataclass(frozen=True)
@@ -60,4 +63,11 @@ def least_squares_order(
 
     sensitivity = length(slopes(np.array([s]))[0] / levels)
     spread = 1.0 if noise is not None else misfit / np.sqrt(count - 1) if count > 1 else np.inf
+    curvature = length(slopes(np.array([s]))[0] / unit) ** 2
+    if s in (grid[0], grid[-1]) and abs(descent(s)) > _AT_END * curvature:
+        warn_accuracy(
+            f"the order ended at {round(s, 12):g}, an end of the model's range, and the "
+            "observations point beyond it. So it is no best fit, and its standard error is void: "
+            "widen s_range"
+        )
     return OrderFit(s, float(spread / sensitivity) if sensitivity else np.inf, misfit)

@@ -96,7 +96,8 @@ class OnlineModel(Family):
     ) -> OrderFit:
         """Return the order in `s_range` whose outputs are nearest to the observations.
 
-        The whole range is scanned, so a local minimum of the misfit does not trap the search.
+        The whole range is scanned, so a local minimum of the misfit does not trap the search. If
+        the best order lies beyond the range, its end comes with an `AccuracyWarning`.
 
         Args:
             observations: One value per output.
