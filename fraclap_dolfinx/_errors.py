@@ -1,4 +1,4 @@
-"""The library's warning and exceptions."""
+"""The library's warnings and exceptions."""
 
 import inspect
 import os
@@ -7,6 +7,10 @@ import warnings
 
 class AccuracyWarning(UserWarning):
     """A result misses what was asked for. Its error bound is still true."""
+
+
+class StaleWarning(UserWarning):
+    """A coefficient or a Dirichlet value has changed, and the result is still for the old one."""
 
 
 class ConvergenceError(RuntimeError):
@@ -19,8 +23,13 @@ class TooLargeError(ValueError, MemoryError):
 
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's own line."""
+    warn(message, AccuracyWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's own line."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -101,9 +101,14 @@ class Problem:
         self.team.agree(**{name: power})
         if not callable(phi):
             return Power(-(power or 0.0))
-        interval = self.interval(SHARP)
-        with self.team.together():
-            return UserFunction(phi, interval)
+        function = self.team.call(UserFunction, phi, self.interval(SHARP))
+        self.team.agree_closely(name, function.witness)
+        self.team.agree_closely(f"{name} at 0", np.float64(function.at_zero))
+        return function
+
+    def has_changed(self, phi: SpectralFunction) -> bool:
+        """Return whether a user's function now gives other values, as with a new `Constant`."""
+        return isinstance(phi, UserFunction) and self.team.any(self.team.call(phi.has_changed))
 
     @property
     def kernel_defect(self) -> float:

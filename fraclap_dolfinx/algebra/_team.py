@@ -16,9 +16,11 @@ from .._errors import TooLargeError
 from ._memory import _physical_memory, _ranks_on_node
 
 T = TypeVar("T")
+_SHARED = "_fraclap_shared"  # on an error: the team that has shared it, and its number there
+_SAME = 1e-9  # ranks that compute one number in different ways may differ by this share of it
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
@@ -30,7 +32,7 @@ class Team:
     """The ranks of a mesh. Every method but `check_memory` is collective."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self.comm = comm
+        self.comm, self._failures = comm, 0
         self._groups: dict[int, MPI.Comm] = {1: comm}
         self._memory = comm.allreduce(0.8 * _physical_memory() / _ranks_on_node(comm), MPI.MIN)
 
@@ -65,19 +67,45 @@ class Team:
         """Return whether any entry on any rank is true."""
         return bool(self.comm.allreduce(bool(np.any(flags)), MPI.LOR))
 
+    def _shared_as(self, error: BaseException | None) -> int:
+        """Return the number of the shared failure from which an error stems, or 0."""
+        if error is None:
+            return 0
+        team, number = vars(error).get(_SHARED, (None, 0))
+        return number if team == id(self) else self._shared_as(error.__context__)
+
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self, caught: type[BaseException] = Exception) -> Iterator[None]:
         """Run a block that does not communicate. If it raises on one rank, it raises on all."""
-        failure = None
+        failure, rounds = None, self._failures
         try:
             yield
-        except Exception as error:
+        except caught as error:
+            if self._shared_as(error) > rounds:  # a block within this one has shared it already
+                raise
             failure = error
         comm = self.comm
         first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
         if first < comm.size:
             shared = comm.bcast(None if failure is None else _portable(failure), root=first)
-            raise failure if comm.rank == first and failure is not None else shared
+            raised = failure if comm.rank == first and failure is not None else shared
+            self._failures += 1
+            vars(raised)[_SHARED] = id(self), self._failures
+            raise raised
+
+    def meet(self) -> None:
+        """Raise what another rank has met in a user's callback. Collective calls start with it."""
+        with self.together():
+            pass
+
+    def call(self, callback: Callable[..., T], *args: Any) -> T:
+        """Run a user's callback on every rank. If it raises on one, it raises on all.
+
+        The callback may call the library. A rank that fails before such a call waits at the end of
+        this block, where the others find it as that call starts.
+        """
+        with self.together(BaseException):
+            return callback(*args)
 
     def on_root(self, work: Callable[..., T], *args: Any) -> T:
         """Run serial work on rank 0 and share its result or its exception.
@@ -104,6 +132,17 @@ class Team:
             for name, value in arguments.items():
                 if value != first[name]:
                     raise ValueError(f"{name} must be the same on every rank")
+
+    def agree_closely(self, name: str, values: Any, hint: str = "") -> Any:
+        """Refuse numbers that differ between the ranks beyond round-off. Return rank 0's."""
+        first = self.comm.bcast(values)
+        is_alike = np.shape(values) == np.shape(first)
+        with np.errstate(all="ignore"):
+            size = np.abs(np.where(np.isfinite(first), first, 0)).max(initial=0.0)
+            is_alike = is_alike and np.allclose(values, first, 0, _SAME * size, equal_nan=True)
+        if self.any(not is_alike):
+            raise ValueError(f"{name} must be the same on every rank{hint}")
+        return first
 
     def room(self) -> float:
         """Return how many more doubles every rank could hold, beside what its process holds now."""

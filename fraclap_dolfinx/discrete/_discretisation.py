@@ -1,6 +1,6 @@
 """The edge between forms and algebra: it assembles the problem, and reads loads for it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from .._arrays import Array
-from .._errors import warn_accuracy
+from .._errors import ConvergenceError, warn_accuracy
 from ..algebra._kernel import Kernel, constants
 from ..algebra._load import ScaledLoad
 from ..algebra._mass import computed_floor
@@ -21,13 +21,14 @@ from ..algebra._pencil import Hints, Pencil
 from ..algebra._problem import Problem
 from ._assembly import Assembler
 from ._environment import compiled
-from ._forms import Compiler, Frozen, check_form
+from ._forms import Compiler, check_form
 from ._free import FreeDofs
 from ._lifting import Lifting, lift
 from ._linear import has_linear_level, linear_level
 from ._loads import Load, LoadAssembler, finite
 from ._modes import Nullspace, kernel_vectors, rigid_motions
 from ._reference import elementwise_floor
+from ._snapshot import Frozen, Snapshot
 from ._space import Space
 
 _SMALL_LOSS = 1e-12  # up to here the worst cell's loss may stand for all, which saves a pass
@@ -83,6 +84,7 @@ class Discretisation:
 
     Attributes:
         problem: The algebraic problem.
+        snapshot: The values of the user's coefficients and conditions that it was made with.
         assemble: Turns a user's load into a vector on the owned dofs.
         attached: What features have made from it and want to keep, until it is destroyed.
     """
@@ -90,6 +92,7 @@ class Discretisation:
     def __init__(
         self,
         dofs: FreeDofs,
+        bcs: Sequence[fem.DirichletBC],
         a: ufl.Form | None,
         m: ufl.Form | None,
         nullspace: Nullspace,
@@ -102,6 +105,7 @@ class Discretisation:
         with self.team.together():
             self.frozen = _forms(self.space, a, m)
             self._nullspace = list(nullspace) if isinstance(nullspace, Iterator) else nullspace
+        self.snapshot = Snapshot(self.space, self.frozen.originals, bcs)
         (self.a, self.m), self.compiler, self._options = self.frozen.forms, compiler, options
         # One cell's bound fails where a periodic mesh is one cell wide.
         is_exact = m is None and not compiler.quadrature and not dofs.ties
@@ -116,6 +120,7 @@ class Discretisation:
     def _assemble(self, assembler: Assembler) -> None:
         """Make the matrices and the problem."""
         dofs = self.dofs
+        self.frozen.show(self.snapshot)
         self._S, self._M = assembler("a"), assembler("m")
         pencil = Pencil(
             self.team, self._S.scaled, self._M.scaled, hints_for(dofs), _assembly_loss(dofs)
@@ -130,16 +135,21 @@ class Discretisation:
     def successor(self, is_fixed: Array, boundary: Array) -> "Discretisation":
         """Return the same forms with their present coefficients, and these Dirichlet values.
 
-        This one must then be destroyed. If the call fails, it is as it was.
+        This one stays usable. Whichever is used next must first `show` its snapshot.
         """
         self.space.geometry.check()
         new = copy(self)
         vars(new).pop("lifting", None)
         new.dofs = self.dofs.with_values(is_fixed, boundary)
         new._assembler = self._assembler or Assembler(self.dofs, self.compiler, self.a, self.m)
-        with self.frozen.renewed():
-            new._assemble(new._assembler)
-        new.problem.inherit(self.problem)
+        new.snapshot = self.snapshot.renewed()
+        new._assemble(new._assembler)
+        try:
+            new.problem.inherit(self.problem)
+            new.problem.interval()  # refuses an indefinite form
+        except (ValueError, ConvergenceError):
+            new.destroy()
+            raise
         return new
 
     @property

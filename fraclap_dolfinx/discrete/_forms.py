@@ -1,4 +1,4 @@
-"""Check, freeze and compile UFL forms."""
+"""Check and compile UFL forms."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from .._arrays import Array
+from ..algebra._team import team_of
 from ._boundary import with_true_boundary
 from ._environment import compiled
 from ._space import Space
@@ -82,51 +83,16 @@ def is_zero(form: ufl.Form) -> bool:
     return all(isinstance(part.integrand(), classes.Zero) for part in form.integrals())
 
 
-class Frozen:
-    """Some forms with copies of their coefficients, which later changes cannot reach.
-
-    Attributes:
-        given: The user's own forms.
-        forms: Those with the copies.
-    """
-
-    def __init__(self, space: Space, *given: ufl.Form) -> None:
-        self._team, self.given = space.team, given
-        self._copies = {f: f.copy() for form in given for f in form.coefficients()}
-        for constant in (c for form in given for c in form.constants()):
-            self._copies[constant] = fem.Constant(space.mesh, np.array(constant.value))
-        self.forms = [ufl.replace(form, self._copies) if self._copies else form for form in given]
-
-    def _pairs(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the values of each coefficient and of its copy, without ghosts."""
-        for original, copy in self._copies.items():
-            if isinstance(original, fem.Constant):
-                yield original.value, copy.value
-            else:
-                owned = original.x.index_map.size_local * original.x.block_size
-                yield original.x.array[:owned], copy.x.array[:owned]
-
-    def has_changed(self) -> bool:
-        """Return whether the user has changed a coefficient. Collective."""
-        return self._team.any([not np.array_equal(*pair) for pair in self._pairs()])
-
-    @contextmanager
-    def renewed(self) -> Iterator[None]:
-        """Give the copies the present values, for good unless the block raises."""
-        before = [copy.copy() for _, copy in self._pairs()]
-        try:
-            for original, copy in self._pairs():
-                copy[...] = original
-            yield
-        except BaseException:
-            for (_, copy), old in zip(self._pairs(), before, strict=True):
-                copy[...] = old
-            raise
-
-
 @contextmanager
 def owners_values(form: fem.Form) -> Iterator[None]:
-    """Give the ghosts of a form's coefficients their owners' values for a block. Collective."""
+    """Give the ghosts of a form's coefficients their owners' values for a block. Collective.
+
+    A constant has no owner, so one that differs between the ranks is refused.
+    """
+    if form.mesh.comm.size > 1:
+        team = team_of(form.mesh.comm)
+        for constant in compiled(form).constants:
+            team.agree_closely("a number or Constant in a load or a form", np.array(constant.value))
     vectors = [function.x for function in compiled(form).coefficients]
     vectors = vectors if form.mesh.comm.size > 1 else []
     ghosts = [x.array[x.index_map.size_local * x.bs :] for x in vectors]

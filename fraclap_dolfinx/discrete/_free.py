@@ -33,11 +33,17 @@ def dirichlet_values(space: Space, bcs: Iterable[fem.DirichletBC]) -> tuple[Arra
     """Return which owned dofs the conditions fix, and their values as a field. Collective."""
     is_fixed, values = np.zeros(space.size, dtype=bool), np.zeros(space.size)
     with space.team.together():
-        for bc in _checked(space.V, bcs):
+        bcs = _checked(space.V, bcs)
+        for bc in bcs:
             is_fixed[bc.dof_indices()[0]] = True
             bc.set(values)
         if not np.isfinite(values[: space.owned]).all():
             raise ValueError("bcs has values that are not finite")
+    # A rank may list only the conditions that it has dofs of, so their lists need not match.
+    constants = [np.ravel(bc.g.value) for bc in bcs if hasattr(bc.g, "value")]
+    if space.team.comm.size > 1 and len(set(space.team.comm.allgather(len(constants)))) == 1:
+        for constant in constants:
+            space.team.agree_closely("a number or Constant in bcs", constant)
     space.update_ghosts(values)
     return is_fixed[: space.owned], values
 

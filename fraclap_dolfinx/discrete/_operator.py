@@ -8,11 +8,11 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._errors import StaleWarning, warn
 from ..algebra._options import Options
 from ..algebra._spectrum import Spectrum
 from ..algebra._threads import one_thread
 from ._discretisation import Discretisation
-from ._environment import compiled
 from ._forms import Compiler
 from ._free import FreeDofs, dirichlet_values
 from ._loads import Load
@@ -25,8 +25,8 @@ class EllipticOperator:
     """The operator A = M⁻¹S of two symmetric, positive bilinear forms.
 
     Both matrices are assembled here. Later changes to the forms' coefficients or to the Dirichlet
-    values reach the operator only through `update`. The constructor and every method are
-    collective.
+    values reach the operator only through `update`, and until then each use gives a
+    `StaleWarning`. The constructor and every method are collective.
 
     Args:
         V: A scalar or vector Lagrange space.
@@ -72,7 +72,7 @@ class EllipticOperator:
             with space.team.together():
                 options = Options(petsc_options_prefix, petsc_options)
                 compiler = Compiler(space, form_compiler_options, jit_options)
-            discrete = Discretisation(dofs, a, m, nullspace, compiler, options)
+            discrete = Discretisation(dofs, bcs, a, m, nullspace, compiler, options)
         self._V = V
         self._discrete: Discretisation | None = discrete
 
@@ -86,9 +86,14 @@ class EllipticOperator:
 
         It keeps the compiled forms, the sparsity, and the multigrid's interpolation while that
         still suits. Results and models stay those of the old operator. An `OperatorFunction` or a
-        `FractionalProblem` follows at its next use. If it raises, the operator is as it was.
+        `FractionalProblem` follows at its next use. If it raises or is interrupted, the operator is
+        either wholly as it was, or wholly new.
+
+        Raises:
+            ValueError: If a form is no longer positive. The operator is then as it was.
         """
         old = discretisation_of(self)
+        old.team.meet()
         with one_thread():
             self._discrete = old.successor(*dirichlet_values(old.space, self._bcs))
             old.destroy()
@@ -102,7 +107,7 @@ class EllipticOperator:
         Raises:
             ConvergenceError: If the linear solver fails.
         """
-        discrete = discretisation_of(self)
+        discrete = in_use(self)
         with discrete.team.together():
             alpha, beta = check.real("alpha", alpha, minimum=0), check.real("beta", beta, minimum=0)
             if not alpha and not beta:
@@ -125,7 +130,7 @@ class EllipticOperator:
             ConvergenceError: If the eigensolver fails.
             ValueError: If `a` is not positive, or there is no eigenvalue.
         """
-        problem = discretisation_of(self).problem
+        problem = in_use(self).problem
         if not problem.rank:
             raise ValueError("the operator has no free dofs outside its kernel, so no spectrum")
         with one_thread():
@@ -133,9 +138,9 @@ class EllipticOperator:
 
     def close(self) -> None:
         """Free the matrices and solvers. Results and models made from the operator stay usable."""
-        if self._discrete is not None:
-            self._discrete.destroy()
-            self._discrete = None
+        discrete, self._discrete = self._discrete, None
+        if discrete is not None:
+            discrete.destroy()
 
     def __enter__(self) -> "EllipticOperator":
         discretisation_of(self)
@@ -151,18 +156,28 @@ def discretisation_of(A: object) -> Discretisation:
         raise TypeError(f"A must be an EllipticOperator, not {type(A).__name__}")
     if A._discrete is None:
         raise ValueError("the operator A is closed: make a new EllipticOperator")
+    A._discrete.frozen.show(A._discrete.snapshot)
     return A._discrete
 
 
 def has_changed(A: EllipticOperator) -> bool:
     """Return whether `update` would give another operator. Collective."""
     discrete = discretisation_of(A)
-    now = discrete.dofs.with_values(*dirichlet_values(discrete.space, A._bcs))
-    return discrete.frozen.has_changed() or discrete.team.any(
-        now.boundary != discrete.dofs.boundary
-    )
+    discrete.team.meet()
+    return discrete.snapshot.has_changed()
 
 
-def is_dirichlet_value(A: EllipticOperator, coefficient: fem.Function | fem.Constant) -> bool:
-    """Return whether one of the operator's conditions takes its values from a coefficient."""
-    return any(compiled(bc.g) is compiled(coefficient) for bc in A._bcs)
+def in_use(A: EllipticOperator) -> Discretisation:
+    """Return what is behind an operator as a user's call starts, and warn if it is stale."""
+    if has_changed(A):
+        warn(
+            "A's coefficients or Dirichlet values have changed, and this call uses the old ones: "
+            "call A.update() first",
+            StaleWarning,
+        )
+    return discretisation_of(A)
+
+
+def dirichlet_sources(A: EllipticOperator) -> list[object]:
+    """Return the functions and constants from which the operator's conditions take their values."""
+    return [bc.g for bc in A._bcs]

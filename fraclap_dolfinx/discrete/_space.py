@@ -56,6 +56,7 @@ def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
             "V is a discontinuous space, which has no dofs on the boundary to hold: impose the "
             "condition by a penalty in the form a"
         )
+    team_of(V.mesh.comm).meet()
     dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, boundary_facets(V.mesh))
     if not element.interpolation_is_identity or V.value_shape == (1,):  # these take no constant
         return fem.dirichletbc(fem.Function(V), dofs)
@@ -73,6 +74,7 @@ class Space:
     def __init__(self, V: fem.FunctionSpace) -> None:
         check_space(V)
         self.V, self.mesh, self.team = V, V.mesh, team_of(V.mesh.comm)
+        self.team.meet()
         self.block = V.dofmap.index_map_bs
         self.owned = V.dofmap.index_map.size_local * self.block
         self._template = fem.Function(V, name="u")

@@ -13,6 +13,8 @@ from ..discrete._forms import check_form, is_zero
 from ..discrete._operator import EllipticOperator, discretisation_of
 from ._unknown import Unknown
 
+_OPEN = -np.inf, np.inf
+
 
 class Given(NamedTuple):
     """A user's arguments for one field. `name` follows theirs in messages, as "[1]" does."""
@@ -80,6 +82,15 @@ def unknown(given: Given, A: EllipticOperator) -> Unknown:
     return Unknown(name, discrete, phi, F, u, bcs)
 
 
+def _number(name: str, value: Any, default: float) -> float:
+    """Return a bound that is one number, or NaN for a function."""
+    if isinstance(value, fem.Function):
+        return np.nan
+    value = value.value if isinstance(value, fem.Constant) else value
+    is_open = value is None or (isinstance(value, float) and value == default)
+    return default if is_open else check.real(name, value)
+
+
 def _bound(name: str, value: Any, one: Unknown, default: float) -> Array:
     """Return one bound as a field."""
     space = one.dofs.space
@@ -91,14 +102,12 @@ def _bound(name: str, value: Any, one: Unknown, default: float) -> Array:
         if np.isnan(value.x.array[: space.owned]).any():
             raise ValueError(f"{name} has values that are NaN")
         return np.array(value.x.array)
-    value = value.value if isinstance(value, fem.Constant) else value
-    is_open = value is None or (isinstance(value, float) and value == default)
-    return np.full(space.size, default if is_open else check.real(name, value))
+    return np.full(space.size, _number(name, value, default))
 
 
 def limits(bounds: Any, unknowns: Sequence[Unknown], is_system: bool) -> Array:
     """Return the lower and the upper bounds on the state, by rows. Collective."""
-    team, fields = unknowns[0].team, []
+    team, fields, numbers = unknowns[0].team, [], {}
     with team.together():
         pairs = entries("bounds", bounds, len(unknowns)) if is_system else [bounds]
         for pair, one in zip(pairs, unknowns, strict=True):
@@ -106,6 +115,10 @@ def limits(bounds: Any, unknowns: Sequence[Unknown], is_system: bool) -> Array:
             if not isinstance(pair, list | tuple) or len(pair) != 2:
                 raise TypeError(f"{name} must be a pair (lower, upper)")
             fields.append((_bound(name, pair[0], one, -np.inf), _bound(name, pair[1], one, np.inf)))
+            numbers[name] = [_number(name, *end) for end in zip(pair, _OPEN, strict=True)]
+    for name, ends in numbers.items():
+        for end in ends:
+            team.agree_closely(name, end)
     states = []
     for (lower, upper), one in zip(fields, unknowns, strict=True):
         if one.dofs.ties:  # the tightest of each class's bounds holds

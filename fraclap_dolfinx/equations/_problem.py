@@ -12,7 +12,7 @@ from .. import _checks as check
 from ..algebra._options import Options
 from ..algebra._team import team_of
 from ..algebra._threads import one_thread
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, discretisation_of, in_use
 from ..scalar._user import Phi
 from . import _arguments as arguments
 from ._exponential import Exponential
@@ -32,7 +32,8 @@ class FractionalProblem:
     """The equation m(u′, v) + m(Aˢu, v) + F(u; v) = 0, or the same without u′.
 
     The constructor and every method are collective. The operators must stay open while it is in
-    use, and it follows their `update()`. Its errors are estimates, not bounds.
+    use, and it follows their `update()` and any change in φ. Its errors are estimates, not
+    bounds.
 
     For a system, `A`, `s`, `F`, `u` and any `bcs` are lists with an entry for each field. Where
     `A[i]` is None, that field has no fractional term, and no conditions but its `bcs`.
@@ -84,11 +85,14 @@ class FractionalProblem:
             self._current()
 
     def _current(self) -> System:
-        """Return the system, made afresh if an operator has been updated."""
+        """Return the system, made afresh if an operator has been updated or a φ has changed."""
         if self._is_closed:
             raise ValueError("the FractionalProblem is closed: make a new one")
-        discrete = list(map(discretisation_of, self._operators))
-        if self._system is None or discrete != [one.discrete for one in self._system.unknowns]:
+        discrete = list(map(in_use, self._operators))
+        if self._system is None or any(
+            one.discrete is not now or (one.phi and one.problem.has_changed(one.phi))
+            for one, now in zip(self._system.unknowns, discrete, strict=True)
+        ):
             self._release()
             self._system = System(list(map(arguments.unknown, self._given, self._operators)))
         return self._system
@@ -200,10 +204,11 @@ class FractionalProblem:
             yield target
 
     def _release(self) -> None:
-        for thing in (self._explicit, self._system):
+        things = self._explicit, self._system
+        self._explicit = self._system = None
+        for thing in things:
             if thing is not None:
                 thing.destroy()
-        self._explicit = self._system = None
 
     def close(self) -> None:
         """Free the factors and matrices. `u` and the operators stay usable."""

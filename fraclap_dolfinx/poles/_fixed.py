@@ -56,7 +56,7 @@ class FixedPoles:
         self, problem: Problem, phi: SpectralFunction, rtol: float, factorise: bool | None = None
     ) -> None:
         free_dropped(problem.team)
-        self._problem, self._pencil, self._team = problem, problem.pencil, problem.team
+        self.problem, self._pencil, self._team = problem, problem.pencil, problem.team
         self.phi, self.rtol = phi, rtol
         self.at_zero = phi.at_zero if problem.kernel.dim else 0.0
         self._interval = interval = problem.interval(phi.sharpness)
@@ -92,8 +92,8 @@ class FixedPoles:
         )
 
     def _choose_plan(self, is_demanded: bool) -> Plan | None:
-        choices = plans(self._problem, len(self._shifts))
-        plan = first_that_fits(self._problem, choices)
+        choices = plans(self.problem, len(self._shifts))
+        plan = first_that_fits(self.problem, choices)
         if plan is None and is_demanded:
             if not choices:
                 raise ValueError(
@@ -117,20 +117,20 @@ class FixedPoles:
             plan = self._plan
             if for_blocks or other:
                 choices = plans(
-                    self._problem,
+                    self.problem,
                     len(self._shifts),
                     for_blocks=for_blocks,
                     most_groups=_BLOCK if for_blocks else 1,
                     is_chain=self._is_chain,
                 )
                 # Beside factors that are dealt out, distributed ones would gain nothing.
-                plan = first_that_fits(self._problem, [p for p in choices if p.groups or not other])
+                plan = first_that_fits(self.problem, [p for p in choices if p.groups or not other])
             if other and (plan is None or plan == other.plan):
                 self._factors[for_blocks] = other
             else:
                 plan = plan or self._plan
                 assert plan is not None
-                self._factors[for_blocks] = Factors(self._problem, self._shifts, plan)
+                self._factors[for_blocks] = Factors(self.problem, self._shifts, plan)
         return self._factors[for_blocks]
 
     def _norms(self, rows: Array) -> Array:
@@ -139,8 +139,8 @@ class FixedPoles:
     def _guess_norm(self, load: ScaledLoad) -> float:
         """Return about the least norm of the sum, from one rough solve at the lowest eigenvalue."""
         a, b, _ = self._pencil.units.mix(1.0, self._interval.lower)
-        theta, overlap = self._problem.rayleigh(
-            self._problem.solver.solve(a, b, load.vector, 0.1), load
+        theta, overlap = self.problem.rayleigh(
+            self.problem.solver.solve(a, b, load.vector, 0.1), load
         )
         return float(abs(self._fit.rational(np.array([theta]))[0]) * overlap)
 
@@ -153,8 +153,8 @@ class FixedPoles:
             else self._guess_norm(load)
         )
         if remembers and self._memory is None:
-            self._memory = Memory(self._problem, self.num_solves)
-        solver = Recycling(self._problem, self._is_chain, self._memory if remembers else None)
+            self._memory = Memory(self.problem, self.num_solves)
+        solver = Recycling(self.problem, self._is_chain, self._memory if remembers else None)
         gains = self._fit.gains
         for _ in range(2):
             allowed = share * norm
@@ -184,7 +184,7 @@ class FixedPoles:
             remembers: Whether they start from the last few such loads' solutions.
         """
         rows = np.array([load.vector for load in loads])
-        if not self._problem.rank or all(load.is_zero for load in loads):
+        if not self.problem.rank or all(load.is_zero for load in loads):
             result = Sum(0 * rows, *np.zeros((2, len(loads))))
         elif self.is_factorised:
             result = self.factors(len(loads) > 1).sum(self._solves, self._fit.gains, rows)
@@ -201,12 +201,19 @@ class FixedPoles:
         )
         return [self._bounded(on_kernel, *one) for one in each]
 
-    def _leak(self, on_kernel: float) -> float:
-        """Bound the error from the kernel's defect, which mixes each mode with it by defect / λ."""
-        if not self._problem.kernel.dim or not self._problem.rank:
+    def _leak(self, on_kernel: float, load: ScaledLoad, result: float) -> float:
+        """Bound the error from the kernel's defect, given a bound on the norm of the exact result.
+
+        The defect mixes each mode with the kernel by defect / λ, which changes the result by
+        (φ − φ(0)) / λ times that. On the load outside the kernel, φ / λ gives at most the result
+        over the lowest eigenvalue.
+        """
+        if not self.problem.kernel.dim or not self.problem.rank:
             return 0.0
-        slope = float((np.abs(self._values - on_kernel) / self._lam).max())
-        return SAMPLE_MARGIN * self._problem.kernel_defect * slope
+        slope = SAMPLE_MARGIN * float((np.abs(self._values - on_kernel) / self._lam).max())
+        by_result = (result + abs(on_kernel) * load.size) / self._interval.lower
+        leaking = min(slope * load.size, by_result) + slope * length(load.kernel)
+        return self.problem.kernel_defect * leaking
 
     def _bounded(
         self,
@@ -220,12 +227,12 @@ class FixedPoles:
         """Return the result of a sum x of solves, whose norm and two errors are given."""
         fit, in_kernel = self._fit, length(load.kernel)
         norm, solves, rounding = fit.size * norm, fit.size * solves, fit.size * rounding
-        if self._problem.rank:
+        if self.problem.rank:
             rounding += fit.largest * load.noise + self.phi.unseen
         approximation = fit.largest * load.size
         if norm:
             approximation = fit.error(load.size, norm + solves + rounding)
-        rounding += self._leak(on_kernel) * (load.size + in_kernel)
+        rounding += self._leak(on_kernel, load, norm + solves + rounding + approximation)
         rounding += abs(on_kernel) * load.kernel_noise
         parts = ErrorParts(
             quadrature=float(load.scale * approximation),
@@ -234,9 +241,13 @@ class FixedPoles:
         )
         x *= fit.size
         if on_kernel and in_kernel:
-            x += on_kernel * load.kernel @ self._problem.kernel.rows
+            x += on_kernel * load.kernel @ self.problem.kernel.rows
         norm = float(load.scale * np.hypot(norm, on_kernel * in_kernel))
         return Applied(x, load.scale, norm, parts, Verdict.of(parts, norm, load.scale))
+
+    def removed_share(self, load: ScaledLoad) -> float:
+        """Return the share of a load that is dropped, because φ is not finite on the kernel."""
+        return 0.0 if self.at_zero is not None else self.problem.kernel_share(load)
 
     @property
     def definite_at_zero(self) -> float:

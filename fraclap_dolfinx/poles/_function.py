@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._arrays import Array
-from ..algebra._load import ScaledLoad
 from ..algebra._threads import one_thread
 from ..discrete._discretisation import Discretisation, Source
 from ..discrete._loads import Load
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, in_use
 from ..offline._fields import Solution
 from ..offline._verdict import Verdict
 from ..scalar._user import Phi
@@ -26,8 +25,8 @@ class OperatorFunction:
     """φ(A) by a rational approximation with fixed poles. Every call is collective.
 
     A load then costs one solve for each pole, and the map is linear and symmetric. The operator
-    must stay open while this is in use. After its `update()`, the next call prepares everything
-    anew.
+    must stay open while this is in use. After its `update()`, or if `phi` gives other values than
+    before, the next call prepares everything anew.
 
     Args:
         A: An operator with zero Dirichlet values.
@@ -53,13 +52,14 @@ class OperatorFunction:
         rtol: float = 1e-8,
         factorise: bool | None = None,
     ) -> None:
-        discrete = discretisation_of(A)
+        discrete = in_use(A)
         with discrete.team.together():
             rtol = check.positive("rtol", rtol)
             factorise = None if factorise is None else check.flag("factorise", factorise)
         discrete.team.agree(rtol=rtol, factorise=factorise)
         self._A, self._arguments = A, (phi, rtol, factorise)
         self._poles: FixedPoles | None = self._prepared(discrete)
+        self._is_closed = False
 
     def _prepared(self, discrete: Discretisation) -> FixedPoles:
         if discrete.has_lifting:
@@ -72,21 +72,23 @@ class OperatorFunction:
             poles = FixedPoles(problem, problem.function("phi", phi), rtol, factorise)
             if poles.is_factorised:
                 poles.factors(for_blocks=False)
-        self._made_for = discrete
         return poles
 
     def _open(self) -> tuple[Discretisation, FixedPoles]:
-        if self._poles is None:
+        """Return the operator's discretisation and the poles, prepared anew if they are stale."""
+        if self._is_closed:
             raise ValueError("the OperatorFunction is closed: make a new one")
-        discrete = discretisation_of(self._A)
-        if discrete is not self._made_for:
-            self._poles.destroy()
-            self._poles = self._prepared(discrete)
-        return discrete, self._poles
+        discrete, poles = in_use(self._A), self._poles
+        problem = discrete.problem
+        if poles is None or poles.problem is not problem or problem.has_changed(poles.phi):
+            self._release()
+            poles = self._poles = self._prepared(discrete)
+        return discrete, poles
 
-    def _removed_share(self, load: ScaledLoad) -> float:
-        discrete, poles = self._open()
-        return 0.0 if poles.at_zero is not None else discrete.problem.kernel_share(load)
+    def _release(self) -> None:
+        poles, self._poles = self._poles, None
+        if poles is not None:
+            poles.destroy()
 
     def __call__(self, f: Load, *, u: fem.Function | None = None) -> Solution:
         """Return φ(A) f with its error bound, in a new function or in `u`, which may be `f`."""
@@ -96,7 +98,7 @@ class OperatorFunction:
         with one_thread():
             load = discrete.load(Source("f", f))
             ((x, scale, norm, parts, verdict),) = poles.apply([load], remembers=True)
-            share = self._removed_share(load)
+            share = poles.removed_share(load)
         discrete.warn_of_removed_share(share)
         verdict.warn_if_missed(poles.rtol)
         u = discrete.space.function(discrete.field(x, scale), into=u)
@@ -123,7 +125,7 @@ class OperatorFunction:
                 for index, applied in zip(block, poles.apply(loads, remembers=True), strict=True):
                     discrete.field(applied.vector, applied.scale, results[index])
                     worst = worst.or_worse(applied.verdict)
-                share = max(share, *map(self._removed_share, loads))
+                share = max(share, *map(poles.removed_share, loads))
         discrete.warn_of_removed_share(share)
         worst.warn_if_missed(poles.rtol)
         return results
@@ -175,9 +177,8 @@ class OperatorFunction:
 
     def close(self) -> None:
         """Free the factors. Results stay usable; a `matrix()` or `preconditioner()` does not."""
-        if self._poles is not None:
-            self._poles.destroy()
-            self._poles = None
+        self._is_closed = True
+        self._release()
 
     def __enter__(self) -> "OperatorFunction":
         self._open()

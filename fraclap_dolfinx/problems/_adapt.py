@@ -108,7 +108,7 @@ class _Level:
         tags: tuple[mesh.MeshTags, ...],
     ) -> None:
         self._problem, self._team, self.mesh, self.tags = problem, team_of(msh.comm), msh, tags
-        pair = problem(msh, *tags)
+        pair = self._team.call(problem, msh, *tags)
         with self._team.together():
             is_pair = isinstance(pair, tuple | list) and len(pair) == 2
             if not is_pair or not isinstance(pair[0], EllipticOperator):

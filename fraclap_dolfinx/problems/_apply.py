@@ -9,7 +9,7 @@ from .. import _checks as check
 from ..algebra._threads import one_thread
 from ..discrete._discretisation import Source
 from ..discrete._loads import Load
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, in_use
 from ..offline._build import build
 from ..offline._fields import Solution
 from ..offline._goal import Goal, Task
@@ -38,7 +38,7 @@ def apply_power(
         >>> u = fl.solve(A, 1.0, s=0.8).u
         >>> flux = fl.apply_power(A, u, 0.4).u
     """
-    discrete = discretisation_of(A)
+    discrete = in_use(A)
     with discrete.team.together():
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
         builder = builder_for("krylov", max_dim=max_dim)
@@ -102,7 +102,7 @@ def apply(
         >>> smoothed = fl.apply(A, lambda lam: 1 / (1 + lam / 100), 1.0).u
         >>> root, logarithm = fl.apply(A, [0.5, np.log], smoothed)
     """
-    discrete = discretisation_of(A)
+    discrete = in_use(A)
     is_list = isinstance(phi, list | tuple) or (isinstance(phi, np.ndarray) and phi.ndim > 0)
     given = list(cast(Sequence[Phi], phi)) if is_list else [cast(Phi, phi)]
     with discrete.team.together():

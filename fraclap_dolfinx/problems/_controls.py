@@ -7,17 +7,44 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.classes import Expr
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._arrays import Array
 from ..discrete._discretisation import Discretisation
 from ..discrete._forms import check_ingredients, is_zero
+from ._views import is_same, names_in, own_entries
 
 Control: TypeAlias = fem.Function | fem.Constant
 
 
-def appears(control: Control, form: ufl.Form | None) -> bool:
-    """Return whether a control is a coefficient of a form."""
-    return form is not None and any(control is c for c in (*form.coefficients(), *form.constants()))
+def appears(control: Control, form: ufl.Form | fem.Form | None) -> bool:
+    """Return whether a control, its parent or a view of either is a coefficient of a form."""
+    return bool(names_in(form, control))
+
+
+class _ZeroBases(MultiFunction):  # type: ignore[misc]
+    """Rewrites each power with a control in its exponent, so that 0ᵖ has its limit as derivative.
+
+    UFL's rule has bᵖ log b, which is NaN at b = 0. There the power is replaced by one that has the
+    same value, and the same derivative in b: 0 for p > 1, 1 for p = 1, and none for p < 1.
+    """
+
+    def __init__(self, control: Control) -> None:
+        super().__init__()
+        self._control = control
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
+        if not any(is_same(leaf, self._control) for leaf in traverse_unique_terminals(exponent)):
+            return self.reuse_if_untouched(node, base, exponent)
+        is_flat = ufl.And(ufl.eq(base, 0), ufl.gt(exponent, 0))
+        at_zero = ufl.conditional(ufl.eq(exponent, 1), base, 0)
+        at_zero = ufl.conditional(ufl.lt(exponent, 1), ufl.sqrt(base), at_zero)
+        return ufl.conditional(is_flat, at_zero, base**exponent)
 
 
 def checked(controls: object, u: fem.Function, discrete: Discretisation) -> list[Control]:
@@ -32,8 +59,8 @@ def checked(controls: object, u: fem.Function, discrete: Discretisation) -> list
             raise TypeError(
                 f"controls[{index}] must be a Function or a Constant, not {type(control).__name__}"
             )
-        if control is u:
-            raise ValueError(f"controls[{index}] is u itself, which the solve overwrites")
+        if is_same(control, u):
+            raise ValueError(f"controls[{index}] is u itself or a view, which the solve overwrites")
         check_ingredients(f"controls[{index}]", control, discrete.space)
     return given
 
@@ -51,18 +78,22 @@ class Derivative:
             np.size(control.value if isinstance(control, fem.Constant) else control.x.array)
         )
 
-    def compile(self, name: str, functional: ufl.Form) -> fem.Form | None:
-        """Return a functional's derivative, or None if that is zero."""
-        control = self.control
-        if not appears(control, functional):
-            return None
-        if isinstance(control, fem.Constant):
-            moved = ufl.replace(functional, {control: control + self._epsilon * self._direction})
-            form = expand_derivatives(ufl.diff(moved, self._epsilon))
-        else:
-            test = ufl.TestFunction(control.function_space)
-            form = expand_derivatives(ufl.derivative(functional, control, test))
-        return None if is_zero(form) else self._discrete.compiler(f"the derivative of {name}", form)
+    def compile(self, name: str, functional: ufl.Form) -> list[fem.Form]:
+        """Return the terms of a functional's derivative: one for each name of the control in it."""
+        control, forms = self.control, []
+        names = names_in(functional, control)
+        functional = map_integrand_dags(_ZeroBases(control), functional) if names else functional
+        for one in names:
+            if isinstance(control, fem.Constant):
+                moved = ufl.replace(functional, {one: one + self._epsilon * self._direction})
+                forms.append(ufl.diff(moved, self._epsilon))
+            else:  # a view's dofs are numbered as in its parent's vector
+                forms.append(ufl.derivative(functional, one, ufl.TestFunction(one.function_space)))
+        return [
+            self._discrete.compiler(f"the derivative of {name}", form)
+            for form in map(expand_derivatives, forms)
+            if not is_zero(form)
+        ]
 
     def assemble(self, form: fem.Form) -> Array:
         """Return this rank's share of a compiled derivative."""
@@ -76,9 +107,9 @@ class Derivative:
                 values[index] = fem.assemble_scalar(form)
         return values
 
-    def add(self, form: fem.Form | None) -> None:
+    def add(self, form: fem.Form) -> None:
         """Add a compiled derivative."""
-        if form is not None:
+        with np.errstate(invalid="ignore"):  # what is not finite is refused at the end
             self._sum += self.assemble(form)
 
     def total(self) -> Array:
@@ -86,7 +117,7 @@ class Derivative:
         if isinstance(self.control, fem.Constant):
             return self._discrete.team.sum(self._sum).reshape(self.control.ufl_shape)
         vector = self.control.copy().x
-        vector.array[:] = self._sum
+        vector.array[:] = np.where(own_entries(self.control), self._sum, 0.0)
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return np.array(vector.array)
@@ -103,8 +134,9 @@ class Bilinear:
         if any(appears(one.control, form) for one in derivatives):
             arguments = dict(zip(form.arguments(), self._pair, strict=True))
             functional = ufl.replace(discrete.compiler.pinned(form), arguments)
-            compiled = [(one, one.compile(name, functional)) for one in derivatives]
-            self.parts = [(one, form) for one, form in compiled if form is not None]
+            self.parts = [
+                (one, term) for one in derivatives for term in one.compile(name, functional)
+            ]
 
     def set(self, z: Array, w: Array) -> None:
         """Take a pair of fields."""

@@ -11,7 +11,7 @@ from .._arrays import TINY, Array
 from ..algebra._threads import one_thread
 from ..discrete._discretisation import Source
 from ..discrete._loads import Load
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, in_use
 from ..offline._fields import Fields, Solution
 from ..offline._goal import Goal, Task
 from ..online._projection import Projection
@@ -110,7 +110,7 @@ def evolve(
         >>> late.norm < early.norm
         True
     """
-    discrete = discretisation_of(A)
+    discrete = in_use(A)
     with discrete.team.together():
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
         moments = check.vector("times", times, minimum=0).tolist()

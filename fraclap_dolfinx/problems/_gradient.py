@@ -16,32 +16,34 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from .. import _checks as check
 from .._arrays import Array
+from .._errors import warn_accuracy
+from ..algebra._load import ScaledLoad
+from ..algebra._team import Team
 from ..algebra._threads import one_thread
 from ..discrete._discretisation import Discretisation
-from ..discrete._environment import compiled
-from ..discrete._forms import check_ingredients
-from ..discrete._loads import Load, is_assembled
+from ..discrete._forms import check_ingredients, is_zero
+from ..discrete._loads import Load, finite, is_assembled
 from ..discrete._operator import (
     EllipticOperator,
+    dirichlet_sources,
     discretisation_of,
     has_changed,
-    is_dirichlet_value,
 )
 from ..offline._build import build
 from ..offline._fields import Fields, Solution
-from ..offline._goal import Goal, Task
+from ..offline._goal import Task
 from ..offline._krylov import KRYLOV
-from ..scalar._functions import Power, SpectralFunction
+from ..scalar._functions import SpectralFunction
 from . import _controls
 from ._controls import Bilinear, Control, Derivative, appears
+from ._order_slope import RitzPairs, needs_own_bases, order_slope, own_basis
 from ._orders import pose
+from ._views import in_terms_of, is_same
 
-# At a whole order, φ has so few poles that its basis says nothing of the derivative in s. So near
-# one, the basis must also serve an order that is further away.
-_NEAR_WHOLE, _FURTHER = 0.1, 0.25
 _DROPPED = 0.1  # singular values under this share of `rtol` are left out
 _NO_ENERGY = 1e-9  # of the lowest mode's energy: a control that gives less leaves the kernel
 
@@ -131,6 +133,7 @@ class _Adjoint:
         self._phi, load = task.goals[0].functions[0], discrete.problem.load(g)
         outside = [replace(load, kernel=0 * load.kernel)]
         adjoint = build(discrete, replace(task, loads=outside, lifted=False, lifting_gain=0.0))
+        self._loads = task.loads[0], load
         self._z = _modes(fields, fields.expansion.kernel[0])
         self._y = _modes(adjoint, load.scale * load.kernel)
         self.p = self._y.sum(_values(self._phi, self._y.theta))
@@ -139,13 +142,21 @@ class _Adjoint:
         """Return a free load's product with a field."""
         return float(self._discrete.team.sum(load @ self._discrete.dofs.pick(field)))
 
-    def order_slope(self) -> float:
-        """Return ∂J/∂s, from ∂φ/∂s = −φ (1 − cφ) log λ."""
-        theta = self._z.theta[:-1]
-        share = 1 / (1 + self._c * theta**-self._s)
-        return self.pairing(
-            self._g, self._z.sum(np.r_[-self._phi(theta) * share * np.log(theta), 0.0])
+    def _ritz_pairs(self, load: ScaledLoad, modes: _Modes) -> RitzPairs:
+        discrete = self._discrete
+        if needs_own_bases(self._s, self._rtol):
+            return own_basis(discrete.problem, load, self._s, self._rtol)
+        vectors = discrete.problem.pencil.units.scaled_field(
+            modes.fields[0][:, discrete.dofs.positions]
         )
+        return modes.theta[:-1], modes.amounts[:-1], np.ascontiguousarray(vectors)
+
+    def order_slope(self) -> float:
+        """Return ∂J/∂s."""
+        if len(self._z.theta) == 1 or len(self._y.theta) == 1:  # a load is zero outside the kernel
+            return 0.0
+        z, y = map(self._ritz_pairs, self._loads, (self._z, self._y))
+        return order_slope(self._discrete.problem, self._s, self._c, *self._loads, z, y)
 
     def _pairs(
         self, table: Array, sizes: Callable[[Array], Array]
@@ -212,39 +223,67 @@ def _check_functional(J: Functional, discrete: Discretisation) -> ufl.Form | Non
 def _evaluate(J: Functional, u: fem.Function, discrete: Discretisation) -> tuple[float, Array]:
     """Return J, and ∂J/∂u as a free vector."""
     compiler, team = discrete.compiler, discrete.team
-    if isinstance(J, ufl.Form):
-        form = compiler("J", J)
-        with compiler.assembling(form):
-            value = float(team.sum(fem.assemble_scalar(form)))
-        test = ufl.TestFunction(discrete.space.V)
-        load = ufl.algorithms.expand_derivatives(ufl.derivative(J, u, test))
-    else:
-        returned = J(u)
+    if not isinstance(J, ufl.Form):
+        returned = team.call(J, u)
         with team.together():
             if not isinstance(returned, tuple | list) or len(returned) != 2:
                 raise TypeError("J must return its value and ∂J/∂u, which is a load")
-            value, load = check.real("the value of J", returned[0]), returned[1]
+            value = check.real("the value of J", returned[0])
+        value = team.agree_closely("the value of J", value, ": sum it over the ranks")
+        return value, discrete.vector("∂J/∂u", returned[1])
+    form = compiler("J", J)
+    with compiler.assembling(form):
+        value = float(team.sum(fem.assemble_scalar(form)))
     if not np.isfinite(value):
         raise ValueError("J is not finite at the solution")
-    return value, discrete.vector("∂J/∂u", load)
+    load = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(discrete.space.V)))
+    if is_zero(load):
+        return value, np.zeros(discrete.problem.pencil.size)
+    # It need not be finite on a Dirichlet dof, as for √u.
+    free = discrete.dofs.restrict(compiler.vector(compiler("∂J/∂u", load)))
+    return value, finite("∂J/∂u", free, discrete.space)
 
 
 def _load_form(
     discrete: Discretisation, f: Load, u: fem.Function, controls: Sequence[Control]
-) -> ufl.Form | None:
-    """Return the load as a form in the user's own coefficients, if it has any."""
+) -> tuple[ufl.Form | None, bool]:
+    """Return the load as a form in the user's coefficients if it has any, and whether u is one."""
     if isinstance(f, fem.Form):
-        inside = {id(c) for c in (*compiled(f).coefficients, *compiled(f).constants)}
-        if any(id(compiled(control)) in inside for control in controls):
+        if any(appears(control, f) for control in controls):
             raise TypeError("f is a compiled form with a control in it: pass the UFL form itself")
-    if is_assembled(f) or isinstance(f, fem.Form):
-        return None
-    form = discrete.assemble.form("f", f, discrete.frozen.given[1])
+        return None, appears(u, f)
+    form = None if is_assembled(f) else discrete.assemble.form("f", f, discrete.frozen.given[1])
+    if form is None:
+        return None, f is u.x
     # The solve overwrites u, and a callable's interpolant may be overwritten by J's derivative.
-    passing = (
-        [c for c in form.coefficients() if c is u or discrete.assemble.owns(c)] if form else []
-    )
-    return ufl.replace(form, {c: c.copy() for c in passing}) if passing else form
+    passing = [c for c in form.coefficients() if is_same(c, u) or discrete.assemble.owns(c)]
+    return ufl.replace(form, {c: c.copy() for c in passing}) if passing else form, appears(u, form)
+
+
+def _check_controls(
+    A: EllipticOperator, controls: Sequence[Control], forms: Sequence[ufl.Form | None]
+) -> None:
+    """Refuse a control whose derivative would be left out, in part or in whole."""
+    for index, control in enumerate(controls):
+        if not any(appears(control, form) for form in forms):
+            raise ValueError(
+                f"controls[{index}] appears in none of a, m, f and J. A control that is only "
+                "in a Dirichlet value is not supported"
+            )
+        if any(is_same(control, source) for source in dirichlet_sources(A)):
+            raise ValueError(f"controls[{index}] is also a Dirichlet value, which is not supported")
+
+
+def _check_finite(result: Gradient, team: Team) -> None:
+    named: dict[str, Array | float] = {
+        f"controls[{index}]": values for index, values in enumerate(result.controls)
+    }
+    for name, values in {**named, "s": result.s, "reaction": result.reaction}.items():
+        if team.any(~np.isfinite(values)):
+            raise ValueError(
+                f"the derivative in {name} is not finite: J, f or a form has none there, as for a "
+                "root of zero or an exponent on a negative base, or it overflows"
+            )
 
 
 def gradient(
@@ -271,9 +310,13 @@ def gradient(
             value and ∂J/∂u as a load, such as a `point_load`. If a callable's value also depends
             directly on a control, add that part of the derivative to the result yourself.
         u: The function that gets the solution.
-        controls: Functions and constants in the forms `a` or `m`, in `f` or in `J`.
+        controls: Functions and constants in the forms `a` or `m`, in `f` or in `J`. A view, from
+            `sub` or `split`, is the same unknown as its parent, for `u` too.
         reaction: A real number above −λ_minˢ.
         rtol: The tolerance of both solves.
+
+    Raises:
+        ValueError: If J or one of its derivatives is not finite.
 
     Example:
         >>> u, f = fem.Function(V), fem.Constant(V.mesh, 1.0)
@@ -292,32 +335,24 @@ def gradient(
         if appears(u, a) or appears(u, m):
             raise ValueError("u is a coefficient of A's forms: solve into another Function")
         given = _controls.checked(controls, u, discrete)
-        load = _load_form(discrete, f, u, given)
-        for index, control in enumerate(given):
-            if not any(appears(control, form) for form in (a, m, load, functional)):
-                raise ValueError(
-                    f"controls[{index}] appears in none of a, m, f and J. A control that is only "
-                    "in a Dirichlet value is not supported"
-                )
+        load, holds_u = _load_form(discrete, f, u, given)
+        _check_controls(A, given, [a, m, load, functional])
     team.agree(s=s, rtol=rtol, reaction=c, controls=len(given))
     if has_changed(A):
         raise ValueError("A's coefficients or Dirichlet values have changed: call A.update() first")
-    with team.together():
-        for index, control in enumerate(given):
-            if is_dirichlet_value(A, control):
-                raise ValueError(
-                    f"controls[{index}] is also a Dirichlet value, which is not supported"
-                )
+    if team.any(holds_u):
+        warn_accuracy(
+            f"the load f holds u (the Function named {u.name!r}), which gets the solution. Its "
+            "present values count as data, and the equation's dependence on u through f is not "
+            "differentiated. Pass a copy of u in f, or a term that is linear in u as reaction="
+        )
 
     with one_thread():
         sources, task = pose(discrete, f, s, complex(c), rtol, KRYLOV, estimate=False)
         phi = task.goals[0].functions[0]
-        if abs(s - round(s)) < _NEAR_WHOLE:
-            further = Power(round(s) + (-_FURTHER if round(s) else _FURTHER))
-            task = replace(task, goals=[Goal([phi, further])])
         fields = sources.build(task)
         solution = sources.solution(fields, [phi], u=u)
-        J = J if functional is None else discrete.compiler.pinned(functional)
+        J = J if functional is None else discrete.compiler.pinned(in_terms_of(u, functional))
         value, g = _evaluate(J, u, discrete)
         adjoint = _Adjoint(discrete, task, fields, g, s, c)
 
@@ -332,7 +367,10 @@ def gradient(
             explicit["f"] = ufl.replace(discrete.compiler.pinned(load), p)
         for derivative in derivatives:
             for name, form in explicit.items():
-                derivative.add(derivative.compile(name, form))
+                for term in derivative.compile(name, form):
+                    derivative.add(term)
         in_reaction = -adjoint.pairing(discrete.mass_load(u.x.array), adjoint.p)
         totals = [derivative.total() for derivative in derivatives]
-        return Gradient(value, totals, adjoint.order_slope(), in_reaction, solution)
+        result = Gradient(value, totals, adjoint.order_slope(), in_reaction, solution)
+    _check_finite(result, team)
+    return result

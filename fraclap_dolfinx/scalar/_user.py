@@ -31,7 +31,11 @@ Phi: TypeAlias = float | Callable[[Array], ArrayLike]  # a power p, for λᵖ, o
 
 
 class UserFunction(SpectralFunction):
-    """A user's vectorised function, known only by its values."""
+    """A user's vectorised function, known only by its values.
+
+    Attributes:
+        witness: Some of those values, by which to tell it from another function.
+    """
 
     reach = DIFFERENCE_STEP
     precision = DIFFERENCE_PRECISION
@@ -49,6 +53,12 @@ class UserFunction(SpectralFunction):
         if density == EXAMINED:
             unseen = _hidden_height(lambda x: self._values(x) / size, lam, values)
         self._density, self.unseen = max(self._shape_density, density), unseen * size
+        self._at_zero, self._watched = self._limit_at_zero(), interval.samples(self._shape_density)
+        self.witness = self(self._watched)
+
+    def has_changed(self) -> bool:
+        """Return whether it gives other values than at first."""
+        return not np.array_equal(self._values(self._watched), self.witness)
 
     def _values(self, lam: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -79,9 +89,12 @@ class UserFunction(SpectralFunction):
 
     @property
     def at_zero(self) -> float | None:
+        return self._at_zero
+
+    def _limit_at_zero(self) -> float | None:
         try:
             value = float(self._values(np.zeros(1))[0])
-        except (ArithmeticError, TypeError):
+        except Exception:  # φ need not be defined there
             return None
         if np.isnan(value):  # a removable singularity, as in sin(λ)/λ, still has a limit
             first, second = self._values(np.array([1e-200, 1e-300]))

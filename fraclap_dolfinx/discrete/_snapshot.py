@@ -1,0 +1,77 @@
+"""The values that a user's coefficients had at one moment, and forms that keep to them."""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._arrays import Array
+from ._space import Space
+
+Coefficient: TypeAlias = fem.Function | fem.Constant
+
+
+def _values(coefficient: Coefficient) -> Array:
+    """Return a view of a coefficient's values, without ghosts."""
+    if isinstance(coefficient, fem.Constant):
+        return coefficient.value
+    x = coefficient.x
+    return x.array[: x.index_map.size_local * x.block_size]
+
+
+class Snapshot:
+    """The values of some coefficients and Dirichlet conditions. It never changes."""
+
+    def __init__(
+        self, space: Space, coefficients: Iterable[Coefficient], bcs: Sequence[fem.DirichletBC]
+    ) -> None:
+        self._space, self._coefficients, self._bcs = space, list(coefficients), bcs
+        self.values = [np.array(_values(one)) for one in self._coefficients]
+        self._held = self._held_values()
+
+    def _held_values(self) -> list[Array]:
+        values, found = np.zeros(self._space.size if self._bcs else 0), []
+        for bc in self._bcs:
+            bc.set(values)
+            dofs, owned = bc.dof_indices()
+            found.append(values[dofs[:owned]])
+        return found
+
+    def renewed(self) -> "Snapshot":
+        """Return the present values."""
+        return Snapshot(self._space, self._coefficients, self._bcs)
+
+    def has_changed(self) -> bool:
+        """Return whether the user has changed any of them since. Collective."""
+        now = [*map(_values, self._coefficients), *self._held_values()]
+        pairs = zip(now, [*self.values, *self._held], strict=True)
+        return self._space.team.any([not np.array_equal(*pair, equal_nan=True) for pair in pairs])
+
+
+class Frozen:
+    """Some forms with copies of their coefficients, which later changes cannot reach.
+
+    Attributes:
+        given: The user's own forms.
+        originals: Their coefficients.
+        forms: Those with the copies.
+    """
+
+    def __init__(self, space: Space, *given: ufl.Form) -> None:
+        self.given = given
+        self._copies = {f: f.copy() for form in given for f in form.coefficients()}
+        for constant in (c for form in given for c in form.constants()):
+            self._copies[constant] = fem.Constant(space.mesh, np.array(constant.value))
+        self.originals = list(self._copies)
+        self.forms = [ufl.replace(form, self._copies) if self._copies else form for form in given]
+        self._shown: Snapshot | None = None
+
+    def show(self, snapshot: Snapshot) -> None:
+        """Give the copies a snapshot's values. If that is interrupted, the next call mends it."""
+        if snapshot is not self._shown:
+            self._shown = None
+            for copy, values in zip(self._copies.values(), snapshot.values, strict=True):
+                _values(copy)[...] = values
+            self._shown = snapshot
