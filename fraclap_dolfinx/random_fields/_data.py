@@ -1,7 +1,7 @@
 """The observations of a fit: checked, without the missing ones, and grouped by their points."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,10 @@ from .._arrays import Array, length
 from .._errors import TooLargeError
 from ..discrete._points import as_points
 from ._posterior import MAX_OBSERVATIONS
+from ._trend import Trend
 
-_DEPENDENT = 1e-10  # a column with less than this share of it new is a combination of those before
+_CONSTANT = 1e-13  # values that leave the trend by less than this share of their size are round-off
+_SAME = 1e-9  # of the spread: without noise, repeats at one place may differ by this
 
 
 def _with_gaps(name: str, value: object) -> Array:
@@ -42,19 +44,21 @@ def trend_columns(covariates: ArrayLike | None, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Data:
-    """Values with their rows of the trend. A *site* is a distinct point.
+    """Values with their rows of the trend. A *site* is a distinct place.
 
     Attributes:
-        points: The sites.
-        first: The number of each site among the user's points.
-        sites: The site of each value.
+        rows: Their rows in the trend's orthonormal columns.
+        points: Where they were observed.
+        given: The number of each among the user's points.
+        sites: The site of each, once they are `grouped`.
         spread: The root mean square of the values about their least-squares trend, or 0.
     """
 
     values: Array
-    trend: Array
+    trend: Trend
+    rows: Array
     points: Array
-    first: Array
+    given: Array
     sites: Array
     spread: float
 
@@ -72,46 +76,56 @@ class Data:
         if y.shape != (len(x),):
             raise ValueError(f"values must have the shape {(len(x),)}, not {y.shape}")
         given = np.flatnonzero(~np.isnan(y))
-        y, trend = y[given], trend_columns(covariates, len(x))[given]
+        y, columns = y[given], trend_columns(covariates, len(x))[given]
         if len(y) > MAX_OBSERVATIONS:
             raise TooLargeError(
                 f"values has {len(y):,} observations, over the limit of {MAX_OBSERVATIONS:,}: "
                 "thin them"
             )
-        for row in given[np.isnan(trend).any(axis=1)]:
+        for row in given[np.isnan(columns).any(axis=1)]:
             raise ValueError(f"covariates[{row}] is missing or masked, where values has a number")
-        unknowns = trend.shape[1] + sum(value is None for value in held.values())
+        unknowns = columns.shape[1] + sum(value is None for value in held.values())
         if len(y) <= unknowns:
             raise ValueError(
                 f"values has {len(y)} numbers that are not missing: too few for {unknowns} unknowns"
             )
 
-        columns = np.c_[trend, y]
-        sizes = np.array([length(column) or 1.0 for column in columns.T])
-        new = np.abs(np.linalg.qr(columns / sizes, mode="r").diagonal())
-        for column in np.flatnonzero(new[:-1] < _DEPENDENT):
-            raise ValueError(
-                f"column {column - 1} of covariates is linearly dependent on the constant and the "
-                "columns before it: leave it out"
-            )
-        spread = (
-            float(new[-1] * sizes[-1] / np.sqrt(len(y))) if new[-1] > 1e-3 * _DEPENDENT else 0.0
-        )
+        trend = Trend(columns)
+        rows, centred = trend.rows(columns), y - y.mean()
+        rest = length(centred - rows @ np.linalg.lstsq(rows, centred, rcond=None)[0])
+        spread = rest / np.sqrt(len(y)) if rest > _CONSTANT * length(y) else 0.0
         if not spread and None in held.values():
             raise ValueError(
                 "values are constant, or the trend explains them exactly: no field is left to fit"
             )
-        _, first, sites = np.unique(x[given] + 0.0, axis=0, return_index=True, return_inverse=True)
-        data = cls(y, trend, x[given[first]], given[first], sites.ravel(), spread)
+        return cls(y, trend, rows, x[given], given, np.arange(len(y)), float(spread))
+
+    def grouped(self, first: Array, sites: Array, held: Mapping[str, float | None]) -> "Data":
+        """Return the data at these sites, given each one's first. With no noise only that stays."""
         if len(first) < 3 and None in (held["nu"], held["length"]):
             raise ValueError(
                 f"points are repeated, and {len(first)} distinct ones cannot show a length or nu"
             )
-        if held["noise"] == 0 and len(first) < len(y):
+        if held["noise"] != 0:
+            return replace(self, sites=sites)
+        allowed = _SAME * self.spread + _CONSTANT * np.abs(self.values)
+        differs = np.abs(self.values - self.values[first][sites]) > allowed
+        differs |= np.abs(self.rows - self.rows[first][sites]).max(axis=1) > _SAME**0.5
+        for index in np.flatnonzero(differs):
             raise ValueError(
-                "points are repeated, which noise=0 cannot explain: average them, or free noise"
+                f"points[{self.given[first[sites[index]]]}] is repeated as "
+                f"points[{self.given[index]}] with another value or covariate, which noise=0 "
+                "cannot explain: average them, or free noise"
             )
-        return data
+        if len(first) <= len(self.trend) + sum(value is None for value in held.values()):
+            raise ValueError(f"points are repeated, and {len(first)} distinct ones are too few")
+        kept = {name: getattr(self, name)[first] for name in ("values", "rows", "points", "given")}
+        return replace(self, sites=sites[first], **kept)
+
+    @property
+    def first(self) -> Array:
+        """The first value at each site."""
+        return np.unique(self.sites, return_index=True)[1]
 
     def site_means(self, values: Array) -> Array:
         """Return the mean at each site."""

@@ -114,9 +114,10 @@ class Evidence:
         squares = whitened @ whitened + len(whitened) * np.log(2 * np.pi)
         return float(-squares / 2 - np.log(self.lower.diagonal()).sum())
 
-    def precisions(self) -> Array:
-        """Return the diagonal of K⁻¹: one over what the others leave of each one's variance."""
-        return np.sum(_lower_solve(self.lower, self.differences.toarray()) ** 2, axis=0)
+    def weight_of(self, more: Array) -> float:
+        """Return tr(K⁻¹ more): a further covariance over what is left of each observation."""
+        whitening = _lower_solve(self.lower, self.differences.toarray())
+        return float(np.sum(whitening @ more * whitening))
 
     def weights(self, misfits: Array) -> tuple[Array, Array]:
         """Return K⁻¹ and Uᵀ K⁻¹ times each row of misfits, by rows."""
@@ -124,14 +125,15 @@ class Evidence:
         solved = _lower_solve(self.lower, whitened, "T")
         return (self.differences.T @ solved).T, solved.T @ self.levels
 
-    def variance(self, own: float, covariances: Array, levels: Array) -> float:
-        """Return what the observations leave of a value's variance.
+    def covariance(self, own: Array, cross: Array, levels: Array) -> Array:
+        """Return what the observations leave of some values' covariance.
 
-        Its own variance and its covariances with them are without the levels. Its difference from
-        the anchors has the same remaining variance, and none of the levels that they have.
+        Their own covariance, and that with the observations, are without the levels. Their
+        differences from the anchors have the same remaining one, and none of the anchors' levels.
         """
-        (weights,), (rest,) = _split_levels(levels[None], self.anchor_levels)
-        shared = covariances - weights @ self.anchor_covariances
-        own += rest @ rest - weights @ (covariances + shared)[self.anchors]
-        explained = _lower_solve(self.lower, self.differences @ shared)
-        return max(float(own - explained @ explained), 0.0)
+        weights, rest = _split_levels(levels, self.anchor_levels)
+        shared = cross - weights @ self.anchor_covariances
+        own = own + rest @ rest.T - weights @ cross[:, self.anchors].T
+        own -= shared[:, self.anchors] @ weights.T
+        explained = _lower_solve(self.lower, self.differences @ shared.T)
+        return (own + own.T) / 2 - explained.T @ explained

@@ -15,11 +15,11 @@ from .._errors import warn_accuracy
 from ..algebra._threads import one_thread
 from ..discrete._points import point_functionals
 from ..discrete._space import Space
-from ._data import Data, trend_columns
-from ._likelihood import JITTER, Covariances, Likelihood
-from ._lost import LostVariance
+from ._data import Data
+from ._likelihood import Covariances, Likelihood
 from ._matern import MaternField
 from ._posterior import Posterior
+from ._prediction import Prediction
 from ._prior import Law
 from ._search import Search
 
@@ -94,8 +94,7 @@ class MaternFit:
     log_likelihood: float
     field: MaternField
     posterior: Posterior
-    _kriged_trend: Array = dataclasses.field(repr=False)
-    _trend_covariance: Array = dataclasses.field(repr=False)
+    _prediction: Prediction = dataclasses.field(repr=False)
 
     def predict(
         self, points: ArrayLike, covariates: ArrayLike | None = None
@@ -103,26 +102,44 @@ class MaternFit:
         """Return the means and standard deviations of the trend plus the field. Collective.
 
         The standard deviations leave out the noise. They include the variance that the mesh loses,
-        and that of the trend's coefficients. Each point costs one load.
+        and that of the trend's coefficients. With `noise=0` an observed place gets its value, and
+        no deviation. Each other place costs one load.
 
         Args:
             points: Points in the mesh, the same on every rank.
             covariates: Their values there, if the fit had any.
         """
-        prior = self.field._prior
-        space, team = prior.discrete.space, prior.discrete.team
-        at = point_functionals(space, points)
-        with team.together():
-            trend = check.reals("covariates", trend_columns(covariates, at.shape[0]))
-            if trend.shape[1] != len(self.coefficients):
-                raise ValueError(
-                    f"covariates must have {len(self.coefficients) - 1} columns, as in the fit"
-                )
-        means = trend @ self.coefficients + team.sum(at @ self.posterior.mean.x.array)
-        unexplained = trend - team.sum(at @ self._kriged_trend.T)
-        variances = self.posterior.variance(points) + LostVariance(space, at)(prior.law)
-        variances += np.sum(unexplained @ self._trend_covariance * unexplained, axis=1)
-        return means, np.sqrt(variances)
+        with one_thread():
+            targets = self._prediction.targets(points, covariates)
+            return self._prediction.moments(targets) if targets else (np.zeros(0), np.zeros(0))
+
+    def sample(
+        self,
+        points: ArrayLike,
+        num_samples: int = 1,
+        *,
+        covariates: ArrayLike | None = None,
+        seed: int | None = None,
+    ) -> Array:
+        """Return joint samples of the trend plus the field at some points. Collective.
+
+        They have the means and standard deviations of `predict`, at the same cost in loads.
+
+        Args:
+            points: Points in the mesh, the same on every rank.
+            num_samples: How many.
+            covariates: Their values at the points, if the fit had any.
+            seed: The same seed gives the same samples on any number of ranks. None draws a new one.
+
+        Returns:
+            An array with a row for each sample and a column for each point, the same on every rank.
+        """
+        with one_thread():
+            count, seed = self.posterior._prior.request(num_samples, seed, size=0)
+            targets = self._prediction.targets(points, covariates)
+            if targets is None:
+                return np.zeros((count, 0))
+            return self._prediction.samples(targets, count, seed)
 
 
 def _ranges(
@@ -137,7 +154,7 @@ def _ranges(
     unit = data.spread or held["sigma"] or held["noise"] or 1.0
     ranges = {
         "nu": _NU,
-        "length": (cell or diameter / space.V.dofmap.index_map.size_global, _LONGEST * diameter),
+        "length": (cell, _LONGEST * diameter),
         "sigma": (_SIGMA[0] * unit, _SIGMA[1] * unit),
         "noise": (_NOISE[0] * unit, _NOISE[1] * unit),
     }
@@ -193,25 +210,26 @@ def fit_matern(
             list(bcs) if isinstance(bcs, Iterable) else bcs,
         )
         data = Data.of(points, values, covariates, V.mesh.geometry.dim, held)
-    team.agree(values=data.values.tobytes(), covariates=data.trend.tobytes(), **held)
+    team.agree(values=data.values.tobytes(), **held)
+    team.agree_closely("covariates", data.rows)
 
     with one_thread():
-        at = point_functionals(space, points)[data.first]
-        lost = LostVariance(space, at)
-        ranges = _ranges(space, data, float(np.median(lost.sizes)), held)
+        at = point_functionals(space, points)[data.given]
         # The operator does not depend on the parameters, so any will do for the offline stage.
         with MaternField(V, nu=1.0, length=1.0, bcs=bcs, periodic=periodic) as any_field:
-            covariances = Covariances(
-                any_field._prior.discrete, at, len(data.sites), ranges, progress
-            )
-            misfits = data.values - team.sum(at @ any_field._prior.mean)[data.sites]
-        likelihood = Likelihood(
-            covariances, lost, data.sites, data.trend, misfits, V.mesh.topology.dim
-        )
+            prior = any_field._prior
+            places = prior.grain.places(at)
+            first, sites = places.distinct()
+            data, at, places = data.grouped(first, sites, held), at[first], places[first]
+            ranges = _ranges(space, data, float(np.median(places.sizes)), held)
+            covariances = Covariances(prior.discrete, at, len(data.sites), ranges, progress)
+            misfits = data.values - team.sum(at @ prior.mean)[data.sites]
+        dim = V.mesh.topology.dim
+        likelihood = Likelihood(covariances, prior.grain.kind, places, data, misfits, dim)
         best, errors, edges = team.on_root(Search(likelihood, ranges, progress).run)
         regression = team.on_root(likelihood.regression, best)
         value = team.on_root(likelihood, best)[0]
-        known = covariances(Law(*best[:3], V.mesh.topology.dim), with_levels=False)
+        known = likelihood.parts(Law(*best[:3], dim))
         del covariances, likelihood
 
         fitted = MaternField(
@@ -223,29 +241,17 @@ def fit_matern(
             periodic=periodic,
             rtol=_RTOL,
         )
-        # Repeated points count as their mean, and what the mesh loses counts as noise.
-        deviations = np.sqrt(
-            (best.noise**2 + JITTER * best.sigma**2) / np.bincount(data.sites)
-            + lost(fitted._prior.law)
-        )
-        rest = data.site_means(data.values - data.trend @ regression.coefficients)
-        posterior = Posterior(fitted._prior, data.points, rest, deviations, known)
-        kriged = np.array(
-            list(posterior._corrections(np.array([data.site_means(x) for x in data.trend.T])))
-        )
+        # The values at a site count as their mean.
+        deviations = best.noise / np.sqrt(np.bincount(data.sites))
+        rest = data.site_means(data.values - data.rows @ regression.coefficients)
+        posterior = Posterior(fitted._prior, data.points[data.first], rest, deviations, known)
+        prediction = Prediction(posterior, places, data, regression)
     for name, side in edges.items():
         warn_accuracy(
             f"{name} ended at {getattr(best, name):.3g}, at the {('lower', 'upper')[side]} edge of "
             f"its range: {_REMEDIES[name][side]}"
         )
-    all_errors = StandardErrors(*errors, np.sqrt(np.diag(regression.covariance)))
-    return MaternFit(
-        *best,
-        regression.coefficients,
-        all_errors,
-        value,
-        fitted,
-        posterior,
-        kriged,
-        regression.covariance,
-    )
+    coefficients = data.trend.for_user(regression.coefficients)
+    of_trend = np.hypot.reduce(data.trend.for_user(regression.spread), axis=1, initial=0.0)
+    all_errors = StandardErrors(*errors, of_trend)
+    return MaternFit(*best, coefficients, all_errors, value, fitted, posterior, prediction)

@@ -13,12 +13,16 @@ from scipy import linalg, sparse
 from .._arrays import Array
 from ..discrete._discretisation import Discretisation
 from ..poles._shared import SharedPoles
-from ._lost import LostVariance
+from ._data import Data
+from ._lost import Lost
+from ._places import Places
 from ._prior import Law
 
 _FIT = 1e-6  # the poles' error in the covariance, over the variance
-JITTER = 4 * _FIT  # of σ² is added to the noise, so that the poles' error cannot make it negative
-_WORKING_COPIES = 6  # of the observations' covariance, beside one for each pole
+_RAISED = 4 * _FIT  # the spectrum is raised by this, so that the poles' error leaves it positive
+_JITTER = 1e-9  # of the largest variance is added at each site, so that none determines another
+_LEAST_NOISE = 1e-12  # of σ²: a smaller variance would be lost in the sum, where points repeat
+_WORKING_COPIES = 12  # of the observations' covariance, beside one for each pole
 _BLOCK = 64  # points at a time
 
 
@@ -105,11 +109,17 @@ class Covariances:
         levels = discrete.team.sum(at @ fields.T)
         self._G[-1] = levels @ levels.T
 
-    def __call__(self, law: Law, with_levels: bool = True) -> Array:
-        """Return the covariance of the field on the mesh, at the points."""
+    @property
+    def levels(self) -> Array:
+        """The covariance of the field's constants on the parts of the mesh, over its amplitude²."""
+        return self._G[-1]
+
+    def __call__(self, law: Law) -> Array:
+        """Return the covariance of the field on the mesh at the points, without the levels."""
         values, sizes = _spectrum(law, self._poles.lam)
-        weights = self._poles.weights(values[None], sizes)[0] * law.power(2)(self._poles.lam[0])
-        return np.tensordot(law.amplitude**2 * np.r_[weights, with_levels], self._G, 1)
+        (weights,) = self._poles.weights((values + _RAISED * sizes)[None], sizes)
+        weights *= law.power(2)(self._poles.lam[0])
+        return np.tensordot(law.amplitude**2 * weights, self._G[:-1], 1)
 
 
 class Regression(NamedTuple):
@@ -117,13 +127,13 @@ class Regression(NamedTuple):
 
     Attributes:
         coefficients: Those of the trend.
-        covariance: Their covariance.
+        spread: A root of their covariance: its product with its transpose.
         squares: The squared norm of the whitened misfits.
         log_determinant: That of the observations' covariance.
     """
 
     coefficients: Array
-    covariance: Array
+    spread: Array
     squares: float
     log_determinant: float
 
@@ -134,30 +144,38 @@ class Likelihood:
     def __init__(
         self,
         covariances: Covariances,
-        lost: LostVariance,
-        sites: Array,
-        trend: Array,
-        values: Array,
+        kind: tuple[str, int],
+        places: Places,
+        data: Data,
+        misfits: Array,
         dim: int,
     ) -> None:
-        """`sites` numbers the observations, alike where their points are the same."""
-        self._covariances, self._lost, self._sites, self._dim = covariances, lost, sites, dim
-        self._columns, self.count = np.c_[trend, values], len(values)
+        """`places` are the sites, and `misfits` the values less the field's mean."""
+        self._covariances, self._kind, self._places, self._dim = covariances, kind, places, dim
+        self._sites, self.count = data.sites, len(misfits)
+        # Large values would lose digits in each factorisation, so most of the trend goes first.
+        self._first_fit = np.linalg.lstsq(data.rows, misfits, rcond=None)[0]
+        self._columns = np.c_[data.rows, misfits - data.rows @ self._first_fit]
+
+    def parts(self, law: Law) -> tuple[Array, Array]:
+        """Return the sites' covariance on the mesh without the levels, and what that lacks."""
+        on_mesh, lost = self._covariances(law), Lost(self._kind, self._places, law).covariance()
+        jitter = _JITTER * on_mesh.diagonal().max() + _LEAST_NOISE * law.sigma**2
+        lost[np.diag_indices_from(lost)] += jitter
+        return on_mesh, lost
 
     def regression(self, parameters: Parameters) -> Regression:
         """Return the generalised least-squares fit of the trend."""
         law, sites = Law(*parameters[:3], self._dim), self._sites
-        at_sites = self._covariances(law)
-        # What the mesh lacks is independent from place to place, but the same at one place.
-        at_sites[np.diag_indices_from(at_sites)] += self._lost(law)
-        K = at_sites[np.ix_(sites, sites)]
-        K[np.diag_indices_from(K)] += parameters.noise**2 + JITTER * law.sigma**2
+        K = np.add(*self.parts(law)) + law.amplitude**2 * self._covariances.levels
+        K = K if len(K) == len(sites) else K[np.ix_(sites, sites)]
+        K[np.diag_indices_from(K)] += parameters.noise**2 + _LEAST_NOISE * law.sigma**2
         lower = linalg.cholesky(K, lower=True, overwrite_a=True, check_finite=False)
         R = np.linalg.qr(linalg.solve_triangular(lower, self._columns, lower=True), mode="r")
         inverse = np.linalg.inv(R[:-1, :-1])
         return Regression(
-            inverse @ R[:-1, -1],
-            inverse @ inverse.T,
+            self._first_fit + inverse @ R[:-1, -1],
+            inverse * np.sign(inverse.diagonal()),
             R[-1, -1] ** 2,
             2 * np.log(lower.diagonal()).sum(),
         )

@@ -1,69 +1,95 @@
-"""The variance of a rough field that lies below the size of the cells.
+"""The part of a Matérn field that lies below the size of the cells, as a field of its own.
 
-At a point x where the basis functions have the values bᵢ, the error of interpolating a field with
-the variogram γ has the variance 2 Σ bᵢ γ(x − xᵢ) − Σ bᵢbⱼ γ(xᵢ − xⱼ). A field on the mesh lacks
-most of that, and it acts like noise.
+Its variance s² has two terms. Between the nodes, where the basis functions have the values bᵢ,
+interpolating a field with the variogram γ leaves an error of variance
+
+    2 Σ bᵢ γ(x − xᵢ) − Σ bᵢbⱼ γ(xᵢ − xⱼ).
+
+At the nodes, the mesh lacks the spectrum beyond some wave number. The correlation is Matérn's, with
+a length that gives close points the true variogram. It varies from place to place, as in Paciorek
+and Schervish (2006), so that the covariance stays positive definite.
+
+The numbers below minimise the Kullback–Leibler distance from the closed-form covariance, on tori of
+each kind of cell, for points at nodes, at random and in clusters.
 """
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
+from scipy.interpolate import CubicSpline
+from scipy.spatial.distance import cdist
 
-from .._arrays import Array
-from ..discrete._space import Space
+from .._arrays import TINY, Array
+from ._places import Places
 from ._prior import Law
 
-# The share that is lacking: the field on the mesh is no interpolant, and is a little rougher. It
-# was fitted to the likelihoods of dense models, on linear triangles.
-_SHARE = 0.75
+# The share of the interpolation's error is a + bν, up to the most, over the root of the degree.
+_SHARE, _SHARE_PER_NU, _MOST_SHARE = 0.3, 1.45, 2.0
+# Half of the shortest wave that the nodes carry, in their spacings, for degrees 1, 2 and above. It
+# grows by this share for each unit of ν up to 1.
+_HALF_WAVES = {"triangle": (0.53, 0.72, 0.87), "tetrahedron": (0.75, 0.82, 0.95)}
+_HALF_WAVES_OF_BOXES, _PER_NU = (0.4, 0.47, 0.58), 0.9
+_LOGS = np.linspace(-60, 3.5, 1200)  # of κr: knots that give a correlation to 1e-7, down to 0
 
 
-def _variogram(distances: Array, law: Law) -> Array:
-    """Return σ² less the Matérn covariance."""
-    x, nu = np.maximum(law.kappa * distances, 1e-300), law.nu
+def _variogram(x: Array, nu: float) -> Array:
+    """Return 1 less the Matérn correlation, at κr = x."""
     with np.errstate(all="ignore"):
-        logs = (
-            (1 - nu) * np.log(2)
-            - special.gammaln(nu)
-            + nu * np.log(x)
-            + np.log(special.kve(nu, x))
-            - x
-        )
-    return law.sigma**2 * np.where(
-        np.isfinite(logs) & (distances > 0), -np.expm1(np.minimum(logs, 0)), 0.0
-    )
+        logs = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(x)
+        logs += np.log(special.kve(nu, x)) - x
+    return np.where(np.isfinite(logs), -np.expm1(np.minimum(logs, 0)), 0.0)
 
 
-class LostVariance:
-    """The cells around some points, the same on every rank.
+def _beyond_the_nodes(kind: tuple[str, int], spacings: Array, law: Law) -> Array:
+    """Return the share of the variance in the waves that are too short for the nodes."""
+    cell, degree = kind
+    half_wave = _HALF_WAVES.get(cell, _HALF_WAVES_OF_BOXES)[min(degree, 3) - 1]
+    if cell in _HALF_WAVES or degree > 1:
+        half_wave *= 1 + _PER_NU * min(law.nu, 1)
+    else:  # the mass matrix of a linear box raises short waves, which from ν = ½ on makes up for it
+        half_wave *= max(1 - 2 * law.nu, 0)
+    ratios = (law.kappa * half_wave * spacings / np.pi) ** 2
+    return special.betainc(law.nu, law.dim / 2, ratios / (1 + ratios))
+
+
+class Lost:
+    """That part for one law, at some places. It is serial.
 
     Attributes:
-        sizes: The largest distance between two nodes of each point's cell.
+        variances: Its variance at each.
     """
 
-    def __init__(self, space: Space, at: sparse.csr_matrix) -> None:
-        """`at` gives the values at the points, by rows. Collective."""
-        at, width = at[:: space.block].tocsr(), space.V.dofmap.list.shape[1]
-        counts = np.diff(at.indptr)
-        rows, places = (
-            np.repeat(np.arange(len(counts)), counts),
-            np.arange(at.nnz) - np.repeat(at.indptr[:-1], counts),
-        )
-        weights, nodes = np.zeros((len(counts), width)), np.zeros((len(counts), width, 3))
-        weights[rows, places] = at.data
-        nodes[rows, places] = space.V.tabulate_dof_coordinates()[at.indices // space.block]
-        self._weights, nodes = space.team.sum(weights), space.team.sum(nodes)
-        nodes = np.where(
-            space.team.sum(np.arange(width) < counts[:, None])[..., None], nodes, nodes[:, :1]
-        )
-        # On a surface the point is taken where the mesh has it.
-        self._to_nodes = np.linalg.norm(nodes - self._weights[:, None] @ nodes, axis=2)
-        self._first, self._second = np.triu_indices(width, 1)
-        self._between = np.linalg.norm(nodes[:, self._first] - nodes[:, self._second], axis=2)
-        self.sizes = self._between.max(axis=1, initial=0.0)
+    def __init__(self, kind: tuple[str, int], places: Places, law: Law) -> None:
+        self._places, self._nu = places, law.nu
+        b, offsets = places.weights, law.kappa * places.offsets
+        i, j = np.triu_indices(b.shape[1], 1)
+        to_nodes = _variogram(np.linalg.norm(offsets, axis=2), law.nu)
+        between = _variogram(np.linalg.norm(offsets[:, i] - offsets[:, j], axis=2), law.nu)
+        error = 2 * np.sum(b * to_nodes, axis=1) - 2 * np.sum(b[:, i] * b[:, j] * between, axis=1)
+        share = min(_SHARE + _SHARE_PER_NU * law.nu, _MOST_SHARE) / kind[1] ** 0.5
+        at_nodes = np.sum(b**2, axis=1) * _beyond_the_nodes(kind, places.spacings, law)
+        lost = -np.expm1(-share * np.maximum(error, 0) - at_nodes)  # it is all lost at the most
+        self.variances = law.sigma**2 * places.freedom * lost
+        reaches = np.minimum(lost ** (0.5 / law.nu) / law.kappa, places.spacings)
+        self._reaches = np.maximum(reaches, places.blurs * places.stretches) / places.stretches
 
-    def __call__(self, law: Law) -> Array:
-        """Return the variance that the mesh lacks at each point."""
-        b = self._weights
-        pairs = b[:, self._first] * b[:, self._second] * _variogram(self._between, law)
-        error = 2 * np.sum(b * _variogram(self._to_nodes, law), axis=1) - 2 * pairs.sum(axis=1)
-        return _SHARE * np.maximum(error, 0.0)
+    def correlation(self, other: "Lost") -> Array:
+        """Return the correlation of each place with each of the other's."""
+        ours, theirs = self._places.positions, other._places.positions
+        squares = (self._reaches[:, None] ** 2 + other._reaches**2) / 2
+        x = cdist(ours, theirs) / np.sqrt(squares)
+        rows, columns = np.nonzero(x < np.exp(_LOGS[-1]))
+        logs = np.maximum(np.log(x[rows, columns] + TINY), _LOGS[0])
+        overlaps = self._reaches[rows] * other._reaches[columns] / squares[rows, columns]
+        matern = CubicSpline(_LOGS, 1 - _variogram(np.exp(_LOGS), self._nu))
+        x[:] = 0
+        x[rows, columns] = overlaps ** (ours.shape[1] / 2) * matern(logs)
+        return x
+
+    def covariance(self, other: "Lost | None" = None) -> Array:
+        """Return the covariance of each place with each of the other's, or with each other."""
+        matrix = self.correlation(other or self)
+        if other is None:
+            np.fill_diagonal(matrix, 1.0)
+        matrix *= np.sqrt(self.variances)[:, None]
+        matrix *= np.sqrt((other or self).variances)
+        return matrix

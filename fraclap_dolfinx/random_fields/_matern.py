@@ -12,7 +12,7 @@ from .. import _checks as check
 from ..algebra._threads import one_thread
 from ..discrete._boundary import boundary_facets
 from ..discrete._loads import Load, LoadAssembler
-from ..discrete._operator import EllipticOperator
+from ..discrete._operator import EllipticOperator, has_changed
 from ..discrete._periodic import Ties, as_shifts
 from ..discrete._space import Space
 from ._metric import Length, Metric
@@ -22,11 +22,19 @@ from ._prior import Law, Prior
 from ._robin import robin_coefficient
 
 
+def _kept(length: Any) -> Any:
+    """Return lengths whose plain numbers no later change of the user's can reach."""
+    if isinstance(length, list | tuple):
+        return [_kept(entry) for entry in length]
+    return length.copy() if isinstance(length, np.ndarray) else length
+
+
 class MaternField:
     """A Gaussian field that solves (κ² − Δ)^((ν + d/2)/2) u = white noise, with κ = √(2ν)/length.
 
     It is scaled to have the variance σ² far from any boundary, wherever the lengths vary slowly.
-    The constructor and every method are collective.
+    The constructor and every method are collective. A change to a `Function` or a `Constant` in
+    `length` or in `bcs` is taken up at the next call.
 
     Args:
         V: A continuous Lagrange space. The components of a vector are independent fields.
@@ -68,22 +76,44 @@ class MaternField:
             sigma = check.real("sigma", sigma, minimum=0)
             boundary = check.choice("boundary", boundary, ["natural", "robin"])
         space.team.agree(nu=nu, sigma=sigma, boundary=boundary, rtol=rtol)
-        with one_thread():
-            metric, shifts = Metric(space, length), as_shifts(space, periodic)
-            law = Law(nu, metric.length, sigma, V.mesh.topology.dim)
-            robin, facets = 0.0, None
-            if boundary == "robin":
-                robin = law.kappa * space.team.on_root(robin_coefficient, nu, law.dim)
-                joined = Ties(space, shifts).facets if len(shifts) else np.zeros(0)
-                facets = np.setdiff1d(boundary_facets(V.mesh), joined).astype(np.int32)
-            noise, a = WhiteNoise(space, metric.density), metric.stiffness(robin, facets)
-            A = EllipticOperator(
-                V, bcs, a=a, m=noise.mass_form, periodic=shifts, petsc_options=petsc_options
-            )
-        self._prior = Prior(A, noise, law, rtol)
+        self._space, self._rtol, self._boundary = space, rtol, boundary
+        self._law, self._shifts = (nu, sigma), as_shifts(space, periodic)
+        self._length = _kept(length)
+        self._bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        self._options = dict(petsc_options) if isinstance(petsc_options, Mapping) else petsc_options
+        self._prior = self._new_prior()
         # A load is integrated over the true domain, whatever the weight in the operator's mass.
         plain = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
         self._assemble = LoadAssembler(space, self._prior.discrete.compiler, plain)
+
+    def _new_prior(self) -> Prior:
+        space, (nu, sigma), shifts = self._space, self._law, self._shifts
+        with one_thread():
+            metric = Metric(space, self._length)
+            law = Law(nu, metric.length, sigma, space.mesh.topology.dim)
+            robin, facets = 0.0, None
+            if self._boundary == "robin":
+                robin = law.kappa * space.team.on_root(robin_coefficient, nu, law.dim)
+                joined = Ties(space, shifts).facets if len(shifts) else np.zeros(0)
+                facets = np.setdiff1d(boundary_facets(space.mesh), joined).astype(np.int32)
+            noise, a = WhiteNoise(space, metric.density), metric.stiffness(robin, facets)
+            A = EllipticOperator(
+                space.V,
+                self._bcs,
+                a=a,
+                m=noise.mass_form,
+                periodic=shifts,
+                petsc_options=self._options,
+            )
+        return Prior(A, metric, noise, law, self._rtol)
+
+    def _current(self) -> Prior:
+        """Return the prior, made afresh if the lengths or the Dirichlet values have changed."""
+        if has_changed(self._prior.A):
+            self._space.geometry.check()
+            self._prior.release()  # it stays open, since a posterior may hold it
+            self._prior = self._new_prior()
+        return self._prior
 
     def sample(self, num_samples: int = 1, *, seed: int | None = None) -> list[fem.Function]:
         """Return samples.
@@ -92,16 +122,18 @@ class MaternField:
             num_samples: How many. The first ones do not depend on it, to within `rtol`.
             seed: The same seed gives the same fields on any number of ranks. None draws a new one.
         """
-        request, space = self._prior.request(num_samples, seed), self._prior.discrete.space
+        prior = self._current()
+        request = prior.request(num_samples, seed)
         with one_thread():
-            return [space.function(field) for field in self._prior.samples(*request)]
+            return [self._space.function(field) for field in prior.samples(*request)]
 
     def covariance(self, f: Load) -> fem.Function:
         """Return ∫ cov(·, y) f(y) dy. For a `point_load` it is the covariance with that point."""
+        prior = self._current()
         with one_thread():
             b = self._assemble("f", f)
-            (field,) = self._prior.covariances(1, lambda _: b)
-        return self._prior.discrete.space.function(field)
+            (field,) = prior.covariances(1, lambda _: b)
+        return self._space.function(field)
 
     def condition(
         self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0
@@ -118,7 +150,7 @@ class MaternField:
             ValueError: If, without noise, the values contradict one another.
         """
         with one_thread():
-            return Posterior(self._prior, points, values, noise)
+            return Posterior(self._current(), points, values, noise)
 
     def close(self) -> None:
         """Free the matrices and factors. Samples and a posterior's mean stay usable."""

@@ -99,6 +99,20 @@ class Metric:
         self.density = cells.function(cells.with_ghosts(mean * volumes / stretched))
         self._tensor = H / fem.Constant(msh, self.length**2)
 
+    def cell_tensors(self) -> Array | None:
+        """Return the mean of H on each owned cell, or None if the length is one number."""
+        if self.density is None:
+            return None
+        cells = Space(fem.functionspace(self._space.mesh, ("DG", 0, self._tensor.ufl_shape)))
+        product = ufl.inner(ufl.TrialFunction(cells.V), ufl.TestFunction(cells.V))
+        mass = product * ufl.dx(degree=_DEGREE)
+        integrate = LoadAssembler(cells, Compiler(cells, None, None), mass)
+        means = integrate("length", self._tensor) / integrate(
+            "length", np.ones(cells.V.value_shape)
+        )
+        rows = cells.V.dofmap.list[: len(means) // cells.block, 0]
+        return means.reshape(-1, *cells.V.value_shape)[rows]
+
     def stiffness(self, robin: float, facets: Array | None) -> ufl.Form | None:
         """Return the form a, with ∂u/∂n + robin · u = 0 on some facets, or None for the default."""
         if self.density is None and facets is None:

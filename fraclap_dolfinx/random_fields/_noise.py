@@ -18,7 +18,7 @@ def _square_root(matrices: Array) -> Array:
     return vectors * np.sqrt(values)[..., None, :] @ np.swapaxes(vectors, -1, -2)
 
 
-def _volume_factors(space: Space, points: Array) -> Array:
+def volume_factors(space: Space, points: Array) -> Array:
     """Return |det J| at reference points, with a row per owned cell."""
     geometry = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
     gradients = geometry.tabulate(1, points)[1:, :, :, 0]
@@ -55,13 +55,13 @@ class WhiteNoise:
         element = space.V.element.basix_element
         dx, self._scale = ufl.dx(space.mesh), np.ones((cells, 1, 1))
         if space.geometry.is_affine:
-            self._scale = np.sqrt(_volume_factors(space, element.points[:1]))[:, :, None]
+            self._scale = np.sqrt(volume_factors(space, element.points[:1]))[:, :, None]
             self._roots = _square_root(reference_mass(space))
         else:
             degree = 2 * element.degree + space.mesh.topology.dim * space.geometry.degree - 1
             points, weights, basis = reference_basis(space, degree)
             products = np.einsum("q,qi,qj->qij", weights, basis, basis)
-            self._roots = _square_root(np.tensordot(_volume_factors(space, points), products, 1))
+            self._roots = _square_root(np.tensordot(volume_factors(space, points), products, 1))
             rule = {"quadrature_rule": "custom", "quadrature_points": points}
             dx = dx(metadata={**rule, "quadrature_weights": weights})
         product = ufl.inner(ufl.TrialFunction(space.V), ufl.TestFunction(space.V))

@@ -8,16 +8,21 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from .. import _checks as check
-from .._arrays import Array
-from .._errors import TooLargeError, warn_accuracy
+from .._arrays import TINY, Array
+from .._errors import StaleWarning, TooLargeError, warn, warn_accuracy
 from ..algebra._threads import one_thread
+from ..discrete._discretisation import Discretisation
+from ..discrete._operator import has_changed
 from ..discrete._points import as_points, point_functionals
 from ._evidence import DETERMINED, Evidence
-from ._lost import LostVariance
+from ._lost import Lost
+from ._places import Places
 from ._prior import Prior
 
 MAX_OBSERVATIONS = 10_000  # each costs a load, and their dense covariance then takes 0.8 GB
 _MOST_LOST = 0.2  # of an observation's variance: error bars are then a tenth too small
+_BLOCK = 256  # points whose covariances are held at a time
+_WORKING_COPIES = 8  # of the observations' covariance
 _LOUDEST = 1e100  # noise beyond this would overflow in its square, and says as little
 
 
@@ -54,9 +59,9 @@ class Posterior:
         points: ArrayLike,
         values: ArrayLike,
         noise: ArrayLike,
-        known: Array | None = None,
+        known: tuple[Array, Array] | None = None,
     ) -> None:
-        """Not for users. A fit knows the covariance, and has allowed for the lost variance."""
+        """Not for users. A fit knows the covariance on the mesh, and that of what it loses."""
         self._prior, self._space, team = prior, prior.discrete.space, prior.discrete.team
         with team.together():
             observed, noise, given = self._checked(points, values, noise)
@@ -64,41 +69,87 @@ class Posterior:
         at = point_functionals(self._space, points)
         self._at = at[given]
         self._observed, self._noise, count = observed[given], noise[given], len(given)
-        team.check_memory(4 * count**2, f"{count:,} observations", "thin them")
-        covariance = known
-        if covariance is None:
-            columns = team.sum([self._at @ field for field in self._columns(self._at)])
-            covariance = columns.reshape(count, count)
-        misfits = self._observed - team.sum(self._at @ prior.mean)
-        levels = team.sum(self._at @ prior.levels.T)
+        team.check_memory(_WORKING_COPIES * count**2, f"{count:,} observations", "thin them")
+        if known is None:
+            covariance, _, levels = self._covariances(self._at)
+            self._lost = None
+        else:
+            covariance, levels = known[0] + known[1], team.sum(self._at @ prior.levels.T)
+            self._lost = known[1]
+        self._misfits = self._observed - team.sum(self._at @ prior.mean)
         self._noise_order = team.on_root(_noise_order, covariance, self._noise, levels)
         self._evidence = team.on_root(
             Evidence.of,
             (covariance + covariance.T) / 2,
             self._noise,
             levels,
-            misfits,
+            self._misfits,
             given // self._space.block,
         )
-        self.log_likelihood: float = team.on_root(self._evidence.log_density, misfits)
-        (change,) = self._corrections(misfits[None])
+        self.log_likelihood: float = team.on_root(self._evidence.log_density, self._misfits)
+        (change,) = self._corrections(self._misfits[None])
         self.mean: fem.Function = self._space.function(prior.mean + change)
-        if known is None and count:
-            self._warn_of_lost_variance(LostVariance(self._space, at), given // self._space.block)
+        self._places = None
+        if self._space.V.element.basix_element.interpolation_is_identity:  # else it has no nodes
+            self._places = prior.grain.places(at)[given // self._space.block]
+        if known is None and self._places:
+            self._judge_observations(self._places, given % self._space.block)
 
-    def _warn_of_lost_variance(self, lost: LostVariance, which: Array) -> None:
-        """It matters beside the variance that the other observations leave of each one."""
-        law, team = self._prior.law, self._space.team
-        share = float(np.mean(lost(law)[which] * team.on_root(self._evidence.precisions)))
-        if team.any(share > _MOST_LOST):
-            size = float(np.median(lost.sizes))
-            rate = 2 * min(law.nu, self._space.V.element.basix_element.degree + 1)
-            warn_accuracy(
-                f"cells of size {size:.2g} lose variance that is {share:.0%} of what the "
-                "observations leave, so the variances are too small and the log-likelihood "
-                f"is off. Cells of size {size * (_MOST_LOST / 2 / share) ** (1 / rate):.2g} "
-                "would do, and fit_matern allows for the loss"
+    def _in_use(self) -> Discretisation:
+        """Return the discretisation as a user's call starts, and warn if it is stale."""
+        if has_changed(self._prior.A):
+            warn(
+                "the field's length or Dirichlet values have changed, and this call uses the old "
+                "ones: condition or fit it again",
+                StaleWarning,
             )
+        return self._prior.discrete
+
+    def _warn_of_loss(self, share: float, size: float, what: str, remedy: str) -> None:
+        if self._space.team.any(share > _MOST_LOST):
+            rate = 2 * min(self._prior.law.nu, self._space.V.element.basix_element.degree + 1)
+            warn_accuracy(
+                f"cells of size {size:.2g} lose variance that is {share:.0%} of {what}. Cells of "
+                f"size {size * (_MOST_LOST / 2 / share) ** (1 / rate):.2g} would do, and {remedy}"
+            )
+
+    def _judge_observations(self, places: Places, components: Array) -> None:
+        """The loss matters beside the variance that the other observations leave of each one."""
+        first, numbers = places.distinct()
+        lost = Lost(self._prior.grain.kind, places[first], self._prior.law).covariance()
+        lost = lost[np.ix_(numbers, numbers)] * (components == components[:, None])
+        count = len(np.unique(numbers * self._space.block + components))
+        self._warn_of_loss(
+            self._space.team.on_root(self._evidence.weight_of, lost) / count,
+            float(np.median(places.sizes)),
+            "what the observations leave, so the variances are too small and the log-likelihood "
+            "is off",
+            "fit_matern allows for the loss",
+        )
+
+    def _judge_variances(self, at: sparse.csr_matrix, variances: Array) -> None:
+        """The loss matters at a point as far as the nearest observation does not share it."""
+        if self._places is None or not len(variances):
+            return
+        grain, law = self._prior.grain, self._prior.law
+        places = grain.places(at)
+        lost = Lost(grain.kind, places, law)
+        left = lost.variances.copy()
+        if self._places:
+            seen = Lost(grain.kind, self._places, law)
+            for start in range(0, len(places), _BLOCK):
+                part = slice(start, start + _BLOCK)
+                shared = Lost(grain.kind, places[part], law).correlation(seen).max(axis=1)
+                left[part] *= 1 - shared**2
+            left[places.among(self._places) >= 0] = 0
+        whole = left + variances.reshape(len(left), -1).max(axis=1) + DETERMINED * law.sigma**2
+        worst = int(np.argmax(left / (whole + TINY)))
+        self._warn_of_loss(
+            float(left[worst] / (whole[worst] + TINY)),
+            float(places.sizes[worst]),
+            f"the whole at points[{worst}], and the result lacks it",
+            "a fit's predict allows for the loss",
+        )
 
     def _checked(
         self, points: ArrayLike, values: ArrayLike, noise: ArrayLike
@@ -137,6 +188,15 @@ class Posterior:
             count, lambda i: accumulate(at[i].toarray()[0]), with_levels=False
         )
 
+    def _covariances(self, at: sparse.csr_matrix) -> tuple[Array, Array, Array]:
+        """Return some points' covariance and that with the observations, and their levels apart."""
+        team, count = self._space.team, at.shape[0]
+        both = at if at is self._at else sparse.vstack([at, self._at], format="csr")
+        rows = team.sum([both @ field for field in self._columns(at)])
+        rows = rows.reshape(count, both.shape[0])
+        cross = rows if at is self._at else rows[:, count:]
+        return rows[:, :count], cross, team.sum(at @ self._prior.levels.T)
+
     def _corrections(self, misfits: Array) -> Iterator[Array]:
         """Yield the field that kriging makes of each row of misfits at the points."""
         weights, of_levels = self._space.team.on_root(self._evidence.weights, misfits)
@@ -148,24 +208,35 @@ class Posterior:
             yield field + amounts @ self._prior.levels
 
     def sample(self, num_samples: int = 1, *, seed: int | None = None) -> list[fem.Function]:
-        """Return samples: each is one of the prior, corrected by kriging (Matheron's rule)."""
+        """Return samples: each is one of the prior, corrected by kriging (Matheron's rule).
+
+        They lack the variance that the cells lose, which `MaternFit.sample` has.
+        """
+        team = self._in_use().team
         count, seed = self._prior.request(num_samples, seed)
         with one_thread():
             samples = [self._space.function(field) for field in self._prior.samples(count, seed)]
             errors, order = np.zeros((count, len(self._noise))), self._noise_order
             errors[:, order] = np.random.default_rng([seed, 1]).normal(size=(count, len(order)))
-            seen = self._space.team.sum([self._at @ u.x.array for u in samples])
-            misfits = self._observed - self._noise * errors - seen.reshape(errors.shape)
+            errors *= self._noise
+            if self._lost is not None:
+                normals = np.random.default_rng([seed, 3]).normal(size=errors.shape)
+                errors += normals @ team.on_root(np.linalg.cholesky, self._lost).T
+            seen = team.sum([self._at @ u.x.array for u in samples])
+            misfits = self._observed - errors - seen.reshape(errors.shape)
             for u, change in zip(samples, self._corrections(misfits), strict=True):
                 u.x.array[:] += change
         return samples
 
     def variance(self, points: ArrayLike) -> Array:
-        """Return the field's variance at some points, without the noise. Each costs one load."""
-        at, variances = point_functionals(self._prior.discrete.space, points), []
+        """Return the variance of the field on the mesh at some points, without the noise.
+
+        Each point costs one load. It warns where the cells lose over a fifth of the variance.
+        """
+        at, variances = point_functionals(self._in_use().space, points), []
         with one_thread():
-            levels = self._space.team.sum(at @ self._prior.levels.T)
-            for index, field in enumerate(self._columns(at)):
-                products = self._space.team.sum(np.r_[at[index] @ field, self._at @ field])
-                variances.append(self._evidence.variance(products[0], products[1:], levels[index]))
+            for start in range(0, at.shape[0], _BLOCK):
+                left = self._evidence.covariance(*self._covariances(at[start : start + _BLOCK]))
+                variances += np.maximum(left.diagonal(), 0).tolist()
+            self._judge_variances(at, np.array(variances))
         return np.reshape(variances, (-1, *self._space.V.value_shape))

@@ -18,7 +18,9 @@ from ..offline._krylov import KRYLOV
 from ..offline._verdict import Verdict
 from ..poles._fixed import FixedPoles
 from ..scalar._functions import Matern
+from ._metric import Metric
 from ._noise import WhiteNoise
+from ._places import Grain
 
 _FACTORS_PAY = 8  # samples; for fewer, making the factors costs more than they save
 
@@ -52,8 +54,10 @@ class Law(NamedTuple):
 class Prior:
     """Works on fields as arrays, and prepares each operator when first needed. Collective."""
 
-    def __init__(self, A: EllipticOperator, noise: WhiteNoise, law: Law, rtol: float) -> None:
-        self.A, self._noise, self.law, self._rtol = A, noise, law, rtol
+    def __init__(
+        self, A: EllipticOperator, metric: Metric, noise: WhiteNoise, law: Law, rtol: float
+    ) -> None:
+        self.A, self._metric, self._noise, self.law, self._rtol = A, metric, noise, law, rtol
         self._poles: dict[tuple[int, bool | None], FixedPoles] = {}
         self._drawn = 0
 
@@ -61,6 +65,11 @@ class Prior:
     def discrete(self) -> Discretisation:
         """The operator's discretisation, while that is open."""
         return discretisation_of(self.A)
+
+    @cached_property
+    def grain(self) -> Grain:
+        """How fine the mesh is. The user's lengths must not have changed when it is first read."""
+        return Grain(self.discrete.dofs, self._metric)
 
     @property
     def mean(self) -> Array:
@@ -70,15 +79,18 @@ class Prior:
             return np.zeros(dofs.space.size)
         return np.where(dofs.boundary, dofs.boundary, lifting.norm * lifting.field)
 
-    def request(self, num_samples: object, seed: object) -> tuple[int, int]:
-        """Return a user's number of samples, and the seed or a fresh one."""
+    def request(
+        self, num_samples: object, seed: object, size: int | None = None
+    ) -> tuple[int, int]:
+        """Return a user's number of samples, by default of whole fields, and their seed."""
         space = self.discrete.space
         with space.team.together():
             count = check.count("num_samples", num_samples, minimum=0)
             given = None if seed is None else check.count("seed", seed, minimum=0)
         space.team.agree(num_samples=count, seed=given)
         way_round = "draw them in batches, each with its own seed"
-        space.team.check_memory(count * space.largest_size, f"{count:,} samples", way_round)
+        size = space.largest_size if size is None else size
+        space.team.check_memory(count * size, f"{count:,} samples", way_round)
         return count, space.team.comm.bcast(secrets.randbits(128)) if given is None else given
 
     def _apply(
@@ -87,10 +99,14 @@ class Prior:
         factorise: bool | None,
         count: int,
         load: Callable[[int], Array],
-        on_kernel: float | None = None,
+        with_levels: bool = True,
         is_linear: bool = False,
     ) -> Iterator[Array]:
-        """Yield the fields of a power of the root, for `count` free vectors made on demand."""
+        """Yield the fields of a power of the root, for `count` free vectors made on demand.
+
+        The kernel is exactly the constants, since the form is our own. So a load's part in it is
+        carried over by itself, and no bound has to allow for a leak from it.
+        """
         problem, worst = self.discrete.problem, Verdict()
         if (times, factorise) not in self._poles:
             poles = FixedPoles(problem, self.law.power(times), self._rtol, factorise)
@@ -98,16 +114,18 @@ class Prior:
         poles, amplitude = self._poles[times, factorise], self.law.amplitude**times
         for block in poles.blocks(count):
             loads = [problem.load(amplitude * load(index)) for index in block]
-            results = poles.apply(loads, on_kernel=on_kernel, is_linear=is_linear)
+            results = poles.apply(loads, on_kernel=0.0, is_linear=is_linear)
             # A column of the covariance or a correction matters only beside the largest one. Levels
             # that the caller adds by itself still belong to it.
-            levels = [b.scale * length(b.kernel) * (on_kernel == 0) for b in loads]
+            levels = [b.scale * length(b.kernel) for b in loads]
             largest = float(np.hypot([result.norm for result in results], levels).max())
             for result in results:
                 worst = worst.or_worse(Verdict.of(result.parts, largest, result.scale))
             if block.stop == count:
                 worst.warn_if_missed(self._rtol)
-            yield from (self.discrete.field(result.vector, result.scale) for result in results)
+            for b, result in zip(loads, results, strict=True):
+                level = b.kernel @ problem.kernel.rows if with_levels else 0.0
+                yield self.discrete.field(result.vector + level, result.scale)
 
     def samples(self, count: int, seed: int) -> Iterator[Array]:
         """Yield samples."""
@@ -131,8 +149,8 @@ class Prior:
         self, count: int, load: Callable[[int], Array], *, with_levels: bool = True
     ) -> Iterator[Array]:
         """Yield the covariance applied to each of some loads, given on the owned dofs."""
-        restrict, on_kernel = self.discrete.dofs.restrict, None if with_levels else 0.0
-        return self._apply(2, None, count, lambda i: restrict(load(i)), on_kernel, is_linear=True)
+        restrict = self.discrete.dofs.restrict
+        return self._apply(2, None, count, lambda i: restrict(load(i)), with_levels, is_linear=True)
 
     @cached_property
     def levels(self) -> Array:
@@ -144,9 +162,12 @@ class Prior:
         fields = [discrete.field(z, self.law.amplitude) for z in discrete.problem.kernel.rows]
         return np.reshape(fields, (len(fields), discrete.space.size))
 
+    def release(self) -> None:
+        """Free the factors, which a later use makes again."""
+        while self._poles:
+            self._poles.popitem()[1].destroy()
+
     def close(self) -> None:
         """Free the factors and the operator."""
-        for poles in self._poles.values():
-            poles.destroy()
-        self._poles.clear()
+        self.release()
         self.A.close()

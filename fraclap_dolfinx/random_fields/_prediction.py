@@ -1,0 +1,139 @@
+"""What a fit knows of the trend plus the whole field, at any points.
+
+The whole field is the one on the mesh plus the part that the cells lose. At an observed place it is
+the data less their noise, so nothing but that noise is left to be kriged there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .. import _checks as check
+from .._arrays import Array
+from .._errors import TooLargeError
+from ..discrete._points import point_functionals
+from ._data import Data, trend_columns
+from ._likelihood import Regression
+from ._lost import Lost
+from ._places import Places
+from ._posterior import MAX_OBSERVATIONS, Posterior
+
+_BLOCK = 256  # places whose covariance is formed at a time, where only its diagonal is wanted
+_WORKING_COPIES = 5  # of the covariance of all places, in finding its root
+
+
+class Targets(NamedTuple):
+    """A user's points: each one's place and row of the trend, and the distinct places."""
+
+    numbers: Array
+    trend: Array
+    at: sparse.csr_matrix
+    places: Places
+
+
+class _Kriged(NamedTuple):
+    """What kriging makes of the data and of the trend's columns, and its error's covariance."""
+
+    values: Array
+    trend: Array
+    covariance: Array
+
+
+def _root(covariance: Array) -> Array:
+    """Return the symmetric root, which changes little with round-off. Zero rows stay zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return root * (covariance.diagonal() > 0)
+
+
+class Prediction:
+    """Universal kriging with a fit's posterior. Every method is collective."""
+
+    def __init__(
+        self, posterior: Posterior, sites: Places, data: Data, regression: Regression
+    ) -> None:
+        self._posterior, self._prior, self._sites = posterior, posterior._prior, sites
+        self._trend, self._regression = data.trend, regression
+        self._lost = Lost(self._prior.grain.kind, sites, self._prior.law)
+        trend = [data.site_means(column) for column in data.rows.T]
+        self._seen = np.array([posterior._observed, *trend])
+        misfits = np.array([posterior._misfits, *trend])
+        self._weights = posterior._space.team.on_root(posterior._evidence.weights, misfits)
+
+    def targets(self, points: ArrayLike, covariates: ArrayLike | None) -> Targets | None:
+        """Return a user's points, or None if there are none."""
+        space = self._posterior._in_use().space
+        at = point_functionals(space, points)
+        with space.team.together():
+            columns = check.reals("covariates", trend_columns(covariates, at.shape[0]))
+            if columns.shape[1] != len(self._trend):
+                raise ValueError(
+                    f"covariates must have {len(self._trend) - 1} columns, as in the fit"
+                )
+        space.team.agree(covariates=columns.tobytes())
+        if not len(columns):
+            return None
+        places = self._prior.grain.places(at)
+        first, numbers = places.distinct()
+        return Targets(numbers, self._trend.rows(columns), at[first], places[first])
+
+    def _kriged(self, at: sparse.csr_matrix, places: Places) -> _Kriged:
+        posterior, prior, team = self._posterior, self._prior, self._posterior._space.team
+        sites, count = places.among(self._sites), len(places)
+        new, old = np.flatnonzero(sites < 0), np.flatnonzero(sites >= 0)
+        own, cross = np.zeros((count, count)), np.zeros((count, len(self._sites)))
+        levels, known = np.zeros((count, len(prior.levels))), np.zeros((count, len(self._seen)))
+
+        noise = posterior._noise[sites[old]] ** 2
+        own[old, old], cross[old, sites[old]] = noise, -noise
+        known[old] = self._seen.T[sites[old]]
+        if len(new):
+            lost = Lost(prior.grain.kind, places[new], prior.law)
+            on_mesh, with_sites, levels[new] = posterior._covariances(at[new])
+            own[np.ix_(new, new)] = on_mesh + lost.covariance()
+            cross[new] = with_sites + lost.covariance(self._lost)
+            known[new, 0] = team.sum(at[new] @ prior.mean)
+
+        weights, of_levels = self._weights
+        kriged = known + cross @ weights.T + levels @ of_levels.T
+        covariance = posterior._evidence.covariance(own, cross, levels)
+        return _Kriged(kriged[:, 0], kriged[:, 1:], covariance)
+
+    def _with_trend(self, targets: Targets, values: Array, trend: Array) -> tuple[Array, Array]:
+        """Return the means, and each one's change with independent errors of the coefficients."""
+        means = targets.trend @ self._regression.coefficients + values[targets.numbers]
+        return means, (targets.trend - trend[targets.numbers]) @ self._regression.spread
+
+    def moments(self, targets: Targets) -> tuple[Array, Array]:
+        """Return the means and the standard deviations."""
+        parts = []
+        for start in range(0, len(targets.places), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            kriged = self._kriged(targets.at[block], targets.places[block])
+            parts.append((kriged.values, kriged.trend, kriged.covariance.diagonal().copy()))
+        values, trend, variances = map(np.concatenate, zip(*parts, strict=True))
+        means, spread = self._with_trend(targets, values, trend)
+        variances = np.maximum(variances, 0)[targets.numbers] + np.sum(spread**2, axis=1)
+        return self._posterior._space.team.comm.bcast((means, np.sqrt(variances)))
+
+    def samples(self, targets: Targets, count: int, seed: int) -> Array:
+        """Return joint samples, by rows."""
+        team, size = self._posterior._space.team, len(targets.places)
+        if size > MAX_OBSERVATIONS:
+            raise TooLargeError(
+                f"points has {size:,} places, over the limit of {MAX_OBSERVATIONS:,} for a joint "
+                "sample: thin them"
+            )
+        doubles = _WORKING_COPIES * size**2 + 3 * count * len(targets.numbers)
+        team.check_memory(doubles, f"{count:,} samples at {size:,} places", "ask for fewer")
+        kriged = self._kriged(targets.at, targets.places)
+        means, spread = self._with_trend(targets, kriged.values, kriged.trend)
+
+        def draw() -> Array:
+            normals = np.random.default_rng([seed, 2]).normal(size=(count, size + spread.shape[1]))
+            field = normals[:, :size] @ _root(kriged.covariance)
+            return means + field[:, targets.numbers] + normals[:, size:] @ spread.T
+
+        return team.on_root(draw)
