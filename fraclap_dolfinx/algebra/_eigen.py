@@ -1,12 +1,14 @@
 """One extremal eigenpair from SLEPc."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from .._arrays import Array
 from .._errors import ConvergenceError
+from ._failures import cause_of
 from ._options import Options, Settings
 from ._pencil import Pencil
 
@@ -14,18 +16,23 @@ Inverse = Callable[[Array], Array]
 
 
 class _Shell:
-    """Lets SLEPc use one of our solvers as its preconditioner or its inverse."""
+    """Lets SLEPc use one of our solvers as its preconditioner or its inverse.
 
-    def __init__(self, inverse: Inverse) -> None:
-        self._inverse = inverse
+    An exception would leave SLEPc half-way, unable to free its objects. So it is kept for later,
+    and SLEPc is told to stop.
+    """
+
+    def __init__(self, eps: SLEPc.EPS, inverse: Inverse) -> None:
+        self._eps, self._inverse = eps, inverse
         self.failure: BaseException | None = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
-            y.array[:] = self._inverse(x.array_r.copy())
-        except BaseException as error:  # an interrupt must not pass for a failure of SLEPc
+            y.array[:] = x.array_r if self.failure else self._inverse(x.array_r.copy())
+        except BaseException as error:
             self.failure = error
-            raise
+            self._eps.setTolerances(max_it=1)
+            x.copy(y)
 
 
 def eigenpair(
@@ -45,7 +52,7 @@ def eigenpair(
     """
     eps = SLEPc.EPS().create(pencil.team.comm)
     vectors = [matrices[0].createVecRight() for _ in range(1 + len(deflated))]
-    shell = _Shell(inverse or (lambda x: x))
+    shell = _Shell(eps, inverse or (lambda x: x))
     try:
         for vector, values in zip(vectors, [start, *deflated], strict=True):
             vector.array[:] = values
@@ -63,16 +70,18 @@ def eigenpair(
                 ksp.getPC().setType("python")
                 ksp.getPC().setPythonContext(shell)
             eps.solve()
-        if eps.getConverged() < 1:
+        is_found = eps.getConverged() > 0 and not shell.failure
+        value = eps.getEigenpair(0, vectors[0]).real if is_found else 0.0  # this too may solve
+        if shell.failure:
+            raise shell.failure
+        if not is_found:
             raise ConvergenceError(
                 f"the eigensolver did not find {what} in {eps.getIterationNumber()} iterations"
             )
-        value = eps.getEigenpair(0, vectors[0]).real
         return float(value), vectors[0].array.copy()
     except (PETSc.Error, SystemError) as error:  # slepc4py wraps some of the one in the other
-        raise shell.failure or ConvergenceError(
-            f"the eigensolver failed to find {what}: {error.__cause__ or error}"
-        ) from None
+        raise shell.failure or cause_of(f"the eigensolver failed to find {what}", error) from None
     finally:
         for thing in (eps, *vectors):
-            thing.destroy()
+            with suppress(PETSc.Error, SystemError):  # after an interrupt on the way into the shell
+                thing.destroy()

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
+from ..algebra._failures import cause_of
 from ..algebra._options import Options
-from ._krylov import KRYLOV, failure, jacobian_matrix, reason_name, set_preconditioner
+from ._krylov import KRYLOV, jacobian_matrix, reason_name, set_preconditioner
 from ._stepping import Scale
 from ._system import System
 
@@ -112,7 +113,7 @@ class Implicit:
             with self._options.active(self._settings):
                 ts.step()
         except PETSc.Error as error:
-            raise failure(f"the implicit step failed at t = {time:.9g}", error) from None
+            raise cause_of(f"the implicit step failed at t = {time:.9g}", error) from None
         following = float(ts.getTimeStep())
         if ts.getConvergedReason() >= 0 and self._system.is_finite(self._x.array_r):
             self.state = np.array(self._x.array_r)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from .._arrays import Array
-from .._errors import ConvergenceError
 from ..algebra._options import Settings
 from ..poles._shell import Shell, ShellMatrix
 from ._system import System
@@ -37,11 +36,3 @@ def reason_name(kind: type, reason: int) -> str:
     """Return PETSc's name for a solver's reason."""
     names = (name for name, value in vars(kind.ConvergedReason).items() if value == reason)  # type: ignore[attr-defined]
     return next(names, str(reason))
-
-
-def failure(what: str, error: PETSc.Error) -> BaseException:
-    """Return what to raise for PETSc's error, which wraps any exception of our callbacks."""
-    cause: BaseException = error
-    while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
-        cause = cause.__cause__
-    return ConvergenceError(f"{what}: {error}") if isinstance(cause, PETSc.Error) else cause

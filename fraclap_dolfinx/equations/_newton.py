@@ -12,8 +12,9 @@ import numpy as np
 
 from .._arrays import EPS, Array, length
 from .._errors import ConvergenceError, warn_accuracy
+from ..algebra._failures import cause_of
 from ..algebra._options import Options
-from ._krylov import KRYLOV, failure, jacobian_matrix, reason_name, set_preconditioner
+from ._krylov import KRYLOV, jacobian_matrix, reason_name, set_preconditioner
 from ._system import JACOBIAN_RTOL, System
 
 _SETTINGS = {
@@ -155,7 +156,7 @@ def newton(system: System, rtol: float, bounds: Array | None, options: Options) 
             _run(snes, system, judge, bounds)
         reason, steps, linear = snes.getConvergedReason(), snes.its, snes.getLinearSolveIterations()
     except PETSc.Error as error:
-        raise failure("Newton's method failed", error) from None
+        raise cause_of("Newton's method failed", error) from None
     finally:
         system.write(judge.state)
         snes.destroy()
