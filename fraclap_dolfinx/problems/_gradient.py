@@ -35,15 +35,16 @@ from ..discrete._operator import (
 )
 from ..offline._build import build
 from ..offline._fields import Fields, Solution
-from ..offline._goal import Task
+from ..offline._goal import Goal, Task
 from ..offline._krylov import KRYLOV
-from ..scalar._functions import SpectralFunction
+from ..scalar._functions import Power, SpectralFunction
 from . import _controls
 from ._controls import Bilinear, Control, Derivative, appears
 from ._order_slope import RitzPairs, needs_own_bases, order_slope, own_basis
 from ._orders import pose
 from ._views import in_terms_of, is_same
 
+_NEAR_WHOLE, _FURTHER = 0.1, 1.25  # so near a whole order, one so far below it has to be served too
 _DROPPED = 0.1  # singular values under this share of `rtol` are left out
 _NO_ENERGY = 1e-9  # of the lowest mode's energy: a control that gives less leaves the kernel
 
@@ -144,8 +145,8 @@ class _Adjoint:
 
     def _ritz_pairs(self, load: ScaledLoad, modes: _Modes) -> RitzPairs:
         discrete = self._discrete
-        if needs_own_bases(self._s, self._rtol):
-            return own_basis(discrete.problem, load, self._s, self._rtol)
+        if needs_own_bases(self._s, self._c, self._rtol):
+            return own_basis(discrete.problem, load, self._phi, self._s, self._c, self._rtol)
         vectors = discrete.problem.pencil.units.scaled_field(
             modes.fields[0][:, discrete.dofs.positions]
         )
@@ -205,6 +206,31 @@ class _Adjoint:
                 a.add(
                     w, discrete.field(discrete.problem.solve_shifted(1.0, 0.0, load), -load.scale)
                 )
+
+
+@dataclass(frozen=True)
+class _Companion(Power):
+    """A power that keeps the load's part in the kernel, as φ does with a reaction."""
+
+    on_kernel: float
+
+    @property
+    def at_zero(self) -> float:
+        return self.on_kernel
+
+
+def _companions(discrete: Discretisation, s: float, c: float) -> list[SpectralFunction]:
+    """Return what else the bases must serve, for the divided differences of φ to be right.
+
+    From order 2 on, those have terms that φ lacks. Away from a whole order its poles cover them.
+    """
+    whole = round(s)
+    if whole < 2 or abs(s - whole) >= _NEAR_WHOLE:
+        return []
+    if s == whole and not c:
+        return [Power(lower) for lower in range(1, whole)]
+    other = whole - _FURTHER
+    return [_Companion(other, discrete.problem.interval().lower ** -other) if c else Power(other)]
 
 
 def _check_functional(J: Functional, discrete: Discretisation) -> ufl.Form | None:
@@ -350,6 +376,7 @@ def gradient(
     with one_thread():
         sources, task = pose(discrete, f, s, complex(c), rtol, KRYLOV, estimate=False)
         phi = task.goals[0].functions[0]
+        task = replace(task, goals=[Goal([phi, *_companions(discrete, s, c)])])
         fields = sources.build(task)
         solution = sources.solution(fields, [phi], u=u)
         J = J if functional is None else discrete.compiler.pinned(in_terms_of(u, functional))

@@ -15,28 +15,36 @@ from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
 from ..offline._goal import Goal
 from ..offline._krylov import KRYLOV
-from ..scalar._functions import Power
+from ..scalar._functions import Power, Reaction, SpectralFunction
 
 RitzPairs = tuple[Array, Array, Array]  # the values, the load's coefficients, and the vectors
 
 # A basis for a nearly whole order is as if made for a tolerance of rtol over that distance, since
 # φ then hardly has poles. It has half of the digits if the distance is so many times √rtol.
-_NEAR_WHOLE = 3.0
-_OWN_TOLERANCE = 3.0  # times √rtol: bounds are well above the errors, and only their product counts
-_HALF = 0.45  # each side takes about half of the order, but never a whole one for s up to 4
+_NEAR_WHOLE = 10.0
+_HALF = 0.45  # each side takes about half of the order, but never a whole one, which has no poles
 _LEAST_ORDER = 0.15  # at s = 0, ψ is a logarithm, which a small order stands for
+_OWN_SHARE = 0.3  # of √rtol: the product of two errors was up to ten times that of their bounds
+_LOOSEST = 0.01  # a rougher basis may not even show the norm that its tolerance refers to
 _APART = 1e-6  # nearer Ritz values than this, relatively, are moved apart to be differenced
 
 
-def needs_own_bases(s: float, rtol: float) -> bool:
-    """Return whether the bases for φ have too few poles to give ψ."""
-    return abs(s - round(s)) < _NEAR_WHOLE * rtol**0.5
+def needs_own_bases(s: float, c: float, rtol: float) -> bool:
+    """Return whether φ has too few poles to give ψ. From order 2 on, a reaction gives it many."""
+    return abs(s - round(s)) < _NEAR_WHOLE * rtol**0.5 and not (c and round(s) > 1)
 
 
-def own_basis(problem: Problem, load: ScaledLoad, s: float, rtol: float) -> RitzPairs:
+def own_basis(
+    problem: Problem, load: ScaledLoad, phi: SpectralFunction, s: float, c: float, rtol: float
+) -> RitzPairs:
     """Return a rough basis for one side. Collective."""
-    goal = Goal([Power(min(max(_HALF * s, _LEAST_ORDER), 2 * _HALF))])
-    built = KRYLOV(problem, load, goal, min(_OWN_TOLERANCE * rtol**0.5, 0.01))
+    order = min(max(_HALF * s, _LEAST_ORDER), 2 * _HALF)
+    tolerance = min(_OWN_SHARE * rtol**0.5, _LOOSEST)
+    tolerance *= min(order / _HALF, 1)  # a small order varies little
+    functions: list[SpectralFunction] = [Power(order)]
+    if c and round(s):  # ψ then has φ's pole twice, and is flat below it
+        functions = [phi, Reaction(order, max(c, 0) ** order)]
+    built = KRYLOV(problem, load, Goal(functions), tolerance)
     pairs = built.summand.ritz_pairs()
     assert pairs is not None
     return *pairs, built.bases[0]
