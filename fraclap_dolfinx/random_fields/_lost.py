@@ -23,7 +23,8 @@ from ._places import Places
 from ._prior import Law
 
 # The share of the interpolation's error is a + bν, up to the most, over the root of the degree.
-_SHARE, _SHARE_PER_NU, _MOST_SHARE = 0.3, 1.45, 2.0
+# A larger most would suit the likelihood of smooth fields, but overrate deviations beside a node.
+_SHARE, _SHARE_PER_NU, _MOST_SHARE = 0.3, 1.45, 1.25
 # Half of the shortest wave that the nodes carry, in their spacings, for degrees 1, 2 and above. It
 # grows by this share for each unit of ν up to 1.
 _HALF_WAVES = {"triangle": (0.53, 0.72, 0.87), "tetrahedron": (0.75, 0.82, 0.95)}
