@@ -15,9 +15,13 @@ DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3,
 IS_0_10 = dolfinx.__version__.startswith("0.10")
 
 
-def sharing(count, comm=COMM, ghost_mode=mesh.GhostMode.shared_facet, **options):
-    """Return the options for a mesh of so many cells. A tiny one would abort ParMETIS."""
-    if comm.size == 1 or count >= 4 * comm.size or "partitioner" in options:
+def sharing(comm=COMM, ghost_mode=mesh.GhostMode.shared_facet, **options):
+    """Return the options for a mesh that SCOTCH splits, unless they name a partitioner.
+
+    ParMETIS aborts on tiny meshes, and DOLFINx loses one of MPICH's 2,000 communicators to each of
+    its meshes. The demos and the random test have meshes that it splits.
+    """
+    if comm.size == 1 or "partitioner" in options:
         return options
     links = [] if IS_0_10 else [options.get("max_facet_to_cell_links", 2)]
     scotch = mesh.create_cell_partitioner(graph.partitioner_scotch(), ghost_mode, *links)
@@ -33,7 +37,7 @@ def box(cell="triangle", n=16, move=None, comm=COMM, **options):
     """Return the unit interval, square or cube, with its coordinates mapped by `move`."""
     dim = DIMENSION[cell]
     counts = [int(count) for count in np.broadcast_to(n, dim)]
-    options |= sharing(np.prod(counts), comm, **options)
+    options |= sharing(comm, **options)
     if dim == 1:
         msh = mesh.create_unit_interval(comm, *counts, **options)
     else:
@@ -56,7 +60,7 @@ def skew(x):
 def from_arrays(cell, cells, points, degree=1, comm=COMM, **options):
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
     keep = slice(None if comm.rank == 0 else 0)
-    options = sharing(len(cells), comm, mesh.GhostMode.none, **options)
+    options = sharing(comm, mesh.GhostMode.none, **options)
     cells, points = np.array(cells[keep], dtype=np.int64), np.array(points[keep])
     return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, **options)
 
@@ -105,7 +109,7 @@ def serendipity_cube(move):
     points = move(np.vstack([corners, corners[edges].mean(axis=1)]))
     keep = slice(None if COMM.rank == 0 else 0)
     cells = np.arange(20)[None][keep]
-    return mesh.create_mesh(COMM, cells, ufl.Mesh(element), points[keep], **sharing(1))
+    return mesh.create_mesh(COMM, cells, ufl.Mesh(element), points[keep], **sharing())
 
 
 def star(n):
