@@ -24,7 +24,10 @@ def _equation(case):
     weight = weight if problem.density is None else weight * problem.density
     F = (
         weight
-        * ufl.inner((1 + ufl.inner(u, u) / 4) * u - f, ufl.TestFunction(V))
+        * ufl.inner(
+            (1 + ufl.inner(u, u) / fem.Constant(V.mesh, 4 * problem.unit**2)) * u - f,
+            ufl.TestFunction(V),
+        )
         * ufl.dx(degree=5)
     )
     inner = (abs(problem.unit_points - 0.5).max(axis=1) < 0.3) & draws.chance("bcs", 0.3)

@@ -27,7 +27,7 @@ def estimate(case):
         "nullspace": [interpolate(W, z) for z in problem.rotations()],
     }
     richer = fl.solve(fl.EllipticOperator(W, held, **options), f, s, reaction=reaction, rtol=1e-7)
-    result = fl.solve(problem.A, f, s, reaction=reaction, rtol=1e-7, estimate=True)
+    result = case.do(fl.solve, problem.A, f, s, reaction=reaction, rtol=1e-7, estimate=True)
     weight = 1 if problem.density is None else problem.density
     distance = integral(weight * (richer.u - result.u) ** 2 * ufl.dx(degree=9)) ** 0.5
     slack = 1e-6 * (result.norm + richer.norm)
@@ -60,7 +60,8 @@ def adapt(case):
     """The last mesh has the first one's materials and sides, and its result a true bound."""
     problem, s = case.problem, case.draws.between("s", 0.3, 1.2)
     table, tags = _tags(problem)
-    reaction, rtol = case.draws.size("reaction", 0.1, 10), case.draws.size("aim", 3e-3, 0.1)
+    reaction = case.draws.size("reaction", 0.1, 10) * (table[0] / problem.length**2) ** s
+    rtol = case.draws.size("aim", 3e-3, 0.1)
 
     def parts(msh, cells, facets):
         V = fem.functionspace(msh, problem.V.ufl_element())
@@ -68,7 +69,8 @@ def adapt(case):
         weight.x.array[weight.function_space.dofmap.list[cells.indices, 0]] = table[cells.values]
         msh.topology.create_connectivity(facets.dim, cells.dim)
         held = fem.locate_dofs_topological(V, facets.dim, facets.indices)
-        f = 1 + ufl.sin(3 * ufl.SpatialCoordinate(msh)[0])
+        size, origin, length = fem.Constant(msh, [problem.unit, problem.offset, problem.length])
+        f = size * (1 + ufl.sin(3 * (ufl.SpatialCoordinate(msh)[0] - origin) / length))
         return V, weight, held, f * ufl.TestFunction(V) * ufl.dx(degree=4)
 
     def posed(*arguments):
@@ -76,13 +78,15 @@ def adapt(case):
         return fl.EllipticOperator(V, [fem.dirichletbc(0.0, held, V)], a=laplace(V, weight)), f
 
     options = {"rtol": rtol, "tags": tags, "reaction": reaction, "max_dofs": 500}
-    adapted = fl.adapt(posed, problem.mesh, s, **options)
+    adapted = case.do(fl.adapt, posed, problem.mesh, s, **options)
     result, is_capped = adapted.solution, case.take_warning("would exceed max_dofs")
     assert is_capped == (result.mesh_error + result.error_bound > rtol * result.norm)
 
     V, weight, held, f = parts(adapted.operator.V.mesh, *adapted.tags)
     first = parts(problem.mesh, *tags)[1]
-    assert np.isclose(integral(weight * ufl.dx), integral(first * ufl.dx), rtol=1e-9, atol=0)
+    assert np.isclose(
+        integral(weight * ufl.dx), integral(first * ufl.dx), rtol=1e-9 + problem.blur, atol=0
+    )
     marks = fem.Function(V)
     marks.x.array[held] = 1
     is_held = gather(V, marks) > 0

@@ -19,7 +19,9 @@ def _operator_function(case):
             return lam ** float(given)
 
     factorise = case.draws.pick("factorise", [None, None, True, False])
-    return fl.OperatorFunction(case.problem.A, given, rtol=case.rtol, factorise=factorise), phi
+    return case.do(
+        fl.OperatorFunction, case.problem.A, given, rtol=case.rtol, factorise=factorise
+    ), phi
 
 
 def _floor(case, phi, b):
@@ -36,14 +38,16 @@ def operator_function(case):
     problem, oracle, (F, phi) = case.problem, case.oracle, _operator_function(case)
     fields = [problem.field() for _ in range(case.draws.pick("rows", [1, 5]))]
     rows = case.draws.laid_out([scatter(problem.V, field).x.array for field in fields])
-    for row, field in zip(F.apply_many(rows), fields, strict=True):
+    for row, field in zip(case.do(F.apply_many, rows), fields, strict=True):
         b = oracle.M @ field
         case.judge_unbounded(
             row, oracle.apply(phi, b), case.slack(phi, b), floor=_floor(case, phi, b)
         )
     for _ in range(3):
         f, b = problem.load(["function", "callable", "vector", "point"])
-        case.judge(F(f), oracle.apply(phi, b), case.slack(phi, b), floor=_floor(case, phi, b))
+        case.judge(
+            case.do(F, f), oracle.apply(phi, b), case.slack(phi, b), floor=_floor(case, phi, b)
+        )
 
 
 @call(lifted=False)

@@ -23,7 +23,7 @@ def solve(case):
     reaction = case.eigenvalue() ** s * case.draws.pick("reaction", [0, 0, 1, 1e-3, 2j, 1 - 1j])
     if not oracle.kernel and len(oracle.lam) and case.draws.chance("negative", 0.15):
         reaction = -0.8 * oracle.lam[0] ** s
-    result = fl.solve(case.problem.A, f, s, reaction=reaction, rtol=case.rtol)
+    result = case.do(fl.solve, case.problem.A, f, s, reaction=reaction, rtol=case.rtol)
     load = abs(b) + abs(reaction * oracle.M @ oracle.lifting)
     slack = case.slack(lambda lam: 1 / (lam**s + reaction), load)
     case.judge(result, oracle.solve(b, s, reaction), slack)
@@ -33,7 +33,7 @@ def solve(case):
 def papers_methods(case):
     (f, b), s = case.problem.load(), case.draws.between("s", 0.05, 0.95)
     method, case.rtol = case.draws.pick("method", ["gauss", "sinc", "rbm"]), max(case.rtol, 1e-6)
-    result = fl.solve(case.problem.A, f, s, method=method, rtol=case.rtol)
+    result = case.do(fl.solve, case.problem.A, f, s, method=method, rtol=case.rtol)
     case.judge(result, case.oracle.solve(b, s), case.slack(lambda lam: lam**-s, b))
 
 
@@ -44,7 +44,7 @@ def reduce(case):
         problem.load(["function", "form", "point"]) for _ in range(draws.pick("loads", [1, 2]))
     ]
     weights, s = draws.rng.normal(size=len(loads)), draws.between("s", 0.01, 1)
-    model = fl.reduce(problem.A, [f for f, _ in loads], rtol=case.rtol)
+    model = case.do(fl.reduce, problem.A, [f for f, _ in loads], rtol=case.rtol)
     if draws.chance("saved", 0.3):
         with tempfile.TemporaryDirectory() as folder:
             path = COMM.bcast(f"{folder}/model")
@@ -71,7 +71,7 @@ def reduce(case):
 @call(lifted=False)
 def apply(case):
     (f, b), phi = case.problem.load(), case.function()
-    result = fl.apply(case.problem.A, phi, f, rtol=case.rtol)
+    result = case.do(fl.apply, case.problem.A, phi, f, rtol=case.rtol)
     case.judge(result, case.oracle.apply(phi, b), case.slack(phi, b))
 
 
@@ -81,7 +81,7 @@ def apply_power(case):
     lifted = oracle.M @ oracle.lifting
     slack = case.slack(lambda lam: lam**s, abs(b) + abs(lifted))
     exact = oracle.apply(lambda lam: lam**s, b - lifted)
-    case.judge(fl.apply_power(case.problem.A, f, s, rtol=case.rtol), exact, slack)
+    case.judge(case.do(fl.apply_power, case.problem.A, f, s, rtol=case.rtol), exact, slack)
 
 
 @call()
@@ -103,7 +103,7 @@ def evolve(case):
             oracle.lifting + left + oracle.apply(lambda lam, t=t: t * creep(t * lam**s), b)
         )
     times = case.draws.laid_out(times ** (1 / alpha))
-    results = fl.evolve(problem.A, u0, s, times, f=f, alpha=alpha, rtol=case.rtol)
+    results = case.do(fl.evolve, problem.A, u0, s, times, f=f, alpha=alpha, rtol=case.rtol)
     for result, u in zip(results, exact, strict=True):
         case.judge(result, u, slack, max(map(oracle.norm, exact)))
 
@@ -113,7 +113,7 @@ def spectrum_and_shifted_solve(case):
     problem, oracle, (f, b) = case.problem, case.oracle, case.problem.load()
     shift, accuracy = case.eigenvalue(), 1e-8 + 100 * EPS * oracle.condition + problem.blur
     if len(oracle.spectrum):
-        found, (lowest, highest) = problem.A.spectrum(), oracle.spectrum[[0, -1]]
+        found, (lowest, highest) = case.do(problem.A.spectrum), oracle.spectrum[[0, -1]]
         assert found.lower <= lowest and highest <= found.upper * (1 + problem.blur)
         assert found.lambda_min == pytest.approx(lowest, rel=1e-4 + accuracy)
     exact = oracle.solve(b, 1, shift)
@@ -129,32 +129,34 @@ def gradient_after_an_update(case):
     reaction, g = case.eigenvalue() ** s * draws.pick("reaction", [0, 1]), problem.field("g")
     controls = [c for c in (problem.stiffness, problem.density, f) if c is not None]
     for weight in controls[:-1]:
-        weight.x.array[:] *= 1 + 0.2 * interpolate(weight.function_space, smooth_wave).x.array
-    fl.solve(A, f, 1, reaction=1, rtol=0.1)  # so that there is a solver to inherit from
-    A.update()
+        weight.x.array[:] *= 1 + 0.2 * interpolate(weight.function_space, problem.wave).x.array
+    fl.solve(
+        A, f, 1, reaction=case.eigenvalue(), rtol=0.1
+    )  # so that there is a solver to inherit from
+    case.do(A.update)
 
     def state():
         oracle = problem.oracle_for(problem.a, problem.m, problem.bcs)
         return oracle.solve(oracle.M @ gather(V, f), s, reaction)
 
-    load = scatter(V, g)
-    result = fl.gradient(
-        A, f, s, lambda u: (gather(V, u) @ g, load.x), u, controls, reaction=reaction
+    load, gain = scatter(V, g), 1 / (case.eigenvalue() ** s + reaction)
+    result = case.do(
+        fl.gradient, A, f, s, lambda u: (gather(V, u) @ g, load.x), u, controls, reaction=reaction
     )
     for control, derivative in zip(controls, result.controls, strict=True):
         W, values = control.function_space, control.x.array
         direction = (
             values
             * interpolate(
-                W, lambda x, W=W: np.resize(smooth_wave(x), (*W.value_shape, x.shape[1]))
+                W, lambda x, W=W: np.resize(problem.wave(x), (*W.value_shape, x.shape[1]))
             ).x.array
         )
         exact = directional_slope(lambda: state() @ g, values, direction)
         terms = gather(W, derivative) * gather(W, direction)
-        size = abs(terms).sum() + 1e-2 * abs(state()) @ abs(g) + 1e-6 * abs(g) @ abs(gather(V, f))
+        size = (
+            abs(terms).sum()
+            + 1e-2 * abs(state()) @ abs(g)
+            + 1e-6 * abs(g) @ abs(gather(V, f)) * gain
+        )
         rounding = case.rounding(problem.blur) * size
         assert abs(terms.sum() - exact) <= 99e-8 * size + case.allowed(1e-8 * size, rounding)
-
-
-def smooth_wave(x):
-    return np.sin(7 * x[0] + 5 * x[1] + 3 * x[2])

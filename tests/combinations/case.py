@@ -3,6 +3,7 @@
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+from interrupts import interrupted
 from meshes import COMM
 
 CALLS = {}
@@ -29,6 +30,13 @@ class Case:
     @property
     def has_warned(self):
         return any("rtol=" in str(warning.message) for warning in self._caught)
+
+    def do(self, work, *arguments, **options):
+        """Return a call's result. One in three is first tried once, and interrupted somewhere."""
+        if self.draws.chance("interrupted", 1 / 3):
+            moment = int(self.draws.size("moment", 1, 3000 if COMM.size == 1 else 300)) - 1
+            interrupted(lambda: work(*arguments, **options), moment)
+        return work(*arguments, **options)
 
     def take_warning(self, words):
         """Return whether a warning has these words, and count it as explained."""

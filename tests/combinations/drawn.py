@@ -49,6 +49,12 @@ class Draws:
         """Return a number that is uniform in its logarithm."""
         return self._kept(name, float(np.exp(self.rng.uniform(*np.log([low, high])))))
 
+    def unit(self, name):
+        """Return 1, or as often a factor from 1e-9 to 1e9."""
+        return self._kept(
+            f"unit of {name}", 10 ** self.rng.uniform(-9, 9) if self.rng.random() < 0.5 else 1.0
+        )
+
     def laid_out(self, array):
         """Return an array as a user might hold it."""
         array = np.array(array, dtype=float)
@@ -126,6 +132,7 @@ class Drawn:
         refinable=False,
     ):
         self.draws, self._is_harsh = draws, harsh
+        self.unit = draws.unit("values")
         self.stray = 0.0  # a point load of this size has round-off on the nodes around its own
         cell = draws.pick(
             "cell", ["interval", "triangle", "tetrahedron"] if refinable else DIMENSION
@@ -153,7 +160,8 @@ class Drawn:
             for i in range(dim)
         ]
         ghosts = mesh.GhostMode[draws.pick("ghosts", ["none", "shared_facet"])]
-        msh = box(cell, counts, ghost_mode=ghosts)
+        is_default = draws.chance("default partitioner", 0.3) and np.prod(counts) >= 4 * COMM.size
+        msh = box(cell, counts, ghost_mode=ghosts, **({"partitioner": None} if is_default else {}))
         if counts[0] > 2 and not self.is_elastic and draws.chance("two parts", 0.15):
             gap = (counts[0] // 2 + 0.5) / counts[0]
             cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
@@ -170,7 +178,7 @@ class Drawn:
         value = fem.Function(V)
         if lifted and sides and draws.chance("lifted", 0.4):
             waves = np.cos(2 * np.pi * self.unit_points + 1).sum(axis=1)
-            value = scatter(V, np.outer(waves, 1 + np.arange(self.block)).ravel())
+            value = scatter(V, self.unit * np.outer(waves, 1 + np.arange(self.block)).ravel())
         self.held_sides = sides
         return [fem.dirichletbc(value, self.nodes_on(sides))] if sides else []
 
@@ -197,7 +205,7 @@ class Drawn:
     def _weight(self, name, contrast):
         draws, weight = self.draws, fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
         ratio = draws.size(f"{name} contrast", 1 / contrast, contrast)
-        factor = draws.size(f"{name} unit", 1e-6, 1e6) if self._is_harsh else 1.0
+        factor = draws.unit(name)
         centre = draws.rng.random((3, 1)) * (np.arange(3)[:, None] < self.dim)
         weight.interpolate(lambda x: factor * np.where(abs(x - centre).max(axis=0) < 0.3, ratio, 1))
         return weight, factor
@@ -229,15 +237,13 @@ class Drawn:
             if draws.chance(f"graded {i}", 0.4):
                 rate = draws.between(f"grading {i}", -1, 1) * (6 if self._is_harsh else 2)
                 x[:, i] = np.expm1(rate * x[:, i]) / np.expm1(rate)
-        lattice, self.length = np.eye(dim), 1.0
+        lattice, self.length = np.eye(dim), draws.unit("length")
         if draws.chance("stretched", 0.4):
             lattice[0, 0] = draws.size("stretch", *((0.03, 30) if self._is_harsh else (0.5, 2)))
             lattice[-1, 0] += draws.between("shear", 0, 0.5) * (dim > 1)
-        if self._is_harsh and draws.chance("scaled", 0.3):
-            self.length = draws.size("length", 1e-4, 1e4)
         if self.robin is not None:
             self.robin.value /= self.length
-        self.offset = draws.pick("offset", [0, 0, 0, -7, 3e3]) * self.length
+        self.offset = draws.pick("offset", [0, 0, 0, -7, 3e3, 4e5]) * self.length
         x[:] = self.length * x @ lattice + self.offset
         self.shifts = self.length * lattice[self.axes]
 
@@ -298,6 +304,9 @@ class Drawn:
 
     def field(self, name="field"):
         """Return the whole vector of a field that is smooth, rough, or one mode."""
+        return self.unit * self._shape(name)
+
+    def _shape(self, name):
         rng, kind = self.draws.rng, self.draws.pick(name, ["smooth", "rough", "mode"])
         if kind == "mode" and len(self.oracle.lam):
             mode = self.oracle.modes[:, rng.integers(len(self.oracle.lam))]
@@ -306,6 +315,10 @@ class Drawn:
             return np.random.default_rng(rng.integers(2**32)).normal(size=len(self.oracle.M))
         waves = rng.normal(size=(self.dim, self.block))
         return 0.3 + np.sin(3 * self.unit_points @ waves).ravel()
+
+    def wave(self, x):
+        """Return a smooth function of the coordinates, whatever their unit and origin."""
+        return np.sin([7, 5, 3][: self.dim] @ ((x[: self.dim] - self.offset) / self.length))
 
     def points(self, count):
         """Return some nodes' coordinates, and the rows of the identity that give their values."""
@@ -334,7 +347,7 @@ class Drawn:
         kind, values = draws.pick("load", kinds), self.field()
         f = scatter(V, values)
         if kind == "number":
-            constant = draws.rng.normal(size=V.value_shape)
+            constant = self.unit * draws.rng.normal(size=V.value_shape)
             return constant.tolist(), M @ np.resize(constant, len(M))
         if kind == "function":
             return f, M @ values
@@ -344,12 +357,14 @@ class Drawn:
             waves = draws.rng.normal(size=(self.block, self.dim)) / self.length
 
             def function(x):
-                return np.cos(waves @ (x[: self.dim] - self.offset)).reshape(*V.value_shape, -1)
+                return self.unit * np.cos(waves @ (x[: self.dim] - self.offset)).reshape(
+                    *V.value_shape, -1
+                )
 
             return function, M @ gather(V, interpolate(V, function))
         if kind == "point":
             points, rows = self.points(2)
-            weights = draws.rng.normal(size=(2, *V.value_shape))
+            weights = self.unit * M.sum() * draws.rng.normal(size=(2, *V.value_shape))
             self.stray = max(self.stray, abs(weights).max())
             return fl.point_load(V, points, draws.laid_out(weights)), weights.ravel() @ rows
         form = ufl.inner(f, ufl.TestFunction(V)) * ufl.dx

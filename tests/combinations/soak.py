@@ -39,6 +39,7 @@ def run(seed):
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", fl.AccuracyWarning)
+            warnings.simplefilter("error", fl.StaleWarning)
             warnings.filterwarnings("error", category=RuntimeWarning, module="fraclap_dolfinx")
             case = Case(Drawn(draws, **options), caught)
             small = 0 if case.problem.solver == "multigrid" else 1500
