@@ -265,6 +265,7 @@ def test_unknown_preconditioner_is_named():
         fl.EllipticOperator(V, [], petsc_options={"pc_type": "no_such_thing"})
 
 
+@pytest.mark.filterwarnings("ignore::fraclap_dolfinx.StaleWarning")
 def test_changes_after_assembly_do_not_reach_the_operator():
     V = space()
     weight, factor = cellwise(V.mesh, smooth), fem.Constant(V.mesh, 2.0)

@@ -135,6 +135,24 @@ def test_cells_without_neighbours_are_shared_out(folder, count):
     assert measure(found.mesh, found.cell_tags.find(4)) == pytest.approx(count / 2)
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_elements_may_have_any_number_of_tags(folder, binary):
+    """Gmsh adds an element's partitions to its tags, and other programs write fewer than two."""
+    lists = [[], [5], [7, 1], [7, 1, 1, 1], [5, 1, 2, 2, -1], [0, 3], [], [7, 2, 3, 1, -2, -3]]
+    body = b""
+    for number, (nodes, tags) in enumerate(zip(CELLS + 1, lists * 4, strict=True), 1):
+        row = [2, 1, len(tags), number] if binary else [number, 2, len(tags)]
+        row = np.r_[row, tags, nodes].astype("i")
+        body += row.tobytes() if binary else " ".join(map(str, row)).encode() + b"\n"
+    head = msh_bytes(binary=binary).partition(b"$Elements")[0]
+    found = read(folder, head + b"$Elements\n32\n" + body + b"\n" * binary + b"$EndElements\n")
+    rows = np.asarray(found.mesh.topology.original_cell_index)
+    expected = np.array([tags[0] if tags else 0 for tags in lists * 4])[rows]
+    assert [group.tag for group in found.groups] == [5, 7]
+    for tag in (5, 7):
+        np.testing.assert_array_equal(found.cell_tags.find(tag), np.flatnonzero(expected == tag))
+
+
 SAVED_AS = {
     "byte-order mark": lambda data: codecs.BOM_UTF8 + data,
     "mixed line ends": lambda data: data.replace(b"0\n", b"0\r\n").replace(b"1\n", b"1\r"),

@@ -272,6 +272,7 @@ def test_low_quadrature_is_raised_and_what_cannot_follow_is_refused():
         fl.solve(fl.EllipticOperator(V, bcs, a=laplace(V, points)), 1.0, 0.5, estimate=True)
 
 
+@pytest.mark.filterwarnings("ignore::fraclap_dolfinx.StaleWarning")
 def test_the_estimate_ignores_later_changes_to_the_coefficients():
     V = space("triangle", 10)
     weight = cellwise(V.mesh, smooth)

@@ -17,7 +17,7 @@ from meshes import (
     space,
     sphere,
 )
-from oracles import Dense, gather, load_vector
+from oracles import Dense, gather, load_vector, scatter
 
 import fraclap_dolfinx as fl
 
@@ -138,6 +138,16 @@ def test_fit_is_not_trapped_by_a_local_minimum(sensors):
         misfit = np.linalg.norm(online.outputs(grid) - online.outputs(s), axis=1)
         assert ((misfit[1:-1] < misfit[:-2]) & (misfit[1:-1] < misfit[2:])).sum() == 2
         assert online.fit_order(online.outputs(s)).s == pytest.approx(s, abs=1e-6)
+
+
+@pytest.mark.parametrize("s, end", [(0.1, 0.3), (0.9, 0.6)])
+def test_an_order_beyond_the_range_warns(s, end):
+    V, points = space("triangle", 6), [[0.5, 0.5], [0.2, 0.3]]
+    bcs = [fl.zero_boundary(V)]
+    online = fl.reduce(fl.EllipticOperator(V, bcs), 1.0, s_range=(0.3, 0.6)).online(points=points)
+    observed = fl.point_values(scatter(V, Dense(V, bcs).solve(1.0, s)), points)
+    with pytest.warns(fl.AccuracyWarning, match="widen s_range"):
+        assert online.fit_order(observed, noise=1e-3).s == end
 
 
 def test_bad_online_arguments_are_named(sensors):

@@ -138,7 +138,8 @@ def test_what_was_made_before_an_update_follows_it_and_a_failed_one_loses_nothin
     kappa.value = -1.0
     with pytest.raises(ValueError, match="not positive"):
         A.update()
-    assert fl.solve(A, 1.0, 0.5, estimate=True).mesh_error == pytest.approx(before.mesh_error)
+    with pytest.warns(fl.StaleWarning):
+        assert fl.solve(A, 1.0, 0.5, estimate=True).mesh_error == pytest.approx(before.mesh_error)
     kappa.value = 4.0
     A.update()
     problem.solve()
