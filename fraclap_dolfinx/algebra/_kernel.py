@@ -12,6 +12,7 @@ from ._pencil import Pencil
 # A vector with less than this share of it new repeats the others. In map coordinates a rotation
 # is nearly a constant, so it is small.
 _NEW = 1e-11
+_BLURS = 16  # a rotation is made of the coordinates of dofs, each a sum of those of a few nodes
 
 
 def constants(pencil: Pencil, parts: Array, components: Array) -> list[Array]:
@@ -45,11 +46,16 @@ class Kernel:
         least_shift: A shift t just large enough that S + tM is regular in spite of round-off.
     """
 
-    def __init__(self, pencil: Pencil, known: Sequence[Array], given: Sequence[Array] = ()) -> None:
-        """Span the `known` vectors and the `given` ones, which are of size 1 and get checked."""
+    def __init__(
+        self, pencil: Pencil, known: Sequence[Array], given: Sequence[Array] = (), blur: float = 0.0
+    ) -> None:
+        """Span the `known` vectors and the `given` ones, which are of size 1 and get checked.
+
+        Their entries may err by a few times `blur`. What they do enters the defect.
+        """
         self._pencil, team = pencil, pencil.team
         for index, z in enumerate(given):
-            if team.any(np.abs(pencil.stiffness(z)) > _NEW * pencil.S.row_sizes):
+            if team.any(np.abs(pencil.stiffness(z)) > (_NEW + _BLURS * blur) * pencil.S.row_sizes):
                 raise ValueError(f"nullspace[{index}] is not in the kernel of a")
         vectors = [*known, *given]
         self.rows = orthonormalise(team, vectors, (len(vectors), pencil.size), pencil.mass, _NEW)

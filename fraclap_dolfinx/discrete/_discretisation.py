@@ -128,7 +128,8 @@ class Discretisation:
         pencil.set_mass_floor(self._floor or computed_floor(pencil))
         self._parts = assembler.components() if self._parts is None else self._parts
         found = constants(pencil, self._parts, dofs.positions % self.space.block)
-        kernel = Kernel(pencil, found, kernel_vectors(dofs, self._nullspace))
+        given = kernel_vectors(dofs, self._nullspace)
+        kernel = Kernel(pencil, found, given, self.space.geometry.blur)
         self.problem = Problem(pencil, kernel, self._options)
         self.attached: dict[type, Any] = {}
 

@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
-from .._arrays import Array
+from .._arrays import EPS, TINY, Array
 from .._margins import JACOBIAN_NOISE, PARALLEL
 from ..algebra._team import Team
 from ._environment import cell_nodes
@@ -30,6 +30,7 @@ class Geometry:
     Attributes:
         origin: A point near the mesh that can be subtracted from every node without round-off. It
             is zero along each axis where that gains nothing.
+        blur: The round-off of a coordinate, over the size of the mesh.
     """
 
     def __init__(self, msh: mesh.Mesh, team: Team) -> None:
@@ -42,6 +43,7 @@ class Geometry:
         low, high = ranks[..., 0].min(axis=0), ranks[..., 1].max(axis=0)
         # The difference of two numbers within a factor of two is exact (Sterbenz, 1974).
         self.origin = np.where(high <= 2 * low, low, np.where(low >= 2 * high, high, 0.0))
+        self.blur = float(EPS * np.abs([low, high]).max() / max((high - low).max(), TINY))
         self._moves = self._is_lossy and bool(self.origin.any())
 
     def has_moved(self) -> bool:

@@ -128,11 +128,9 @@ def gradient_after_an_update(case):
     s = case.order() or 0.1
     reaction, g = case.eigenvalue() ** s * draws.pick("reaction", [0, 1]), problem.field("g")
     controls = [c for c in (problem.stiffness, problem.density, f) if c is not None]
+    fl.solve(A, f, 1, reaction=case.eigenvalue(), rtol=0.1)  # makes a solver to inherit from
     for weight in controls[:-1]:
         weight.x.array[:] *= 1 + 0.2 * interpolate(weight.function_space, problem.wave).x.array
-    fl.solve(
-        A, f, 1, reaction=case.eigenvalue(), rtol=0.1
-    )  # so that there is a solver to inherit from
     case.do(A.update)
 
     def state():

@@ -64,3 +64,12 @@ def test_rotations_and_points_in_map_coordinates():
     assert A.spectrum().lambda_min == pytest.approx(expected, rel=1e-6)
     model = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)]), (1.0, 1.0), rtol=1e-3)
     assert abs(model.online(points=[np.nextafter(MAP[:2] + 1, np.inf)]).outputs(0.5)).max() < 1e-7
+
+
+def test_a_rotation_about_the_middle_of_a_far_mesh_is_in_the_kernel():
+    V = space("triangle", 2, 3, (2,), move=lambda x: 0.7 * x)
+    expected = Dense(V, [], elasticity(V), kernel=3).eigenvalues[3]
+    V.mesh.geometry.x[:, :2] += MAP[:2]
+    rotation = interpolate(V, lambda x: np.array([MAP[1] - x[1], x[0] - MAP[0]]))
+    A = fl.EllipticOperator(V, [], a=elasticity(V), nullspace=rotation)
+    assert A.spectrum().lambda_min == pytest.approx(expected, rel=1e-6)
