@@ -56,6 +56,8 @@ def matrix_and_preconditioner(case):
     factorise = case.draws.pick("factorise", [None, False])
     K = fl.OperatorFunction(problem.A, s, rtol=1e-6, factorise=factorise).matrix()
     x = oracle.apply(np.ones_like, oracle.M @ problem.field())
+    # Exactly periodic: the matrix is the identity on the rest, which tiny units would show.
+    x = oracle.P @ (x @ oracle.P / oracle.P.sum(axis=0))
     b, y = K.createVecs()
     given = scatter(problem.V, x)
     (2 * K).mult(given.x.petsc_vec, b)
