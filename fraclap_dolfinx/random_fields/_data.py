@@ -14,7 +14,10 @@ from ._posterior import MAX_OBSERVATIONS
 from ._trend import Trend
 
 _CONSTANT = 1e-13  # values that leave the trend by less than this share of their size are round-off
-_SAME = 1e-9  # of the spread: without noise, repeats at one place may differ by this
+# Without noise, repeats at one place may differ by this share of the spread, as a steep field does
+# over the blur of a place.
+_SAME = 1e-6
+_SAME_COVARIATE = 3e-5  # in orthonormal columns, which magnify the round-off of map coordinates
 
 
 def _with_gaps(name: str, value: object) -> Array:
@@ -110,7 +113,7 @@ class Data:
             return replace(self, sites=sites)
         allowed = _SAME * self.spread + _CONSTANT * np.abs(self.values)
         differs = np.abs(self.values - self.values[first][sites]) > allowed
-        differs |= np.abs(self.rows - self.rows[first][sites]).max(axis=1) > _SAME**0.5
+        differs |= np.abs(self.rows - self.rows[first][sites]).max(axis=1) > _SAME_COVARIATE
         for index in np.flatnonzero(differs):
             raise ValueError(
                 f"points[{self.given[first[sites[index]]]}] is repeated as "

@@ -21,7 +21,7 @@ from ._matern import MaternField
 from ._posterior import Posterior
 from ._prediction import Prediction
 from ._prior import Law
-from ._search import Search
+from ._search import maximise
 
 # The ranges that are searched. A smoother field cannot be told from these, nor a rougher one from
 # noise. Lengths run from one cell to so many times the mesh's diameter.
@@ -135,6 +135,9 @@ class MaternFit:
             An array with a row for each sample and a column for each point, the same on every rank.
         """
         with one_thread():
+            with self.posterior._space.team.together():
+                if isinstance(num_samples, np.ndarray | list) and np.ndim(num_samples):
+                    raise TypeError("num_samples must be an integer: pass covariates=... by name")
             count, seed = self.posterior._prior.request(num_samples, seed, size=0)
             targets = self._prediction.targets(points, covariates)
             if targets is None:
@@ -226,9 +229,9 @@ def fit_matern(
             misfits = data.values - team.sum(at @ prior.mean)[data.sites]
         dim = V.mesh.topology.dim
         likelihood = Likelihood(covariances, prior.grain.kind, places, data, misfits, dim)
-        best, errors, edges = team.on_root(Search(likelihood, ranges, progress).run)
+        found, value = team.on_root(maximise, likelihood, ranges, len(data.trend), progress)
+        best, errors, edges = found
         regression = team.on_root(likelihood.regression, best)
-        value = team.on_root(likelihood, best)[0]
         known = likelihood.parts(Law(*best[:3], dim))
         del covariances, likelihood
 

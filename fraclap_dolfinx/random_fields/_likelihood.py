@@ -4,6 +4,7 @@ With shared poles, the observations' covariance is Σₖ wₖ(ν, length) Gₖ, 
 tₖM)⁻¹Bᵀ is computed once. B gives the values at the points.
 """
 
+import copy
 import sys
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ from ._prior import Law
 _FIT = 1e-6  # the poles' error in the covariance, over the variance
 _RAISED = 4 * _FIT  # the spectrum is raised by this, so that the poles' error leaves it positive
 _JITTER = 1e-9  # of the largest variance is added at each site, so that none determines another
+# An observation counts if the others leave it so many times the jitter's variance. One that is all
+# jitter to the model, and has none in truth, would pull σ and the length down.
+_TELLING = 100.0
 _LEAST_NOISE = 1e-12  # of σ²: a smaller variance would be lost in the sum, where points repeat
 _WORKING_COPIES = 12  # of the observations' covariance, beside one for each pole
 _BLOCK = 64  # points at a time
@@ -45,6 +49,10 @@ def _spectrum(law: Law, lam: Array) -> tuple[Array, Array]:
     return ratios ** (law.nu + law.dim / 2), ratios ** max(law.dim / 2, 1.0) + ratios ** (
         law.nu + law.dim / 2
     )
+
+
+def _jitter(on_mesh: Array, law: Law) -> float:
+    return float(_JITTER * on_mesh.diagonal().max() + _LEAST_NOISE * law.sigma**2)
 
 
 class Covariances:
@@ -160,16 +168,37 @@ class Likelihood:
     def parts(self, law: Law) -> tuple[Array, Array]:
         """Return the sites' covariance on the mesh without the levels, and what that lacks."""
         on_mesh, lost = self._covariances(law), Lost(self._kind, self._places, law).covariance()
-        jitter = _JITTER * on_mesh.diagonal().max() + _LEAST_NOISE * law.sigma**2
-        lost[np.diag_indices_from(lost)] += jitter
+        lost[np.diag_indices_from(lost)] += _jitter(on_mesh, law)
         return on_mesh, lost
+
+    def _covariance(self, parameters: Parameters) -> Array:
+        """Return that of the observations."""
+        law, sites = Law(*parameters[:3], self._dim), self._sites
+        K = np.add(*self.parts(law)) + law.amplitude**2 * self._covariances.levels
+        K = K if np.array_equal(sites, np.arange(len(K))) else K[np.ix_(sites, sites)]
+        K[np.diag_indices_from(K)] += parameters.noise**2 + _LEAST_NOISE * law.sigma**2
+        return K
+
+    def telling(self, parameters: Parameters) -> Array:
+        """Return the numbers of some observations that determine all the others."""
+        law = Law(*parameters[:3], self._dim)
+        least = _TELLING * _jitter(self._covariances(law), law)
+        _, order, rank, _ = linalg.lapack.dpstrf(self._covariance(parameters), tol=least)
+        return np.sort(order[:rank] - 1)
+
+    def of(self, which: Array) -> "Likelihood":
+        """Return the density of some of the observations."""
+        some = copy.copy(self)
+        some._sites, some._columns, some.count = (
+            self._sites[which],
+            self._columns[which],
+            len(which),
+        )
+        return some
 
     def regression(self, parameters: Parameters) -> Regression:
         """Return the generalised least-squares fit of the trend."""
-        law, sites = Law(*parameters[:3], self._dim), self._sites
-        K = np.add(*self.parts(law)) + law.amplitude**2 * self._covariances.levels
-        K = K if len(K) == len(sites) else K[np.ix_(sites, sites)]
-        K[np.diag_indices_from(K)] += parameters.noise**2 + _LEAST_NOISE * law.sigma**2
+        K = self._covariance(parameters)
         lower = linalg.cholesky(K, lower=True, overwrite_a=True, check_finite=False)
         R = np.linalg.qr(linalg.solve_triangular(lower, self._columns, lower=True), mode="r")
         inverse = np.linalg.inv(R[:-1, :-1])

@@ -120,3 +120,25 @@ class Search:
             logs = max(logs, other, key=lambda x: self._at(x)[0])
         best, edges = self._at(logs)[1], self._edges(logs)
         return Maximum(best, self._errors(best, edges), edges)
+
+
+def maximise(
+    likelihood: Likelihood, ranges: dict[str, tuple[float, float]], terms: int, progress: bool
+) -> tuple[Maximum, float]:
+    """Return the maximum and its log-likelihood, for a trend with this many terms.
+
+    A free noise takes up the jitter. Otherwise the observations that tell nothing new are left out.
+    """
+    found = Search(likelihood, ranges, progress).run()
+    free = [name for name, (low, high) in ranges.items() if low < high]
+    if free and "noise" not in free:
+        telling = likelihood.telling(found.parameters)
+        if len(telling) <= terms + len(free):
+            raise ValueError(
+                f"{len(telling)} of the values determine all others, which is too few for "
+                f"{terms + len(free)} unknowns: the points are too close for so smooth a field"
+            )
+        if len(telling) < likelihood.count:
+            likelihood = likelihood.of(telling)
+            found = Search(likelihood, ranges, progress).run()
+    return found, likelihood(found.parameters)[0]

@@ -142,3 +142,21 @@ def test_an_ordinary_field_never_warns(nu):
         field.covariance(fl.point_load(V, points[:1]))
         posterior.sample(2)
         assert posterior.variance(points[:1]) == pytest.approx(0.01**2 / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-7, 1e-10])
+def test_twins_that_tell_nothing_new_leave_a_fit_without_noise_alone(gap):
+    rng = np.random.default_rng(0)
+    waves, phases = rng.standard_t(3, (400, 2)) / 0.3, rng.uniform(0, 2 * np.pi, 400)
+    V, x = space("triangle", 16), rng.uniform(0.2, 0.8, (50, 2))
+    fits = [
+        fl.fit_matern(V, at, np.cos(at @ waves.T + phases).sum(axis=1) / 14, nu=1.5, noise=0)
+        for at in (x, np.r_[x, x[:25] + gap * rng.normal(size=(25, 2))])
+    ]
+    for name in ("length", "sigma"):
+        assert getattr(fits[1], name) == pytest.approx(getattr(fits[0], name), rel=0.02)
+        assert fits[1].standard_errors[name] == pytest.approx(
+            fits[0].standard_errors[name], rel=0.1
+        )
+    with pytest.raises(TypeError, match="covariates=... by name"):
+        fits[0].sample(x, x[:, :1])
