@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .. import _checks as check
-from .._arrays import EPS, Array
+from .._arrays import EPS, TINY, Array
 from ._environment import cell_nodes
 from ._space import Space
 
@@ -20,7 +20,8 @@ _NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approxi
 _FOUND = 1e-13  # a point that is further from every curved cell is sought again, from more starts
 _HOPELESS = 1.0  # but not in a cell from which it is this far
 _STEPS, _SETTLED = 30, 1e-13  # Newton's method ends after so many steps, or at one this short
-_ROAMING = 100  # reference cells: a free iteration is held within this, so that nothing overflows
+_STRIDE = 0.5  # of the reference cell: a free iteration's longest step along each axis of the cell
+_JUST_OUTSIDE = 1e-4  # of the reference cell: up to this, the distance is that from a facet's plane
 
 Element: TypeAlias = basix.finite_element.FiniteElement
 
@@ -42,6 +43,39 @@ def _into_cell(X: Array, is_simplex: bool) -> Array:
     return X / np.maximum(X.sum(axis=1, keepdims=True), 1) if is_simplex else X
 
 
+def _linearised(element: Element, nodes: Array, X: Array) -> tuple[Array, Array]:
+    """Return the positions of reference coordinates in their cells, and the Jacobians there."""
+    position, *tangents = np.einsum("dkn,knx->dkx", element.tabulate(1, X)[..., 0], nodes)
+    return position, np.stack(tangents, axis=-1)
+
+
+def _step(jacobians: Array, misses: Array, longest: float) -> Array:
+    """Return Newton's steps, each cut short along the cell's own axes.
+
+    In a thin, curved cell the first steps go far astray across it, though they are right along it.
+    """
+    left, values, right = np.linalg.svd(jacobians, full_matrices=False)
+    lengths = np.einsum("kx,kxd->kd", misses, left) / np.maximum(values, EPS * values[:, :1] + TINY)
+    return np.einsum("kd,kde->ke", np.clip(lengths, -longest, longest), right)
+
+
+def _distance(element: Element, nodes: Array, x: Array, X: Array, is_simplex: bool) -> Array:
+    """Return the distance of each point from its cell, given nearby reference coordinates in it.
+
+    Those need not be the nearest: a thin cell's reference coordinates distort angles.
+    """
+    position, jacobians = _linearised(element, nodes, X)
+    inverses, misses, unit = np.linalg.pinv(jacobians), x - position, np.eye(X.shape[1])
+    steps = np.einsum("kdx,kx->kd", inverses, misses)
+    normals = np.vstack([-unit, unit.sum(axis=0) if is_simplex else unit])
+    beyond = (X + steps) @ normals.T - (np.arange(len(normals)) >= len(unit))
+    across = np.maximum(beyond / (np.linalg.norm(normals @ inverses, axis=2) + TINY), 0).max(axis=1)
+    off = np.linalg.norm(misses - np.einsum("kxd,kd->kx", jacobians, steps), axis=1)
+    plain, is_close = np.linalg.norm(misses, axis=1), np.abs(steps).max(axis=1) < _JUST_OUTSIDE
+    is_outside = beyond.max(axis=1) > 0
+    return np.where(is_close & is_outside, np.minimum(np.hypot(across, off), plain), plain)
+
+
 def _descend(
     element: Element, nodes: Array, x: Array, start: Array, is_free: bool
 ) -> tuple[Array, Array]:
@@ -55,27 +89,23 @@ def _descend(
     blur = 2 * EPS * np.abs(x).max(axis=1)  # the spacing of doubles, in map coordinates
     x, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
     for _ in range(_STEPS):
-        table = element.tabulate(1, X[moving])[..., 0]
-        position, *tangents = np.einsum("dkn,knx->dkx", table, nodes[moving])
-        step = np.linalg.pinv(np.stack(tangents, axis=-1)) @ (x[moving] - position)[..., None]
-        new = X[moving] + step[..., 0]
-        new = np.clip(new, -_ROAMING, 1 + _ROAMING) if is_free else _into_cell(new, is_simplex)
+        position, jacobians = _linearised(element, nodes[moving], X[moving])
+        new = X[moving] + _step(jacobians, x[moving] - position, _STRIDE if is_free else np.inf)
+        new = new if is_free else _into_cell(new, is_simplex)
         has_moved = np.abs(new - X[moving]).max(axis=1) >= _SETTLED
         X[moving] = new
         moving = moving[has_moved]
         if not len(moving):
             break
     X = _into_cell(X, is_simplex)
-    position = np.einsum("kn,knx->kx", element.tabulate(0, X)[0, ..., 0], nodes)
     diameters = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
-    return X, np.maximum(np.linalg.norm(x - position, axis=1) - blur, 0) / diameters
+    return X, np.maximum(_distance(element, nodes, x, X, is_simplex) - blur, 0) / diameters
 
 
 def _search_again(space: Space, x: Array, cells: Array, X: Array, distance: Array) -> None:
     """Improve reference coordinates and distances in place, by free iterations from many starts.
 
-    In a thin, curved cell the first steps go far astray across it, though they are right along it.
-    Pulling them back into the cell spoils that, and the iteration stalls.
+    Pulling each step back into a thin, curved cell spoils it, and the iteration stalls.
     """
     element = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
     nodes = space.mesh.geometry.x[cell_nodes(space.mesh)[cells]]

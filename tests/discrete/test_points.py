@@ -24,6 +24,7 @@ def coating(x, thickness, gdim):
     [
         ("triangle", (2, 8), 2, 1e-2, 2),
         ("triangle", (2, 8), 2, 1e-2, 3),
+        ("triangle", (1, 4), 2, 1e-6, 2),
         ("quadrilateral", (3, 4), 2, 1e-5, 2),
         ("quadrilateral", (2, 3), 1, 1e-4, 2),
         ("tetrahedron", (2, 8, 1), 2, 1e-2, 3),
@@ -43,3 +44,16 @@ def test_inner_points_are_found_where_they_are(cell, counts, degree, thickness, 
     np.testing.assert_allclose(fl.point_values(x, points), points, rtol=0, atol=1e-11)
     with pytest.raises(ValueError, match="outside"):
         fl.point_values(x, 0.9 * points[:1] if gdim == len(counts) else 0 * points[:1])
+
+
+def test_points_on_the_curved_side_of_a_thin_layer_are_found_in_map_coordinates():
+    W = fem.functionspace(box("triangle", (1, 4), comm=MPI.COMM_SELF), ("Lagrange", 2))
+    nodes = coating(W.tabulate_dof_coordinates()[:, :2], 1e-3, 2)
+    t = np.linspace(0.05, 0.95, 10)
+    shapes = W.element.basix_element.tabulate(
+        0, np.r_[np.c_[t, 0 * t], np.c_[t, 1 - t], np.c_[0 * t, t]]
+    )
+    points = (shapes[0, ..., 0] @ nodes[W.dofmap.list]).reshape(-1, 2)
+    V = fem.functionspace(from_arrays("triangle", W.dofmap.list, nodes + 4e6, 2), ("Lagrange", 2))
+    values = fl.point_values(interpolate(V, lambda x: x[0] - 4e6), points + 4e6)
+    np.testing.assert_allclose(values, points[:, 0], rtol=0, atol=1e-5)
