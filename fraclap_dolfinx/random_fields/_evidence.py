@@ -98,11 +98,12 @@ class Evidence:
         off = seen[dropped] - factor[rank:] @ _lower_solve(factor[:rank], seen[kept])
         allowed = _DEVIATIONS * np.sqrt(DETERMINED * variance)
         allowed += DETERMINED * np.abs(misfits[noise < allowed]).max(initial=0.0)
-        for index in dropped[np.abs(off) > allowed]:
+        is_wrong = np.abs(off) > allowed
+        for index, miss in zip(dropped[is_wrong], off[is_wrong], strict=True):
             raise ValueError(
                 f"values[{names[index]}] contradicts what the other values and the boundary "
                 "conditions fix at its point, as for a repeated point or too many in one cell: "
-                f"pass noise= of {allowed:.1g} or more"
+                f"it is off by {abs(miss):.2g}, so pass a noise= of about that size"
             )
         return cls(
             T[kept], factor[:rank], in_levels[kept], anchors, levels[anchors], field[anchors]

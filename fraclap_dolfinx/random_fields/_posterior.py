@@ -110,7 +110,7 @@ class Posterior:
             rate = 2 * min(self._prior.law.nu, self._space.V.element.basix_element.degree + 1)
             warn_accuracy(
                 f"cells of size {size:.2g} lose variance that is {share:.0%} of {what}. Cells of "
-                f"size {size * (_MOST_LOST / 2 / share) ** (1 / rate):.2g} would do, and {remedy}"
+                f"size {size * (_MOST_LOST / 2 / share) ** (1 / rate):.2g} may do, and {remedy}"
             )
 
     def _judge_observations(self, places: Places, components: Array) -> None:
@@ -231,7 +231,8 @@ class Posterior:
     def variance(self, points: ArrayLike) -> Array:
         """Return the variance of the field on the mesh at some points, without the noise.
 
-        Each point costs one load. It warns where the cells lose over a fifth of the variance.
+        Each point costs one load. It warns where it estimates that the cells lose a fifth of the
+        variance. Within a cell of an observation they may lose a third without a warning.
         """
         at, variances = point_functionals(self._in_use().space, points), []
         with one_thread():
