@@ -12,7 +12,7 @@ from .. import _checks as check
 from .._arrays import Array
 from .._errors import warn_accuracy
 from ..algebra._threads import one_thread
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, in_use
 from ..online._family import Family
 from ..online._model import OnlineModel
 from ._fields import Fields, Solution
@@ -123,6 +123,6 @@ class ReducedModel(Family):
             ValueError: If the file is truncated, damaged, foreign or from a newer release, or is
                 for another mesh, space, boundary condition or operator.
         """
-        discrete = discretisation_of(A)
+        discrete = in_use(A)
         with one_thread():
             return cls(*load_fields(path, discrete))
