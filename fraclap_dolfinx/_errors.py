@@ -3,6 +3,11 @@
 import inspect
 import os
 import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+_FROM_USER = "_fraclap_from_user"
 
 
 class AccuracyWarning(UserWarning):
@@ -33,3 +38,20 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def call_user(callback: Callable[..., T], *args: Any) -> T:
+    """Run a user's callback, and mark whatever it raises as `is_for_all_ranks`."""
+    try:
+        return callback(*args)
+    except BaseException as error:
+        vars(error)[_FROM_USER] = True
+        raise
+
+
+def is_for_all_ranks(error: BaseException) -> bool:
+    """Return whether the other ranks must learn of an error.
+
+    An interrupt reaches each of them by itself, unless it was a user's callback that raised it.
+    """
+    return isinstance(error, Exception) or _FROM_USER in vars(error)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._arrays import Array
-from .._errors import TooLargeError
+from .._errors import TooLargeError, call_user, is_for_all_ranks
 from ._memory import _physical_memory, _ranks_on_node
 
 T = TypeVar("T")
@@ -75,13 +75,14 @@ class Team:
         return number if team == id(self) else self._shared_as(error.__context__)
 
     @contextmanager
-    def together(self, caught: type[BaseException] = Exception) -> Iterator[None]:
+    def together(self) -> Iterator[None]:
         """Run a block that does not communicate. If it raises on one rank, it raises on all."""
         failure, rounds = None, self._failures
         try:
             yield
-        except caught as error:
-            if self._shared_as(error) > rounds:  # a block within this one has shared it already
+        except BaseException as error:
+            # A block within this one may have shared it already.
+            if not is_for_all_ranks(error) or self._shared_as(error) > rounds:
                 raise
             failure = error
         comm = self.comm
@@ -104,8 +105,8 @@ class Team:
         The callback may call the library. A rank that fails before such a call waits at the end of
         this block, where the others find it as that call starts.
         """
-        with self.together(BaseException):
-            return callback(*args)
+        with self.together():
+            return call_user(callback, *args)
 
     def on_root(self, work: Callable[..., T], *args: Any) -> T:
         """Run serial work on rank 0 and share its result or its exception.
@@ -118,7 +119,9 @@ class Team:
         if self.comm.rank == 0:
             try:
                 outcome = work(*args), None
-            except Exception as error:
+            except BaseException as error:
+                if not is_for_all_ranks(error):
+                    raise
                 outcome = None, _portable(error)
         result, failure = self.comm.bcast(outcome)
         if failure is not None:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._arrays import Array
+from .._errors import call_user
 from ._environment import compiled
 from ._forms import Compiler, check_form, check_ingredients, is_zero, owners_values
 from ._point_load import PointLoad
@@ -176,7 +177,7 @@ class LoadAssembler:
         block = self._space.block
 
         def checked(x: Array) -> Array:
-            returned = f(x)
+            returned = call_user(f, x)
             check.unmasked(f"the result of {name}", returned)
             values = np.asarray(returned)
             if values.dtype.kind not in "iufb":

@@ -54,7 +54,7 @@ class _Flow:
         self._poles, self._rates = None, np.zeros(1)
         if unknown.phi is not None and unknown.problem.rank:
             self._poles = SharedPoles(unknown.problem, self._family, self._tolerance)
-            self._rates = unknown.phi(self._poles.lam)
+            self._rates = unknown.team.on_root(unknown.phi, self._poles.lam)
 
     @property
     def fit_error(self) -> float:

@@ -50,7 +50,8 @@ class Preconditioner:
             # Fractions fall like 1/λ at most. So a steeper inverse is a root, applied several
             # times.
             lam = self._unknown.problem.interval().samples()
-            rise = np.ptp(np.log(self._symbol(lam))) / max(np.ptp(np.log(lam)), 1.0)
+            symbol = self._team.on_root(self._symbol, lam)
+            rise = np.ptp(np.log(symbol)) / max(np.ptp(np.log(lam)), 1.0)
             self._passes = int(np.clip(np.ceil(rise - _SPARE), 1, 4))
             self._whole = SharedPoles(self._unknown.problem, self._family, _FIT)
         return self._whole
@@ -62,7 +63,7 @@ class Preconditioner:
         if self._unknown.phi is None or not self._team.any(~self._unknown.is_held):
             return
         poles = self._poles()
-        symbol = self._symbol(poles.lam) + terms.diffusion * poles.lam
+        symbol = self._team.on_root(self._symbol, poles.lam) + terms.diffusion * poles.lam
         lowest = symbol[0] + shift
         logs = np.log1p(np.maximum(terms.reaction, 0) / lowest)
         span = self._team.max(logs)

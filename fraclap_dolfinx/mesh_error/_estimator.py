@@ -164,7 +164,8 @@ class Estimator:
         self, solution: Solution, expansion: Expansion, parts: Sequence[Functions]
     ) -> Solution:
         """Return a result, of one or two parts, with its estimate and that one's indicators."""
-        differences = [expansion.mesh_difference(phis, np.ones(len(phis))) for phis in parts]
+        with self._team.together():  # a φ may be the user's
+            differences = [expansion.mesh_difference(phis, np.ones(len(phis))) for phis in parts]
         mesh_error = length(np.concatenate(differences))
         return replace(solution, mesh_error=mesh_error, indicators=self.indicators(differences))
 

@@ -37,8 +37,9 @@ def _sharpen_enclosure(problem: Problem, task: Task) -> None:
     for load, goal in zip(task.loads, task.goals, strict=True):
         steepness = problem.team.on_root(goal.steepness, problem.interval())
         interval = problem.interval(next((e for most, e in _ENCLOSURES if steepness < most), SHARP))
-        for phi in goal.families:
-            check_range(phi, interval, load.scale)
+        with problem.team.together():
+            for phi in goal.families:
+                check_range(phi, interval, load.scale)
 
 
 def _build_each(problem: Problem, task: Task, rtol: float) -> list[Built]:

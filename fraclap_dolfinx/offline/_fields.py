@@ -97,8 +97,10 @@ class Fields:
         """Return Σ weightₗ φₗ(A) fₗ and the lifting, in a new function or in `u`."""
         expansion = self.expansion
         weights = np.ones(len(phis)) if weights is None else weights
-        coefficients = expansion.coefficients(phis, weights)
-        parts = expansion.error(phis, weights)
+        with self.space.team.together():  # a φ may be the user's
+            coefficients = expansion.coefficients(phis, weights)
+            parts = expansion.error(phis, weights)
+            mesh_error = expansion.mesh_error(phis, weights) if expansion.estimate else None
         return Solution(
             u=self.space.function(self.combine(coefficients), into=u),
             error_bound=parts.total,
@@ -106,7 +108,7 @@ class Fields:
             norm=expansion.norm(coefficients),
             error_parts=parts,
             removed_share=expansion.removed_share(phis, weights),
-            mesh_error=expansion.mesh_error(phis, weights) if expansion.estimate else None,
+            mesh_error=mesh_error,
         )
 
     def complex_solution(self, parts: Sequence[Functions], u: fem.Function | None) -> Solution:

@@ -125,7 +125,8 @@ def build_krylov(
     problem: Problem, load: ScaledLoad, goal: Goal, rtol: float, *, limits: Limits
 ) -> Built:
     """Return a basis on which every function of the goal meets `rtol`. Collective."""
-    basis, tolerance = Basis(problem, load), _mass_tolerance(goal, problem.interval(), rtol)
+    basis = Basis(problem, load)
+    tolerance = problem.team.on_root(_mass_tolerance, goal, problem.interval(), rtol)
     basis.extend(problem.solver.solve(0.0, 1.0, load.vector, tolerance))
     strategy = _KrylovStrategy(goal, rtol)
     projection, solves = grow("krylov", problem, basis, strategy, limits)

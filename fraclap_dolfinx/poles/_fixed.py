@@ -60,7 +60,10 @@ class FixedPoles:
         self.phi, self.rtol = phi, rtol
         self.at_zero = phi.at_zero if problem.kernel.dim else 0.0
         self._interval = interval = problem.interval(phi.sharpness)
-        check_range(phi, interval, 1.0)
+        self._lam = interval.samples(phi.shape_density)
+        with self._team.together():
+            check_range(phi, interval, 1.0)
+            self._values = phi(self._lam)
         prefers_factors = (
             policy.factors_pay(problem.pencil, problem.options) if factorise is None else factorise
         )
@@ -76,8 +79,6 @@ class FixedPoles:
                 f"[{interval.lower:.6g}, {interval.upper:.6g}], only to "
                 f"{fit.absolute / fit.largest:.1e} of its size: loosen rtol, or use apply"
             )
-        self._lam = interval.samples(phi.shape_density)
-        self._values = phi(self._lam)
         self._solves = in_pencil(self._pencil, fit.rational)
         self._shifts = list(dict.fromkeys(self._solves.shifts))
         self.num_solves = len(self._solves)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from .._arrays import EPS, Array
+from .._errors import call_user
 from .._margins import (
     CLOSEST_LOOK,
     DIFFERENCE_PRECISION,
@@ -63,7 +64,7 @@ class UserFunction(SpectralFunction):
     def _values(self, lam: Array) -> Array:
         with np.errstate(all="ignore"):
             try:
-                returned = self._phi(lam.copy())
+                returned = call_user(self._phi, lam.copy())
                 values = np.asarray(returned)
             except (TypeError, ValueError) as error:
                 raise TypeError(f"phi must accept an array of eigenvalues: {error}") from error

@@ -52,6 +52,35 @@ def test_an_error_on_one_rank_is_raised_on_all(A):
             call()
 
 
+@pytest.mark.parametrize("kind", [KeyError, SystemExit])
+def test_a_phi_or_a_load_may_fail_at_any_call(A, kind):
+    u, calls = fem.Function(A.V), []
+    F = (u**3 - 1) * ufl.TestFunction(A.V) * ufl.dx
+
+    def root(x):
+        if x.size == 1 and not x.any():  # a φ is allowed to fail at 0
+            return 1.0
+        calls.append(x)
+        if COMM.rank == COMM.size - 1 and len(calls) == fatal:
+            raise kind("no data on this rank")
+        return 1 + x**0.5
+
+    for call in [
+        lambda: fl.solve(A, lambda x: root(abs(x[0])), 0.5),
+        lambda: fl.apply(A, root, 1.0, rtol=0.1),
+        lambda: fl.OperatorFunction(A, root, rtol=0.1)(1.0),
+        lambda: u.x.array.fill(0) or fl.FractionalProblem(A, root, F, u).solve(rtol=0.1),
+    ]:
+        fatal = 0
+        calls.clear()
+        call()
+        # A lone rank makes the serial calls too, and cannot hang.
+        for fatal in range(1, COMM.allgather(len(calls))[-1] + 1, 1 if COMM.size > 1 else 9):  # noqa: B007
+            calls.clear()
+            with pytest.raises(kind, match="no data"):
+                call()
+
+
 def test_a_refusal_within_a_callback_is_raised_once(A):
     def J(u):
         try:
