@@ -12,7 +12,7 @@ from ._pencil import Pencil
 # A vector with less than this share of it new repeats the others. In map coordinates a rotation
 # is nearly a constant, so it is small.
 _NEW = 1e-11
-_BLURS = 16  # a rotation is made of the coordinates of dofs, each a sum of those of a few nodes
+BLURS = 16  # a rotation is made of the coordinates of dofs, each a sum of those of a few nodes
 
 
 def constants(pencil: Pencil, parts: Array, components: Array) -> list[Array]:
@@ -55,7 +55,7 @@ class Kernel:
         """
         self._pencil, team = pencil, pencil.team
         for index, z in enumerate(given):
-            if team.any(np.abs(pencil.stiffness(z)) > (_NEW + _BLURS * blur) * pencil.S.row_sizes):
+            if team.any(np.abs(pencil.stiffness(z)) > (_NEW + BLURS * blur) * pencil.S.row_sizes):
                 raise ValueError(f"nullspace[{index}] is not in the kernel of a")
         vectors = [*known, *given]
         self.rows = orthonormalise(team, vectors, (len(vectors), pencil.size), pencil.mass, _NEW)

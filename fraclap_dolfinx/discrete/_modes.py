@@ -10,11 +10,13 @@ from dolfinx import fem
 
 from .. import _checks as check
 from .._arrays import Array
+from ..algebra._kernel import BLURS
 from ._environment import compiled
 from ._free import FreeDofs
 from ._space import Space
 
 Nullspace: TypeAlias = "fem.Function | Iterable[fem.Function | PETSc.Vec] | PETSc.NullSpace | None"
+_STRAY = 1e-12  # by which such a vector may miss the constraints, beside the blur of coordinates
 
 
 def _owned_values(space: Space, nullspace: Nullspace) -> list[Array]:
@@ -52,7 +54,8 @@ def kernel_vectors(dofs: FreeDofs, nullspace: Nullspace) -> list[Array]:
         if not size:
             raise ValueError(f"nullspace[{index}] is zero")
         vectors.append(dofs.pick(owned) / size)
-        if team.max(np.abs(dofs.spread(vectors[-1])[: space.owned] - owned / size)) > 1e-12:
+        strays = np.abs(dofs.spread(vectors[-1])[: space.owned] - owned / size)
+        if team.max(strays) > _STRAY + BLURS * space.geometry.blur:
             raise ValueError(
                 f"nullspace[{index}] is not zero where bcs constrain the solution"
                 + (", or is not periodic" if dofs.ties else "")

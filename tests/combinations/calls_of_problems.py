@@ -141,6 +141,8 @@ def gradient_after_an_update(case):
     result = case.do(
         fl.gradient, A, f, s, lambda u: (gather(V, u) @ g, load.x), u, controls, reaction=reaction
     )
+    # A load that lies wholly in the kernel leaves a state of round-off, which is warned of.
+    case.allowed(1e-8 * np.linalg.norm(state()), problem.blur * gain * np.linalg.norm(gather(V, f)))
     for control, derivative in zip(controls, result.controls, strict=True):
         W, values = control.function_space, control.x.array
         direction = (

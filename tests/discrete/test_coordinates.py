@@ -73,3 +73,15 @@ def test_a_rotation_about_the_middle_of_a_far_mesh_is_in_the_kernel():
     rotation = interpolate(V, lambda x: np.array([MAP[1] - x[1], x[0] - MAP[0]]))
     A = fl.EllipticOperator(V, [], a=elasticity(V), nullspace=rotation)
     assert A.spectrum().lambda_min == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_rotation_about_the_period_of_a_far_mesh_is_in_the_kernel():
+    shift, lowest = np.array([0.7, 0.2, 0.1]), []
+    for origin in (0 * MAP, MAP):
+        V = space("tetrahedron", 2, 2, (3,))
+        x = V.mesh.geometry.x
+        x[:] = np.outer(x[:, 0], shift) + x * [0, 0.9, 1.1] + origin
+        rotation = interpolate(V, lambda x, origin=origin: np.cross(x.T - origin, shift).T)
+        A = fl.EllipticOperator(V, [], a=elasticity(V), nullspace=rotation, periodic=[shift])
+        lowest.append(A.spectrum().lambda_min)
+    assert lowest[1] == pytest.approx(lowest[0], rel=1e-6)
