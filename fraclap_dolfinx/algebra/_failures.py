@@ -1,4 +1,4 @@
-"""PETSc wraps whatever a callback raises in an error of its own."""
+"""Why one of PETSc's solvers has failed."""
 
 from petsc4py import PETSc
 
@@ -11,3 +11,9 @@ def cause_of(what: str, error: BaseException) -> BaseException:
     while isinstance(error, wrappers) and error.__cause__ is not None:
         error = error.__cause__
     return ConvergenceError(f"{what}: {error}") if isinstance(error, wrappers) else error
+
+
+def reason_name(kind: type, reason: int) -> str:
+    """Return PETSc's name for a solver's reason."""
+    names = (name for name, value in vars(kind.ConvergedReason).items() if value == reason)  # type: ignore[attr-defined]
+    return next(names, str(reason))

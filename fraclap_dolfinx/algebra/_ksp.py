@@ -10,13 +10,11 @@ import numpy as np
 from .._arrays import Array
 from .._errors import ConvergenceError, TooLargeError
 from ._communicators import mumps_has_room
+from ._failures import reason_name
 from ._options import Options, Settings
 from ._pencil import Pencil
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_REASONS = {
-    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-}
 
 HUGE_SHIFT = 1e30  # up to here the matrix is S + tM, and beyond it M + S/t
 
@@ -88,7 +86,9 @@ class ShiftedKSP:
             self.ksp.solve(*vectors)
         reason = self.ksp.getConvergedReason()
         if reason < 0:
-            raise SolveFailure(self.name, _REASONS[reason], self.ksp.getIterationNumber())
+            raise SolveFailure(
+                self.name, reason_name(PETSc.KSP, reason), self.ksp.getIterationNumber()
+            )
         x *= self.matrix.multiple * size
         return x
 

@@ -154,7 +154,7 @@ class Hierarchy(NamedTuple):
             self.restrictions.pop().destroy()
 
 
-class _Level(NamedTuple):
+class CoarseLevel(NamedTuple):
     """A coarse matrix, whose diagonal is `stiffness + (shift − the first shift) · mass`."""
 
     K: PETSc.Mat
@@ -196,7 +196,7 @@ class Multigrid(ShiftedKSP):
         settings, below = _settings(matrix.pencil, options, sturdy), []
         distinct = "pc_mg_distinct_smoothup"
         self._has_two_smoothers = distinct in settings or options.get(distinct) is not None
-        self._levels: list[_Level] = []
+        self.levels: list[CoarseLevel] = []
         self._shift, self._first_shift = np.nan, shift
         self.hierarchy = Hierarchy([], (inherited or matrix.pencil.S).diagonal)
         matrix.update(1.0, shift)
@@ -237,16 +237,16 @@ class Multigrid(ShiftedKSP):
             diagonal = K.getDiagonal()
             # An aggregate with fewer dofs than rigid motions leaves empty rows.
             stiffness = np.where(diagonal.array == 0, 1.0, diagonal.array)
-            self._levels.append(_Level(K, diagonal, stiffness, mass))
+            self.levels.append(CoarseLevel(K, diagonal, stiffness, mass))
             if pencil.team.any(stiffness < -1e-10 * pencil.team.max(diagonal.array)):
                 raise not_positive("a")
-        pc.setReusePreconditioner(bool(self._levels))
+        pc.setReusePreconditioner(bool(self.levels))
 
     def prepare(self, a: float, b: float) -> None:
         super().prepare(a, b)
         shift = min(b / a, HUGE_SHIFT) if a else HUGE_SHIFT
         if shift != self._shift:
-            for K, diagonal, stiffness, mass in self._levels:
+            for K, diagonal, stiffness, mass in self.levels:
                 diagonal.array[:] = stiffness + (shift - self._first_shift) * mass
                 K.setDiagonal(diagonal)
             self._renew_smoothers()
@@ -255,7 +255,7 @@ class Multigrid(ShiftedKSP):
     def _renew_smoothers(self) -> None:
         """Make each smoother take up its changed matrix, with new estimates of its eigenvalues."""
         pc = self.ksp.getPC()
-        for level in range(1, len(self._levels) + 1):
+        for level in range(1, len(self.levels) + 1):
             # Asking for the smoother on the way up would make a second one where there is none.
             ways = [pc.getMGSmoother, pc.getMGSmootherUp][: 1 + self._has_two_smoothers]
             for smoother in (way(level) for way in ways):
@@ -263,7 +263,7 @@ class Multigrid(ShiftedKSP):
                 smoother.setOperators(*smoother.getOperators())
 
     def destroy(self) -> None:
-        for K, diagonal, _, _ in self._levels:
+        for K, diagonal, _, _ in self.levels:
             K.destroy()
             diagonal.destroy()
         self.hierarchy.destroy()

@@ -28,6 +28,8 @@ _OWN_IS_QUICKER, _OWN_PAYS = 5000, 150_000
 # After an update, multigrid keeps its interpolation while the diagonal of S has changed by factors
 # that differ by no more than this. Beyond it, the further iterations cost more than a set-up.
 _MOST_DRIFT = 2.0
+FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
+LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
 MAX_ITERATIONS = 10_000
 # Iterations before a sturdier solver takes over. Fewer risk a needless set-up; more waste time.
 _PATIENCE = {"sweeps": 300, "incomplete": 300, "inherited": 40, "multigrid": 80, "sturdy": 150}
@@ -117,6 +119,11 @@ def interpolation_suits(pencil: Pencil, diagonal: Array) -> bool:
     with np.errstate(all="ignore"):
         factors = pencil.S.diagonal / diagonal
         return pencil.team.max(factors) * pencil.team.max(1 / factors) <= _MOST_DRIFT
+
+
+def allows_lanes(options: Options) -> bool:
+    """Return whether the user has left the linear solvers alone."""
+    return not any(map(options.mentions, ("ksp_", "pc_", "mg_", "sub_", "mat_")))
 
 
 def easy_route(rtol: float) -> Route:

@@ -1,14 +1,18 @@
 """Truth solves of (a S + b M) x = r, each by the solver that suits its shift."""
 
 import logging
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
 from . import _policy as policy
+from ._compile import kernels
+from ._cycle import LANES, Cycle, Unsuited
 from ._kernel import Kernel
 from ._ksp import ShiftedKSP, ShiftedMatrix, SolveFailure
+from ._lanes import Lanes
 from ._multigrid import Hierarchy, Multigrid, attach_near_nullspace
 from ._options import Options
 from ._pencil import Pencil
@@ -20,6 +24,8 @@ logger = logging.getLogger("fraclap_dolfinx")
 _AIM, TIGHTEST = 0.5, 1e-13
 # Refinement has stalled if a step leaves more than this share of the residual, or after so many.
 _STALLED, _MOST_REFINEMENTS = 0.7, 40
+_PRECISIONS = ("float", np.float32), ("double", np.float64)  # of the lanes' cycle, in turn
+_MULTIGRIDS = Route.INHERITED, Route.MULTIGRID
 
 
 class Solver:
@@ -40,6 +46,8 @@ class Solver:
         attach_near_nullspace(self._matrix.K, pencil)
         self._made: dict[Route, ShiftedKSP] = {}
         self._inherited: Hierarchy | None = None
+        self._lanes: Lanes | None = None
+        self._precisions = list(_PRECISIONS) if policy.allows_lanes(options) else []
         self.iterations = 0
 
     @property
@@ -92,6 +100,7 @@ class Solver:
         """Replace multigrid by the next sturdier solver for good. Return whether there is one."""
         if len(self._routes) == 1:
             return False
+        self._drop_lanes()
         stalled = self._routes.pop(0)
         self._log_fall(reason, self._routes[0].value)
         if stalled in self._made:
@@ -128,6 +137,72 @@ class Solver:
                 if not self.fall_back(failure):
                     raise
 
+    def _new_lanes(self) -> Lanes | None:
+        """Return lanes in the first precision that has not stalled, if there can be any."""
+        main, (real, dtype) = self.main(), self._precisions[0]
+        assert isinstance(main, Multigrid)
+        found = kernels(self.pencil.team, real) if main.levels else None
+        if found is None or main.levels[-1].K.size[0] > policy.LARGEST_BOTTOM:
+            return None
+        try:
+            cycle = Cycle(found, dtype, self.pencil, main, self.kernel.dim)
+        except Unsuited as reason:
+            self._log_fall(reason, "one shift at a time")
+            return None
+        return Lanes(self.pencil, cycle, self._options)
+
+    @property
+    def width(self) -> int:
+        """How many solves `solve_many` expects to make at once."""
+        return LANES if self._precisions and self._routes[0] in _MULTIGRIDS else 1
+
+    def _has_lanes(self) -> bool:
+        if self._lanes is None and self.width > 1:
+            self._lanes = self._new_lanes()
+            if self._lanes is None:
+                self._precisions.clear()
+        return self._lanes is not None
+
+    def _drop_lanes(self) -> None:
+        lanes, self._lanes = self._lanes, None
+        if lanes is not None:
+            lanes.release()
+
+    def _in_lanes(self, shifts: Array, loads: list[Array], rtols: Array, out: list[Array]) -> bool:
+        """Solve for one group, and return whether the lanes could."""
+        is_easy = all(self.is_easy(a, b) for a, b in shifts)
+        while len(loads) >= policy.FEWEST_IN_LANES and self._has_lanes():
+            assert self._lanes is not None
+            try:
+                self.iterations += self._lanes.solve(shifts, loads, rtols, out, is_easy)
+                return True
+            except SolveFailure as failure:
+                self._drop_lanes()
+                self._precisions.pop(0)
+                if self.pencil.team.comm.rank == 0:
+                    successor = "double precision" if self._precisions else "one shift at a time"
+                    logger.info("%s: going on with %s", failure, successor)
+        return False
+
+    def solve_many(self, shifts: Array, loads: Sequence[Array], rtols: Array) -> Array:
+        """Return `solve` of each pair (a, b) with its load and tolerance, by rows.
+
+        Shifts of a like size take like iterations, so they share the lanes.
+        """
+        x, rtols = np.empty((len(loads), self.pencil.size)), np.clip(rtols, 1e-15, 0.5)
+        shifts = np.c_[shifts[:, 0], np.maximum(shifts[:, 1], shifts[:, 0] * self.least_shift)]
+        if self.kernel.dim:
+            projected = np.array(loads)
+            self.kernel.remove_from_load(projected)
+            loads = list(projected)
+        order = np.argsort(np.arctan2(shifts[:, 1], shifts[:, 0]), kind="stable")
+        for group in np.array_split(order, -(-len(order) // LANES)):
+            rows = [loads[k] for k in group]
+            if not self._in_lanes(shifts[group], rows, rtols[group], [x[k] for k in group]):
+                for k in group:
+                    x[k] = self.solve(shifts[k, 0], shifts[k, 1], loads[k], rtols[k])
+        return self.kernel.remove(x)
+
     def precondition(self, rhs: Array) -> Array:
         """Apply one multigrid cycle for S, or its inverse if that is factorised."""
         main = self.main()
@@ -138,6 +213,14 @@ class Solver:
         """Return (a S + b M) x, by the matrix that the next solve with this shift needs anyway."""
         self._matrix.update(a, b)
         return self._matrix.times(x)
+
+    def products(self, shifts: Array, rows: Array) -> Iterator[Array]:
+        """Yield `product` of each pair (a, b) with its row. Several leave that matrix alone."""
+        for (a, b), x in zip(shifts, rows, strict=True):
+            if len(rows) == 1:
+                yield self.product(a, b, x)
+            else:
+                yield a * self.pencil.stiffness(x) + b * self.pencil.mass(x)
 
     def refine(self, a: float, b: float, rhs: Array, target: float) -> tuple[Array, float, float]:
         """Solve until the true residual's M⁻¹ norm is under `target`, or stops falling.
@@ -164,12 +247,15 @@ class Solver:
         return x, size, noise
 
     def release(self) -> None:
-        """Free the incomplete factor, which is cheap to make again."""
+        """Free the incomplete factor and the lanes' vectors, which are cheap to make again."""
+        if self._lanes is not None:
+            self._lanes.release()
         if Route.INCOMPLETE in self._made:
             self._made.pop(Route.INCOMPLETE).destroy()
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
+        self._drop_lanes()
         while self._made:
             self._made.popitem()[1].destroy()
         if self._inherited:

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
-from ..algebra._failures import cause_of
+from ..algebra._failures import cause_of, reason_name
 from ..algebra._options import Options
-from ._krylov import KRYLOV, jacobian_matrix, reason_name, set_preconditioner
+from ._krylov import KRYLOV, jacobian_matrix, set_preconditioner
 from ._stepping import Scale
 from ._system import System
 

@@ -30,9 +30,3 @@ def set_preconditioner(ksp: PETSc.KSP, action: Callable[[Array], Array]) -> None
     """Give a KSP one of our preconditioners."""
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(Shell(action))
-
-
-def reason_name(kind: type, reason: int) -> str:
-    """Return PETSc's name for a solver's reason."""
-    names = (name for name, value in vars(kind.ConvergedReason).items() if value == reason)  # type: ignore[attr-defined]
-    return next(names, str(reason))

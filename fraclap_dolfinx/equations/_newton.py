@@ -12,9 +12,9 @@ import numpy as np
 
 from .._arrays import EPS, Array, length
 from .._errors import ConvergenceError, warn_accuracy
-from ..algebra._failures import cause_of
+from ..algebra._failures import cause_of, reason_name
 from ..algebra._options import Options
-from ._krylov import KRYLOV, jacobian_matrix, reason_name, set_preconditioner
+from ._krylov import KRYLOV, jacobian_matrix, set_preconditioner
 from ._system import JACOBIAN_RTOL, System
 
 _SETTINGS = {

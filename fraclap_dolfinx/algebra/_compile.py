@@ -1,0 +1,118 @@
+"""Compile the lanes' kernels on first use, and keep them beside DOLFINx's compiled forms.
+
+A binary is named by a hash of all that it depends on, which includes the CPU's instructions: unlike
+machines may share a home folder. It appears by an atomic rename, so any number of processes may
+compile at once.
+"""
+
+import hashlib
+import logging
+import os
+import platform
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from contextlib import suppress
+from functools import cache
+from importlib import util
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ._team import Team
+
+logger = logging.getLogger("fraclap_dolfinx")
+
+SOURCE = Path(__file__).with_name("_lanes.c")
+FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-Wno-psabi"]
+_OWN_CPU = ["-march=native"]
+_CPU_LINES = ("flags", "Features", "isa", "vendor_id", "cpu family", "model", "CPU part", "cpu")
+# It runs in a process of its own: cffi changes the working folder, and the compiler may print.
+_BUILD = """
+import sys, cffi
+name, real, path, *flags = sys.argv[1:]
+source = open(path).read().replace("REAL", real)
+builder = cffi.FFI()
+builder.cdef(source.partition("/* BEGIN */")[2].partition("/* END */")[0])
+builder.set_source(name, source, extra_compile_args=flags)
+builder.compile(target="kernels.so")
+"""
+
+
+class Kernels(NamedTuple):
+    """A compiled module: cffi's tools, and the functions."""
+
+    ffi: Any
+    lib: Any
+
+
+def _cpu() -> str:
+    """Return what names this CPU's instructions, or nothing if that cannot be told."""
+    lines: set[str] = set()
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        lines = {line for line in file if line.partition(":")[0].strip() in _CPU_LINES}
+    return "".join(sorted(lines))
+
+
+def _folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fenics", "fraclap")
+
+
+def _build(name: str, real: str, choices: list[list[str]], target: Path) -> None:
+    """Compile with the first flags that the compiler takes."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent) as work:
+        for flags in choices:
+            command = [sys.executable, "-c", _BUILD, name, real, str(SOURCE), *flags]
+            process = subprocess.run(
+                command, cwd=work, stdin=subprocess.DEVNULL, capture_output=True, text=True
+            )
+            if not process.returncode:
+                os.replace(Path(work, "kernels.so"), target)
+                return
+    raise OSError("".join(process.stderr.strip().splitlines()[-1:]) or "the compiler failed")
+
+
+def _import(name: str, path: Path) -> Kernels:
+    spec = util.spec_from_file_location(name, path)
+    assert spec is not None and spec.loader is not None
+    module = util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return Kernels(module.ffi, module.lib)
+
+
+@cache
+def _here(real: str) -> Kernels | str:
+    """Return this process's kernels, or why there are none."""
+    try:
+        cpu, suffix = _cpu(), sysconfig.get_config_var("EXT_SUFFIX")
+        choices = [FLAGS + _OWN_CPU, FLAGS] if cpu else [FLAGS]
+        key = repr(
+            (SOURCE.read_text(), real, choices, cpu, platform.machine(), platform.libc_ver())
+        )
+        name = "fraclap_lanes_" + hashlib.sha256(key.encode()).hexdigest()[:24]
+        path = _folder() / (name + suffix)
+        with suppress(ImportError):  # it is not there yet, or is damaged
+            return _import(name, path)
+        _build(name, real, choices, path)
+        return _import(name, path)
+    except (OSError, ImportError, RuntimeError) as error:
+        return str(error)
+
+
+_told: set[str] = set()
+
+
+def kernels(team: Team, real: str) -> Kernels | None:
+    """Return the kernels for "float" or "double", if every rank has them. Collective."""
+    if team.comm.rank == 0:
+        _here(real)
+    team.comm.barrier()  # the others then mostly find rank 0's
+    found = _here(real)
+    reasons = [one for one in team.comm.allgather(found if isinstance(found, str) else "") if one]
+    if not reasons and not isinstance(found, str):
+        return found
+    if team.comm.rank == 0 and reasons[0] not in _told:
+        _told.add(reasons[0])
+        logger.warning("shifts are solved one by one, as the lanes did not compile: %s", reasons[0])
+    return None

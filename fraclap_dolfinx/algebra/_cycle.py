@@ -1,0 +1,226 @@
+"""A multigrid cycle for eight shifts at once, on the hierarchy that GAMG has made for S.
+
+Its vectors have a row for each unknown, and in it a *lane* for each shift. Every method is
+collective.
+"""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._arrays import EPS, Array
+from ._compile import Kernels
+from ._multigrid import CoarseLevel, Multigrid
+from ._pencil import Pencil
+from ._route import Lookup
+from ._team import Team
+
+LANES = 8
+_OVER_RELAXED = 1.15  # for scalar linear elements, as in `_multigrid.py`
+
+
+class _Rows:
+    """A rank's rows of a matrix, with its own columns numbered first and its ghosts after them."""
+
+    def __init__(self, team: Team, matrix: PETSc.Mat) -> None:
+        start, columns, self.values = matrix.getValuesCSR()
+        low, high = matrix.getOwnershipRangeColumn()
+        self.own, self._lookup = high - low, None
+        self.outside = np.zeros(0, dtype=int)  # the entries in ghost columns
+        self.is_before = np.zeros(0, dtype=bool)  # whether each of those comes before its own
+        ghosts = self.outside
+        if team.comm.size > 1:
+            self.outside = np.flatnonzero((columns < low) | (columns >= high))
+            self.is_before = columns[self.outside] < low
+            ghosts, numbers = np.unique(columns[self.outside], return_inverse=True)
+            columns -= low
+            columns[self.outside] = self.own + numbers
+            self._lookup = Lookup(team, self.own, ghosts)
+        self.start, self.columns = (x.astype(np.intc, copy=False) for x in (start, columns))
+        self.width = self.own + len(ghosts)
+
+    def ghosts(self, x: Array) -> Array:
+        """Return the values of a vector in the ghost columns."""
+        return x[:0] if self._lookup is None else self._lookup.get(x)
+
+    def fill_ghosts(self, x: Array) -> None:
+        """Give the last rows of a vector their owners' values."""
+        if self._lookup is not None:
+            x[self.own :] = self._lookup.get(x)
+
+    def add_to_owners(self, x: Array) -> None:
+        """Add the last rows of a vector to their owners'."""
+        if self._lookup is not None:
+            self._lookup.merge(np.add, x[self.own :], x)
+
+
+class _Level:
+    """A level's matrices as the kernels take them, with its work vectors."""
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        dtype: type,
+        rows: _Rows,
+        m: Array | None,
+        diagonals: tuple[Array, Array],
+        interpolation: _Rows,
+        relaxation: float,
+    ) -> None:
+        self.rows, self.interpolation, n = rows, interpolation, rows.own
+        owners = np.searchsorted(rows.start, rows.outside, side="right") - 1
+        numbers = np.arange(n, dtype=np.intc).repeat(np.diff(rows.start))
+        # A sweep cannot see the other ranks. It converges on any partition if half of each row's
+        # couplings to them join its pivot (Baker, Falgout, Kolev and Yang, 2011).
+        pivots = [
+            diagonal / relaxation + np.bincount(owners, np.abs(values[rows.outside]), n) / 2
+            if values is not None
+            else diagonal / relaxation
+            for diagonal, values in zip(diagonals, (rows.values, m), strict=True)
+        ]
+        integers = {
+            "start": rows.start,
+            "first": rows.start[:-1] + np.bincount(owners[rows.is_before], minlength=n),
+            "diagonal": np.flatnonzero(rows.columns == numbers),
+            "column": rows.columns,
+            "p_start": interpolation.start,
+            "p_column": interpolation.columns,
+        }
+        if len(integers["diagonal"]) != n:
+            raise Unsuited("a level lacks an entry on its diagonal")
+        reals = {"s": rows.values, "pivots": np.stack([*diagonals, *pivots], axis=1)}
+        reals |= {"p": interpolation.values} | ({} if m is None else {"m": m})
+        ffi, real = kernels.ffi, "float[]" if dtype is np.float32 else "double[]"
+        self._kept = {
+            **{
+                k: ffi.from_buffer("int[]", x.astype(np.intc, copy=False))
+                for k, x in integers.items()
+            },
+            **{k: ffi.from_buffer(real, x.astype(dtype, copy=False)) for k, x in reals.items()},
+        }
+        self.struct = ffi.new("Level *", {"n": n, **self._kept})
+        self.x: Array = np.zeros((rows.width, LANES), dtype)
+        self.coarse: Array = np.zeros((interpolation.width, LANES), dtype)
+
+
+class Unsuited(Exception):
+    """A hierarchy is not of the kind that the kernels take."""
+
+
+def _modes(K: Array, mass: Array, kernel_dim: int) -> tuple[Array, Array, Array]:
+    """Return Z, and the diagonals of ZᵀS Z and ZᵀM Z. The kernel counts as the lowest mode."""
+    ratios = K.diagonal()[mass > 0] / mass[mass > 0]
+    shift = ratios.min() / len(K)  # about the lowest eigenvalue, whose digits are then kept
+    scale = (K.diagonal() + shift * mass) ** -0.5
+    masses, Z = linalg.eigh(
+        np.diag(mass * scale**2), (K + np.diag(shift * mass)) * scale * scale[:, None]
+    )
+    energies = np.maximum(1 - shift * masses, EPS)
+    if kernel_dim:
+        energies[-kernel_dim:] = energies[: max(len(K) - kernel_dim, 1)].min()
+    return Z * scale[:, None], energies, np.maximum(masses, EPS * masses.max())
+
+
+class _Bottom:
+    """The coarsest level, whose few modes every rank holds."""
+
+    def __init__(self, team: Team, level: CoarseLevel, kernel_dim: int) -> None:
+        start, columns, values = level.K.getValuesCSR()
+        shape, (low, high) = (len(start) - 1, level.K.size[1]), level.K.getOwnershipRange()
+        rows = sparse.csr_matrix((values, columns, start), shape).toarray()
+        rows[np.arange(high - low), np.arange(low, high)] = level.stiffness
+        K, mass = (np.concatenate(team.comm.allgather(x)) for x in (rows, level.mass))
+        try:
+            Z, self._energies, self._masses = team.on_root(_modes, K, mass, kernel_dim)
+        except linalg.LinAlgError:
+            raise Unsuited("the coarsest level is not definite") from None
+        self._team, self._Z = team, np.ascontiguousarray(Z[low:high])
+
+    def solve(self, ab: Array, b: Array) -> Array:
+        eigenvalues = self._energies[:, None] * ab[0] + self._masses[:, None] * ab[1]
+        return self._Z @ (self._team.sum(self._Z.T @ b) / eigenvalues)
+
+
+class Cycle:
+    """One V-cycle in single or double precision, and the product with a S + b M in double."""
+
+    def __init__(
+        self, kernels: Kernels, dtype: type, pencil: Pencil, multigrid: Multigrid, kernel_dim: int
+    ) -> None:
+        self._kernels, self.dtype, team = kernels, dtype, pencil.team
+        self._real = "float[]" if dtype is np.float32 else "double[]"
+        self._top, self._m = _Rows(team, pencil.S.matrix), pencil.M.matrix.getValuesCSR()[2]
+        is_simple = pencil.hints.low_modes is None and pencil.hints.degree == 1
+        rows, m, diagonals = self._top, self._m, (pencil.S.diagonal, pencil.M.diagonal)
+        self._levels: list[_Level] = []
+        self._bottom = _Bottom(team, multigrid.levels[-1], kernel_dim)
+        for restriction, below in zip(
+            multigrid.hierarchy.restrictions, multigrid.levels, strict=True
+        ):
+            transposed = restriction.transpose(PETSc.Mat())
+            interpolation, coarser = _Rows(team, transposed), _Rows(team, below.K)
+            transposed.destroy()
+            relaxation = _OVER_RELAXED if is_simple else 1.0
+            with team.together():
+                self._levels.append(
+                    _Level(kernels, dtype, rows, m, diagonals, interpolation, relaxation)
+                )
+            rows, m, diagonals = coarser, None, (below.stiffness, below.mass)
+        self._b: Array = np.zeros((pencil.size, LANES), dtype)
+
+    def _reals(self, *arrays: Array) -> list[Any]:
+        return [self._kernels.ffi.from_buffer(self._real, x) for x in arrays]
+
+    def _doubles(self, *arrays: Array | None) -> list[Any]:
+        ffi = self._kernels.ffi
+        return [ffi.NULL if x is None else ffi.from_buffer("double[]", x) for x in arrays]
+
+    def product(self, ab: Array, x: Array, y: Array) -> None:
+        """Write (a S + b M) x into y. `ab` has a row of the lanes' a, and one of their b."""
+        ghosts = self._top.ghosts(x.reshape(-1, LANES))
+        arrays = self._doubles(self._top.values, self._m, ab, x, ghosts, y)
+        self._kernels.lib.product(self._levels[0].struct, *arrays)
+
+    def apply(self, ab: Array, load: Array, result: Array, *, is_easy: bool) -> None:
+        """Write about (a S + b M)⁻¹ load into `result`. Easy shifts need no coarse levels."""
+        self._descend(0, ab.astype(self.dtype), self._b, is_easy, load, result)
+
+    def _descend(
+        self,
+        depth: int,
+        ab: Array,
+        b: Array,
+        is_easy: bool = False,
+        load: Array | None = None,
+        result: Array | None = None,
+    ) -> Array:
+        if depth == len(self._levels):
+            return self._bottom.solve(ab, b)
+        lib, level = self._kernels.lib, self._levels[depth]
+        mix, rhs, x, coarse = self._reals(ab, b, level.x, level.coarse)
+        wide_load, wide_result = self._doubles(load, result)
+        lib.sweep_down(level.struct, mix, wide_load, rhs, x)
+        level.rows.fill_ghosts(level.x)
+        if not is_easy:
+            level.coarse[:], own = 0, level.coarse[: level.interpolation.own]
+            lib.restrict_residual(level.struct, mix, x, coarse)
+            level.interpolation.add_to_owners(level.coarse)
+            own[:] = self._descend(depth + 1, ab, own)
+            level.interpolation.fill_ghosts(level.coarse)
+            lib.interpolate(level.struct, coarse, x)
+            level.rows.fill_ghosts(level.x)
+        lib.sweep_up(level.struct, mix, rhs, x, wide_result)
+        return level.x[: level.rows.own]
+
+    def to_lanes(self, rows: list[Array], factors: Array, x: Array) -> None:
+        """Write a multiple of each of eight rows into its lane of x."""
+        pointers = self._doubles(*rows)
+        self._kernels.lib.to_lanes(self._top.own, pointers, *self._doubles(factors, x))
+
+    def to_rows(self, x: Array, factors: Array, rows: list[Array]) -> None:
+        """Write a multiple of each of the first lanes of x into its row."""
+        pointers = self._doubles(*rows)
+        self._kernels.lib.to_rows(self._top.own, *self._doubles(x, factors), len(rows), pointers)

@@ -1,0 +1,95 @@
+"""Up to eight shifted solves as one block-diagonal system, by PETSc's CG on the lanes' kernels.
+
+No bound rests on it, since every residual is computed afresh. Every method is collective.
+"""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._arrays import Array
+from ._cycle import LANES, Cycle
+from ._failures import cause_of, reason_name
+from ._ksp import SolveFailure
+from ._options import Options
+from ._pencil import Pencil
+from ._policy import CG
+
+_PATIENCE = 80  # iterations, as for one shift
+
+
+class _Shell:
+    """The matrix and the preconditioner of the present eight shifts."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        self._cycle, self.ab, self.is_easy = cycle, np.ones((2, LANES)), False
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._cycle.product(self.ab, x.array_r, y.array_w)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._cycle.apply(self.ab, x.array_r, y.array_w, is_easy=self.is_easy)
+
+
+class Lanes:
+    """A KSP around a cycle. Its work vectors are made when needed, and can be released."""
+
+    def __init__(self, pencil: Pencil, cycle: Cycle, options: Options) -> None:
+        self._pencil, self.cycle, self._shell = pencil, cycle, _Shell(cycle)
+        self._prefix = options.prefix + "lanes_"
+        self._made: tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec] | None = None
+
+    def _make(self) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
+        comm, size = self._pencil.team.comm, (LANES * self._pencil.size, LANES * self._pencil.total)
+        matrix, ksp = (
+            PETSc.Mat().createPython((size, size), self._shell, comm),
+            PETSc.KSP().create(comm),
+        )
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self._shell)
+        ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=_PATIENCE)
+        with Options(self._prefix).active(CG):
+            ksp.setFromOptions()
+        x, b = matrix.createVecs()
+        matrix.destroy()
+        return ksp, b, x
+
+    def solve(
+        self, shifts: Array, loads: Sequence[Array], rtols: Array, out: list[Array], is_easy: bool
+    ) -> int:
+        """Solve for each pair (a, b) and its load, to its tolerance. Return the iterations.
+
+        Raises:
+            SolveFailure: If CG stalls or breaks down.
+        """
+        count = len(loads)
+        sizes = np.sqrt(self._pencil.team.sum([b @ b for b in loads]))
+        sums = shifts.sum(axis=1)
+        # Each load is scaled so that its residual should fall to 1. Spare lanes hold zeros.
+        factors, every = np.zeros(LANES), np.minimum(np.arange(LANES), count - 1)
+        np.divide(1, sizes * rtols, out=factors[:count], where=sizes > 0)
+        self._shell.ab, self._shell.is_easy = (shifts.T / sums)[:, every].copy(), is_easy
+        # Whatever is raised within PETSc leaves its vectors locked, so they are then made anew.
+        made, self._made = self._made or self._make(), None
+        ksp, b, x = made
+        self.cycle.to_lanes([loads[lane] for lane in every], factors, b.array_w)
+        try:
+            ksp.solve(b, x)
+        except (PETSc.Error, SystemError) as error:
+            raise cause_of("the linear solver (lanes) failed", error) from None
+        self._made = made
+        if ksp.getConvergedReason() < 0:
+            reason = reason_name(PETSc.KSP, ksp.getConvergedReason())
+            raise SolveFailure("lanes", reason, ksp.getIterationNumber())
+        self.cycle.to_rows(x.array_r, sizes * rtols / sums, out)
+        return int(ksp.getIterationNumber())
+
+    def release(self) -> None:
+        """Free the work vectors."""
+        made, self._made = self._made, None
+        for thing in made or ():
+            thing.destroy()
