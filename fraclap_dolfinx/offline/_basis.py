@@ -155,11 +155,13 @@ class Basis:
         result += last * self._load.vector
         return result
 
-    def resolvent_residual(self, a: float, b: float) -> Array:
-        """Return the residual of the reduced solve with a S + b M: the same, at half the cost."""
+    def resolvent_residuals(self, shifts: Array) -> Array:
+        """Return for each pair (a, b) the residual of the reduced solve with a S + b M, by rows."""
         theta, c = self._theta, self._estimate.load
-        reduced = self._rotation @ (c / (a * theta + b)) @ self.rows
-        return self._load.vector - self._problem.solver.product(a, b, reduced)
+        rows = c / (shifts[:, :1] * theta + shifts[:, 1:]) @ self._rotation.T @ self.rows
+        for row, product in zip(rows, self._problem.solver.products(shifts, rows), strict=True):
+            np.subtract(self._load.vector, product, out=row)
+        return rows
 
     def roughness(self, residual: Array) -> float:
         """Return by how much the sketch underrates a residual like this one."""

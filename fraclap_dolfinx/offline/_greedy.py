@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -37,6 +38,7 @@ class Step:
         terms: The right-hand side, as factors of the residual columns. By default it is the
             residual at this very shift.
         is_blocked: Whether the last solves have had no effect.
+        others: Later steps, whose solves are made together with this one.
     """
 
     excess: float
@@ -45,6 +47,7 @@ class Step:
     rtol: float
     terms: Array | None = None
     is_blocked: bool = False
+    others: Sequence["Step"] = ()
 
 
 class Strategy(Protocol):
@@ -109,6 +112,8 @@ class _Loop:
         self._problem, self._basis, self._strategy = problem, basis, strategy
         self._last: tuple[Step, float] | None = None
         self.futile = 0  # solves in a row that did not halve the residual at their own shift
+        self._solved: dict[float, Array] = {}  # the rest of a round, by β
+        self.solves = 0
 
     def plan(self) -> Step:
         return self._problem.team.on_root(
@@ -120,15 +125,43 @@ class _Loop:
         if self._last is not None and self._last[0].terms is None:
             has_fallen = _residual(estimate, self._last[0]) < 0.5 * self._last[1]
             self.futile = 0 if has_fallen else self.futile + 1
-        self._last = step, _residual(estimate, step)
+        self._last = None if self.is_solved(step) else (step, _residual(estimate, step))
         return replace(step, is_blocked=self.futile >= _FUTILE_SOLVES)
 
-    def right_hand_side(self, step: Step) -> Array:
+    def is_solved(self, step: Step) -> bool:
+        """Return whether the last round has made this step's solve."""
+        return step.beta in self._solved
+
+    def is_ready(self, step: Step) -> bool:
+        """Return whether a certificate is likely to meet the target."""
+        return step.excess <= 1 and step.excess * self._basis.roughness(self._rhs(step)) <= 1
+
+    def solve(self, step: Step) -> Array:
+        """Return a step's solution, and keep those of the other steps of its round."""
+        if self.is_solved(step):
+            return self._solved.pop(step.beta)
+        solver, units, steps = (
+            self._problem.solver,
+            self._problem.pencil.units,
+            [step, *step.others],
+        )
+        shifts = np.array([units.mix(one.alpha, one.beta)[:2] for one in steps])
+        rtols = np.array([one.rtol for one in steps])
+        rtols[[solver.is_easy(a, b) for a, b in shifts]] *= _CHEAP_TIGHTENING
+        self.solves += len(steps)
+        if not step.others:
+            return solver.solve(shifts[0, 0], shifts[0, 1], self._rhs(step), rtols[0])
+        first, *rest = solver.solve_many(
+            shifts, list(self._basis.resolvent_residuals(shifts)), rtols
+        )
+        self._solved = {one.beta: w for one, w in zip(step.others, rest, strict=True)}
+        return first
+
+    def _rhs(self, step: Step) -> Array:
         if step.terms is not None:
             return self._basis.residual(step.terms)
-        return self._basis.resolvent_residual(
-            *self._problem.pencil.units.mix(step.alpha, step.beta)[:2]
-        )
+        shift = self._problem.pencil.units.mix(step.alpha, step.beta)[:2]
+        return self._basis.resolvent_residuals(np.array([shift]))[0]
 
     def _verify(self) -> tuple[Projection, float]:
         self._problem.solver.release()  # the memory peaks here
@@ -172,15 +205,13 @@ def grow(
     """
     loop, solver = _Loop(problem, basis, strategy), problem.solver
     reporter = _Reporter(label, problem.team.comm.rank == 0, limits.progress)
-    solves, obstacle, certified = 0, "", []
+    obstacle, certified = "", []
     while True:
         step = loop.plan()
         if basis.size >= min(limits.max_dim, problem.rank):
             obstacle = "it spans the space" if basis.size == problem.rank else "max_dim is reached"
-        rhs = loop.right_hand_side(step)
-        is_ready = step.excess <= 1 and step.excess * basis.roughness(rhs) <= 1
         # A blocked loop is held up by round-off, which a change to Ritz vectors may remove.
-        if obstacle or is_ready or step.is_blocked:
+        if obstacle or step.is_blocked or loop.is_ready(step):
             projection, excess, following = loop.certify()
             certified.append(excess)
             if _has_stalled(certified):
@@ -188,13 +219,10 @@ def grow(
             if following is None or obstacle:
                 done = "the bound meets its target, or is down to round-off"
                 reporter.finish(basis.size, done if following is None else obstacle)
-                return projection, solves
-            step, rhs = following, loop.right_hand_side(following)
+                return projection, loop.solves
+            step = following
 
-        a, b, _ = problem.pencil.units.mix(step.alpha, step.beta)
-        before = solver.iterations
-        w = solver.solve(a, b, rhs, step.rtol * (_CHEAP_TIGHTENING if solver.is_easy(a, b) else 1))
-        solves += 1
-        if not basis.extend(w):
+        before, is_fresh = solver.iterations, not (step.others or loop.is_solved(step))
+        if not basis.extend(loop.solve(step)) and is_fresh:
             obstacle = "the last solve gave no new direction"
         reporter.step(basis.size, step, solver.iterations - before)

@@ -1,6 +1,7 @@
 """The default method: one rational Krylov basis, with shifts chosen for the functions at hand."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ..scalar._interval import Interval
 from ._basis import Basis
 from ._goal import Builder, Built, Goal
 from ._greedy import AIM, Limits, Step, allowance, grow
-from ._shifts import Shifts
+from ._shifts import Choice, Shifts
 
 # These numbers steer. They trade vectors against iterations, and no bound rests on them.
 _WATCHED = 9  # functions that steer the loop; the others are checked when it would stop
@@ -48,12 +49,12 @@ class _Excess(NamedTuple):
 class _KrylovStrategy:
     """Solves where the resolvent's residual matters most, no more accurately than needed."""
 
-    def __init__(self, goal: Goal, rtol: float) -> None:
+    def __init__(self, goal: Goal, rtol: float, width: int) -> None:
         self._goal, self._rtol = goal, goal.margin * rtol / (1 + rtol)
         count = len(goal.functions)
         picks = np.unique(np.linspace(0, count - 1, min(count, _WATCHED)).round().astype(int))
         self._watched = [goal.functions[index] for index in picks]
-        self._families, self._shifts = families(self._watched), Shifts(self._watched)
+        self._families, self._shifts = families(self._watched), Shifts(self._watched, rtol, width)
         self._largest = 0.0  # of all the results' norms, once `verify` has seen them
         self.ratio = np.inf
 
@@ -90,12 +91,16 @@ class _KrylovStrategy:
 
     def plan(self, estimate: Projection, interval: Interval) -> Step:
         excess, error_terms, allowed = self._excess(estimate, interval)
-        choice = self._shifts.choose(estimate, interval, excess, self._watched, allowed)
+        choice, *others = self._shifts.choose(estimate, interval, excess, self._watched, allowed)
+
+        def step(choice: Choice, score: float) -> Step:
+            rtol = self._solve_tolerance(score, choice.residual, estimate.dim, interval.width)
+            return Step(excess, 1.0, float(choice.shift), rtol)
+
         # Where no resolvent explains the error, as for an oscillating φ, follow the error itself.
-        follows_error = not choice.is_planned and choice.score < _UNEXPLAINED * excess
-        score = excess if follows_error else choice.score
-        rtol = self._solve_tolerance(score, choice.residual, estimate.dim, interval.width)
-        return Step(excess, 1.0, choice.shift, rtol, error_terms if follows_error else None)
+        if not (others or choice.is_planned) and choice.score < _UNEXPLAINED * excess:
+            return replace(step(choice, excess), terms=error_terms)
+        return replace(step(choice, choice.score), others=[step(one, one.score) for one in others])
 
     def verify(self, projection: Projection, interval: Interval) -> float:
         functions = self._goal.functions
@@ -128,7 +133,7 @@ def build_krylov(
     basis = Basis(problem, load)
     tolerance = problem.team.on_root(_mass_tolerance, goal, problem.interval(), rtol)
     basis.extend(problem.solver.solve(0.0, 1.0, load.vector, tolerance))
-    strategy = _KrylovStrategy(goal, rtol)
+    strategy = _KrylovStrategy(goal, rtol, problem.solver.width)
     projection, solves = grow("krylov", problem, basis, strategy, limits)
     return Built(projection, [basis.rows], 1 + solves, problem.team.comm.bcast(strategy.ratio))
 

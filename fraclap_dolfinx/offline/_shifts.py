@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..algebra._policy import FEWEST_IN_LANES
 from ..online._gauss import MINUS, side_weight, sine
 from ..online._projection import Projection
 from ..scalar._functions import SpectralFunction
@@ -16,6 +17,9 @@ from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 # spectrum. A range needs more at both ends: low shifts for s near 1, and high ones for s near 0.
 _FOR_ONE, _FOR_RANGE = (1.2, 0.5), (0.6, 1.0)
 _SPARE = 2  # shifts beyond Zolotarev's count: a set that falls short leaves a slow tail
+_USUAL_EXCESS = (
+    2.0  # over rtol: the error over its allowance after the solve at 0, for a rough load
+)
 _PER_E = 4  # shifts of the grid per factor e: a finer grid saves no vectors
 _BELOW, _ABOVE = 3, 1  # how far the grid reaches beyond the enclosure, in log λ
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -68,6 +72,20 @@ class Choice(NamedTuple):
     is_planned: bool
 
 
+def _spread(shifts: Array, scores: Array, lower: float, count: int, least: float) -> list[int]:
+    """Return up to so many of the shifts, each the best once those before it have been solved.
+
+    A solve at τ multiplies the residual at t by about |t − τ| / (t + τ), within the spectrum.
+    """
+    picks, left = [int(scores.argmax())], scores.copy()
+    while len(picks) < min(count, len(shifts)):
+        left *= np.abs(shifts - shifts[picks[-1]]) / (shifts + shifts[picks[-1]] + lower)
+        if not left.max() > least:
+            break
+        picks.append(int(left.argmax()))
+    return picks
+
+
 class Shifts:
     """Picks the shift whose residual, weighted by its share in the functions, is largest.
 
@@ -75,11 +93,19 @@ class Shifts:
     picked among as many Zolotarev shifts as that should take: as a set they cancel much of the
     error, which saves about a fifth of the vectors. After them, and for other functions, they are
     picked from a fine grid.
+
+    Where several solves can be made at once, the shifts come in *rounds*. A round's solutions join
+    the basis one by one, the most useful first, so that the basis is no larger than it must be.
+    The first round holds the shift 0 too, so its plan rests on what that solve usually shows.
     """
 
-    def __init__(self, functions: Sequence[SpectralFunction]) -> None:
+    def __init__(self, functions: Sequence[SpectralFunction], rtol: float, width: int) -> None:
+        """`width` solves can be made at once."""
         self._needs_plan = all(_kato_order(phi) is not None for phi in functions)
         self._planned = np.array([0.0] if self._needs_plan else [])
+        is_whole = all(phi.is_power and not (phi.order or 0) % 1 for phi in functions)
+        self._rtol, self._width = rtol, 1 if is_whole else width
+        self._solved = np.zeros(0)  # what is left of the last round
 
     def choose(
         self,
@@ -88,18 +114,30 @@ class Shifts:
         excess: float,
         functions: Sequence[SpectralFunction],
         allowed: Array,
-    ) -> Choice:
-        """Return the next shift, for functions that may each keep an error of `allowed`."""
-        if self._needs_plan and estimate.dim > 1:
-            self._planned = _zolotarev_plan(interval, excess, len(functions) > 1)
+    ) -> list[Choice]:
+        """Return the next shift, and then those that should be solved with it.
+
+        Each function may keep an error of `allowed`.
+        """
+        if self._needs_plan and (estimate.dim > 1 or self._width > 1):
+            likely = excess if estimate.dim > 1 else min(excess, _USUAL_EXCESS / self._rtol)
+            self._planned = np.r_[
+                self._planned, _zolotarev_plan(interval, likely, len(functions) > 1)
+            ]
             self._needs_plan = False
         grid, is_planned = _grid(interval, estimate.dim), len(self._planned) > 0
         with np.errstate(over="ignore"):
             weights = [_influence(phi, grid, interval) for phi in functions] / allowed[:, None]
-        shifts = self._planned if is_planned else grid
+        is_solved = len(self._solved) > 0
+        shifts = self._solved if is_solved else self._planned if is_planned else grid
         residuals = estimate.residuals(np.ones_like(shifts), shifts)[0]
         scores = np.interp(shifts, grid, np.minimum(weights.max(axis=0), 1e200)) * residuals
-        best = scores.argmax()
-        if is_planned:
-            self._planned = np.delete(shifts, best)
-        return Choice(float(shifts[best]), float(residuals[best]), float(scores[best]), is_planned)
+        # Without a plan, a first solve must show the result's norm, and so what is left to do.
+        count = 1 if is_solved or (estimate.dim < 2 and not is_planned) else self._width
+        picks = _spread(shifts, scores, interval.lower, count, 0.0 if is_planned else 1.0)
+        picks = picks if len(picks) >= FEWEST_IN_LANES else picks[:1]
+        self._solved = np.delete(shifts, picks) if is_solved else shifts[picks[1:]]
+        if is_planned and not is_solved:
+            self._planned = np.delete(shifts, picks)
+        is_planned |= is_solved
+        return [Choice(shifts[k], residuals[k], scores[k], is_planned) for k in picks]
