@@ -4,6 +4,8 @@ If solve k leaves the residual rₖ, the sum errs by at most Σ gainₖ ‖rₖ�
 αₖ noise(S xₖ) + βₖ noise(M xₖ) in that residual, and the like in a link's right-hand side.
 """
 
+from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +22,11 @@ class ShiftSolver(Protocol):
 
     pencil: Pencil
     kernel: Kernel
+    width: int = 1  # how many solves it can `start` at once
+
+    def start(self, shifts: Sequence[Shift], loads: Sequence[Array], targets: Array) -> None:
+        """Learn the next few solves, each for one load."""
+        return None
 
     def solve(self, shift: Shift, rhs: Array, target: float) -> Array:
         """Return the solutions, with residuals of about `target` or less."""
@@ -73,6 +80,27 @@ def _linked(solver: ShiftSolver, link: Link, rows: Array) -> tuple[Array, Array]
     return rhs, np.array([pencil.squared_noise(x) for x in rows]) * [link.p**2, link.q**2]
 
 
+def rounds(shifts: Sequence[Shift], width: int, first: int = 0) -> dict[int, slice]:
+    """Split independent solves into runs of `width`, each by the number of its first solve.
+
+    The large shifts, which are cheap one by one, get the run that falls short.
+    """
+    (a, b), (last_a, last_b), count = shifts[0], shifts[-1], len(shifts)
+    falls = b * last_a > last_b * a
+    ends = sorted({0, *range(count % width if falls else 0, count, width), count})
+    return {first + i: slice(first + i, first + j) for i, j in zip(ends, ends[1:], strict=False)}
+
+
+def _rounds_of(rational: Rational, width: int) -> dict[int, slice]:
+    """Return the `rounds` of all runs of solves that have one right-hand side."""
+    found: dict[int, slice] = {}
+    shifts = rational.shifts
+    for _, run in groupby(range(len(rational)), rational.links.get):
+        numbers = list(run)
+        found |= rounds([shifts[k] for k in numbers], width, numbers[0])
+    return found
+
+
 def shifted_sum(
     solver: ShiftSolver, rational: Rational, gains: Array, loads: Array, targets: Array
 ) -> Sum:
@@ -81,7 +109,7 @@ def shifted_sum(
     residuals, own_noise, link_noise = np.zeros(shape), np.zeros((*shape, 2)), np.zeros((*shape, 2))
     sources = {link.source for link in rational.links.values()}
     kept: dict[int, Array] = {}
-    last_link = None
+    last_link, starts = None, _rounds_of(rational, solver.width) if solver.width > 1 else {}
     for k, shift in enumerate(rational.shifts):
         link = rational.links.get(k)
         if not solver.has(shift):
@@ -90,6 +118,9 @@ def shifted_sum(
             if link is not None and link != last_link:
                 last_link, (linked, noise) = link, _linked(solver, link, kept[link.source])
             rhs, link_noise[:, k] = (loads, 0.0) if link is None else (linked, noise)
+            if together := starts.get(k):
+                shifts = rational.shifts[together]
+                solver.start(shifts, [rhs[0]] * len(shifts), targets[together])
             x = solver.solve(shift, rhs, float(targets[k]))
             for i, row in enumerate(x):
                 residual = solver.product(shift, row)

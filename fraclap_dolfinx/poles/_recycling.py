@@ -1,14 +1,17 @@
 """Iterative solves that start from what earlier ones have found. Every method is collective.
 
 Two kinds of solution help. Those of the same pole for the last few loads do if the loads change
-slowly. Those of the other poles for this load do, since their right-hand sides are alike.
+slowly. Those of the other poles for this load do, since their right-hand sides are alike. The
+lanes gain more than the second kind does, and take its place.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..algebra._policy import FEWEST_IN_LANES
 from ..algebra._problem import Problem
 from ..algebra._solver import TIGHTEST
 from ..algebra._sums import TruthSolves
@@ -63,22 +66,55 @@ class Recycling(TruthSolves):
 
     def __init__(self, problem: Problem, is_chain: bool, memory: Memory | None) -> None:
         super().__init__(problem)
-        self._neighbours = _Span(problem, 0 if is_chain else _NEIGHBOURS, 2)
-        self._is_chain, self._memory = is_chain, memory
+        self.width, self._memory = self._solver.width, memory
+        self._has_neighbours = not is_chain and self.width == 1
+        self._neighbours = _Span(problem, _NEIGHBOURS if self._has_neighbours else 0, 2)
         self.restart()
 
     def restart(self) -> None:
         """Go back to the recipe's first solve."""
         self._turn, self._spare = 0, 0.0
+        self._started: dict[int, Array] = {}
+
+    def _own(self, turn: int) -> _Span | None:
+        return None if self._memory is None else self._memory.spans[turn]
+
+    def _times(self, shift: Shift, x: Array) -> Array:
+        """Return (a S + b M) x, without the matrix that only a solve by itself needs."""
+        return shift[0] * self.pencil.stiffness(x) + shift[1] * self.pencil.mass(x)
+
+    def start(self, shifts: Sequence[Shift], loads: Sequence[Array], targets: Array) -> None:
+        """Make the next few solves together. `solve` then checks each, and mends it if need be."""
+        if len(shifts) < FEWEST_IN_LANES:
+            return
+        guesses, residuals = {}, list(loads)
+        for k, (shift, b) in enumerate(zip(shifts, loads, strict=True)):
+            if own := self._own(self._turn + k):
+                guesses[k] = own.galerkin((1.0,), b)
+                residuals[k] = b - self._times(shift, guesses[k])
+        sizes = np.array([self.pencil.dual_norm(residual) for residual in residuals])
+        with np.errstate(over="ignore"):
+            rtols = np.maximum(targets / np.maximum(sizes, TINY), TIGHTEST)
+        needed = np.flatnonzero(sizes > targets)
+        if len(needed) >= FEWEST_IN_LANES:
+            rows = [residuals[k] for k in needed]
+            changes = self._solver.solve_many(np.array(shifts)[needed], rows, rtols[needed])
+            for k, change in zip(needed.tolist(), changes, strict=True):
+                guesses[k] = guesses[k] + change if k in guesses else change
+        self._started = {self._turn + k: x for k, x in guesses.items()}
 
     def solve(self, shift: Shift, rhs: Array, target: float) -> Array:
-        (b,), own = rhs, None if self._memory is None else self._memory.spans[self._turn]
+        (b,), own = rhs, self._own(self._turn)
         # Once a pole remembers, its neighbours save less than it costs to measure them.
-        has_neighbours = not self._is_chain and not own
-        x, product = np.zeros_like(b), np.zeros_like(b)
-        if own or self._neighbours:
+        has_neighbours = self._has_neighbours and not own
+        if self._turn in self._started:
+            x = self._started.pop(self._turn)
+            product = self._times(shift, x)
+        elif own or self._neighbours:
             x = own.galerkin((1.0,), b) if own else self._neighbours.galerkin(shift, b)
             product = super().product(shift, x)
+        else:
+            x, product = np.zeros_like(b), np.zeros_like(b)
         # The targets stand for equal shares of the error, so one solve may use what others left.
         share, target = target, target * (1 + self._spare)
         guess, residual = x, b - product

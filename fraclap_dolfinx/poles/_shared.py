@@ -15,7 +15,7 @@ from .._arrays import EPS, Array
 from ..algebra import _policy as policy
 from ..algebra._communicators import free_dropped
 from ..algebra._problem import Problem
-from ..algebra._sums import ShiftSolver, TruthSolves, in_pencil
+from ..algebra._sums import ShiftSolver, TruthSolves, in_pencil, rounds
 from ..scalar._interval import Interval
 from ..scalar._rational import Rational
 from ._factors import Factors, first_that_fits, plans
@@ -151,11 +151,17 @@ class SharedPoles:
             solver = Recycling(problem, False, None if turn is None else self._memories[turn])
         loads = self.gather(loads)
         total = np.zeros((1, loads.shape[1]))
-        for k, shift in enumerate(self._shifts):
-            if solver.has(shift):
-                rhs = weights[:, k] * self._factors_of_poles[k] @ loads
-                target = allowed / len(self) * self._factors_of_poles[k]
-                total += solver.solve(shift, rhs[None], target)
+        mixes, targets = (
+            (weights * self._factors_of_poles).T,
+            allowed / len(self) * self._factors_of_poles,
+        )
+        for together in rounds(self._shifts, solver.width).values():
+            shifts = self._shifts[together]
+            if solver.has(shifts[0]):
+                rows = mixes[together] @ loads
+                solver.start(shifts, list(rows), targets[together])
+                for shift, rhs, target in zip(shifts, rows, targets[together], strict=True):
+                    total += solver.solve(shift, rhs[None], target)
         (x,) = total if self._factors is None else self._factors.collect(total, 1)
         return problem.kernel.remove(x)
 
