@@ -21,9 +21,9 @@ STAGES = {
     "assembly": ("_operator.py", "__init__"),
     "multigrid set-up": ("_multigrid.py", "__init__"),
     "lowest eigenvalue": ("_spectrum.py", "interval"),
-    "shifted solves": ("_solver.py", "solve"),
+    "shifted solves": ("_greedy.py", "solve"),
     "extending the basis": ("_basis.py", "extend"),
-    "right-hand sides": ("_greedy.py", "right_hand_side"),
+    "right-hand sides": ("_basis.py", "resolvent_residuals"),
     "certificate": ("_greedy.py", "certify"),
 }
 # The library's own reductions and broadcasts; `together` and `agree` guard the arguments.
@@ -46,6 +46,7 @@ def stages(problem):
     # A function that has been renamed is a KeyError here, and not a share of 0.
     seconds = {stage: entries[key][1] for stage, key in STAGES.items()}
     seconds["lowest eigenvalue"] -= seconds["multigrid set-up"]
+    seconds["shifted solves"] -= seconds["right-hand sides"]
     seconds["the rest"] = total - sum(seconds.values())
     own = sum(int(entries["_team.py", name][0]) for name in OWN)
     return [f"{value / total:.0%}" for value in seconds.values()], petsc_reductions() - before, own

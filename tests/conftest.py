@@ -64,6 +64,12 @@ def multigrid(monkeypatch):
     monkeypatch.setattr("fraclap_dolfinx.algebra._policy.SMALL", 0)
 
 
+@pytest.fixture
+def lanes(multigrid, monkeypatch):
+    """The same, for the path of still larger ones."""
+    monkeypatch.setattr("fraclap_dolfinx.algebra._policy.LEAST_FOR_LANES", 0)
+
+
 @pytest.fixture(params=["direct", "multigrid"])
 def either_solver(request):
     if request.param == "multigrid":

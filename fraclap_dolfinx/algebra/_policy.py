@@ -28,6 +28,7 @@ _OWN_IS_QUICKER, _OWN_PAYS = 5000, 150_000
 # After an update, multigrid keeps its interpolation while the diagonal of S has changed by factors
 # that differ by no more than this. Beyond it, the further iterations cost more than a set-up.
 _MOST_DRIFT = 2.0
+LEAST_FOR_LANES = 250_000  # entries of S: with fewer, the lanes save less than their set-up costs
 FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
 LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
 MAX_ITERATIONS = 10_000
@@ -119,6 +120,11 @@ def interpolation_suits(pencil: Pencil, diagonal: Array) -> bool:
     with np.errstate(all="ignore"):
         factors = pencil.S.diagonal / diagonal
         return pencil.team.max(factors) * pencil.team.max(1 / factors) <= _MOST_DRIFT
+
+
+def lanes_pay(pencil: Pencil) -> bool:
+    """Return whether a problem is large enough for the lanes. Collective."""
+    return bool(pencil.S.matrix.getInfo()["nz_used"] >= LEAST_FOR_LANES)
 
 
 def allows_lanes(options: Options) -> bool:

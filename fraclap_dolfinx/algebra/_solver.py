@@ -47,7 +47,10 @@ class Solver:
         self._made: dict[Route, ShiftedKSP] = {}
         self._inherited: Hierarchy | None = None
         self._lanes: Lanes | None = None
-        self._precisions = list(_PRECISIONS) if policy.allows_lanes(options) else []
+        self._precisions = list(_PRECISIONS) if policy.lanes_pay(pencil) else []
+        if self._precisions and not policy.allows_lanes(options):
+            self._precisions.clear()
+            self._log_info("shifts are solved one by one, as petsc_options ask for PETSc's solvers")
         self.iterations = 0
 
     @property
@@ -96,6 +99,10 @@ class Solver:
         if self.pencil.team.comm.rank == 0:
             logger.warning("%s: falling back to %s", reason, successor)
 
+    def _log_info(self, message: str) -> None:
+        if self.pencil.team.comm.rank == 0:
+            logger.info(message)
+
     def fall_back(self, reason: object) -> bool:
         """Replace multigrid by the next sturdier solver for good. Return whether there is one."""
         if len(self._routes) == 1:
@@ -142,7 +149,10 @@ class Solver:
         main, (real, dtype) = self.main(), self._precisions[0]
         assert isinstance(main, Multigrid)
         found = kernels(self.pencil.team, real) if main.levels else None
-        if found is None or main.levels[-1].K.size[0] > policy.LARGEST_BOTTOM:
+        if found is None:
+            return None
+        if main.levels[-1].K.size[0] > policy.LARGEST_BOTTOM:
+            self._log_info("shifts are solved one by one, as multigrid's coarsest level is large")
             return None
         try:
             cycle = Cycle(found, dtype, self.pencil, main, self.kernel.dim)
@@ -179,9 +189,8 @@ class Solver:
             except SolveFailure as failure:
                 self._drop_lanes()
                 self._precisions.pop(0)
-                if self.pencil.team.comm.rank == 0:
-                    successor = "double precision" if self._precisions else "one shift at a time"
-                    logger.info("%s: going on with %s", failure, successor)
+                successor = "double precision" if self._precisions else "one shift at a time"
+                self._log_info(f"{failure}: going on with {successor}")
         return False
 
     def solve_many(self, shifts: Array, loads: Sequence[Array], rtols: Array) -> Array:

@@ -17,6 +17,7 @@ EPS = np.finfo(float).eps
 SOLVERS = {
     "default": None,
     "multigrid": None,  # the default of large problems, which the caller selects
+    "lanes": None,  # and that of still larger ones
     "mumps": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "lu": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
     # GAMG's own smoother rests on an estimated eigenvalue, and can be indefinite.
@@ -150,7 +151,7 @@ class Drawn:
         self.bcs = self._conditions(lifted)
         self.a, self.m = self._forms()
         self._move()
-        self.solver = draws.pick("solver", ["default", "multigrid", "multigrid", *SOLVERS])
+        self.solver = draws.pick("solver", ["default", "multigrid", "lanes", *SOLVERS])
 
     def _unit_box(self, cell, degree, nodes):
         draws, dim = self.draws, self.dim

@@ -31,6 +31,8 @@ from meshes import COMM
 
 import fraclap_dolfinx as fl
 
+_LIMITS = {"multigrid": {"SMALL": 0}, "lanes": {"SMALL": 0, "LEAST_FOR_LANES": 0}}
+
 
 def run(seed):
     """Run one case. Return the name of its call, and whether it warned that rtol was missed."""
@@ -42,8 +44,8 @@ def run(seed):
             warnings.simplefilter("error", fl.StaleWarning)
             warnings.filterwarnings("error", category=RuntimeWarning, module="fraclap_dolfinx")
             case = Case(Drawn(draws, **options), caught)
-            small = 0 if case.problem.solver == "multigrid" else 1500
-            with mock.patch("fraclap_dolfinx.algebra._policy.SMALL", small):
+            limits = _LIMITS.get(case.problem.solver, {"SMALL": 1500})
+            with mock.patch.multiple("fraclap_dolfinx.algebra._policy", **limits):
                 function(case)
             case.judge_warnings()
     except Exception as error:

@@ -107,6 +107,7 @@ def test_wheel_and_sdist(tmp_path):
     assert {name for name in names if "dist-info" not in name} == {
         *modules,
         "fraclap_dolfinx/py.typed",
+        "fraclap_dolfinx/algebra/_lanes.c",
     }
     required = re.findall(r"^Requires-Dist: ([\w-]+)[^;\n]*$", metadata, re.MULTILINE)
     assert sorted(required) == ["numpy", "scipy", "threadpoolctl"]

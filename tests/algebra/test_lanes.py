@@ -1,0 +1,166 @@
+"""Eight shifted solves at once, against dense matrices."""
+
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from meshes import (
+    COMM,
+    bump,
+    cellwise,
+    dirichlet,
+    elasticity,
+    laplace,
+    left,
+    mass,
+    rough,
+    smooth,
+    space,
+)
+from oracles import Dense
+
+import fraclap_dolfinx as fl
+from fraclap_dolfinx.algebra._ksp import SolveFailure
+from fraclap_dolfinx.algebra._lanes import Lanes
+
+pytestmark = pytest.mark.usefixtures("lanes")
+
+
+@pytest.fixture
+def rounds(monkeypatch):
+    """The precision of each round that the lanes finish."""
+    seen, solve = [], Lanes.solve
+
+    def watched(self, *arguments):
+        iterations = solve(self, *arguments)
+        seen.append(self.cycle.dtype)
+        return iterations
+
+    monkeypatch.setattr(Lanes, "solve", watched)
+    return seen
+
+
+def posed(kind):
+    """Return a space, its conditions, its two forms, and the kernel's dimension."""
+    cell, n, degree, shape = {
+        "cube": ("hexahedron", 8, 1, ()),
+        "quadratic": ("triangle", 12, 2, ()),
+        "elastic": ("triangle", 16, 1, (2,)),
+    }.get(kind, ("triangle", 24, 1, ()))
+    V = space(cell, n, degree, shape)
+    a, m = elasticity(V) if shape else laplace(V), mass(V)
+    if kind == "weighted":
+        weight = cellwise(V.mesh, lambda x: np.where(x[0] + x[1] < 0.9, 1e-2, 1e2))
+        a, m = 1e-20 * laplace(V, weight), 1e20 * (mass(V, 1 / weight) + mass(V, 1, ufl.ds))
+    return V, [] if kind == "kernel" else [dirichlet(V, left)], a, m, int(kind == "kernel")
+
+
+KINDS = ["plain", "cube", "quadratic", "elastic", "weighted", "kernel"]
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_lane_meets_its_own_tolerance(kind, rounds):
+    V, bcs, a, m, _ = posed(kind)
+    problem = fl.EllipticOperator(V, bcs, a=a, m=m)._discrete.problem
+    pencil, interval = problem.pencil, problem.interval()
+    t = pencil.units.scaled_eigenvalue(np.geomspace(interval.lower, interval.upper, 9))
+    shifts = np.r_[[[1, 0], [0, 1]], np.c_[np.ones(9), t]]
+    loads = np.array([10.0 ** (9 * k - 40) * pencil.random(seed=k) for k in range(11)])
+    loads[5] = 0
+    problem.kernel.remove_from_load(loads)
+    rtols = np.geomspace(1e-3, 1e-9, 11)
+    solutions = problem.solver.solve_many(shifts, list(loads), rtols)
+    assert rounds == [np.float32] * 2
+    for (a, b), x, load, rtol in zip(shifts, solutions, loads, rtols, strict=True):
+        residual = a * pencil.stiffness(x) + b * pencil.mass(x) - load
+        missed, size = pencil.team.sum([residual @ residual, load @ load]) ** 0.5
+        assert missed <= rtol * size or (kind == "kernel" and not b and missed <= 2 * rtol * size)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
+    V, bcs, a, m, kernel = posed(kind)
+    A, dense = fl.EllipticOperator(V, bcs, a=a, m=m), Dense(V, bcs, a, m, kernel)
+    f = fl.solve(A, lambda x: np.resize(rough(x), (*V.value_shape, x.shape[1])), 0, reaction=1).u
+    unit = dense.eigenvalues[kernel]
+
+    def phi(lam):
+        return 1 / (1 + (lam / unit) ** 0.7)
+
+    F = fl.OperatorFunction(A, phi, rtol=1e-6, factorise=False)
+    for call, exact in [
+        (
+            lambda: fl.solve(A, f, 0.7, reaction=unit**0.7, rtol=1e-6),
+            dense.solve(f, 0.7, unit**0.7),
+        ),
+        (lambda: fl.apply(A, phi, f, rtol=1e-6), dense.apply(phi, f)),
+        (lambda: F(f), dense.apply(phi, f)),
+    ]:
+        rounds.clear()
+        dense.check(call(), exact, 1e-6)
+        assert rounds
+    rounds.clear()
+    dense.check(F(f), exact, 1e-6)
+    assert not rounds or kind == "weighted"  # it remembers, as far as round-off lets it
+
+
+def test_models_are_hardly_larger_for_their_rounds(rounds, monkeypatch):
+    V, loads = space("quadrilateral", 24), [rough, smooth, bump]
+    bcs = [fl.zero_boundary(V)]
+    models, dense = [fl.reduce(fl.EllipticOperator(V, bcs), f) for f in loads], Dense(V, bcs)
+    for s in (0, 0.1, 0.5, 1):
+        dense.check(models[0].solve(s), dense.solve(rough, s))
+    assert len(rounds) >= 2 * len(loads)
+    monkeypatch.setattr("fraclap_dolfinx.algebra._policy.LEAST_FOR_LANES", np.inf)
+    one_by_one = sum(fl.reduce(fl.EllipticOperator(V, bcs), f).dim for f in loads)
+    assert sum(model.dim for model in models) <= 1.15 * one_by_one
+
+
+def test_a_whole_order_needs_no_round(rounds):
+    V, bcs, *_ = posed("plain")
+    fl.solve(fl.EllipticOperator(V, bcs), rough, 1)
+    assert not rounds
+
+
+@pytest.mark.parametrize("failing", [[np.float32], [np.float32, np.float64]])
+def test_after_a_stall_it_goes_on_in_double_and_then_one_by_one(failing, rounds, monkeypatch):
+    solve = Lanes.solve
+
+    def stalling(self, *arguments):
+        if self.cycle.dtype in failing:
+            raise SolveFailure("lanes", "DIVERGED_ITS", 80)
+        return solve(self, *arguments)
+
+    monkeypatch.setattr(Lanes, "solve", stalling)
+    V, bcs, *_ = posed("plain")
+    dense = Dense(V, bcs)
+    dense.check(fl.solve(fl.EllipticOperator(V, bcs), rough, 0.5), dense.solve(rough, 0.5))
+    assert set(rounds) == {np.float32, np.float64} - set(failing)
+
+
+def test_no_bound_rests_on_the_kernels(monkeypatch):
+    solve = Lanes.solve
+
+    def spoiled(self, shifts, loads, rtols, out, is_easy):
+        iterations = solve(self, shifts, loads, rtols, out, is_easy)
+        for x in out:
+            x *= 1 + 1e-3 * np.sin(np.arange(len(x)))
+        return iterations
+
+    monkeypatch.setattr(Lanes, "solve", spoiled)
+    V, bcs, *_ = posed("plain")
+    A, dense = fl.EllipticOperator(V, bcs), Dense(V, bcs)
+    dense.check(fl.solve(A, rough, 0.5), dense.solve(rough, 0.5))
+    F = fl.OperatorFunction(A, -0.5, rtol=1e-6, factorise=False)
+    dense.check(F(rough), dense.solve(rough, 0.5), 1e-6)
+
+
+def test_a_users_options_are_obeyed_and_the_log_says_so(rounds, caplog):
+    V, bcs, *_ = posed("plain")
+    with caplog.at_level(logging.INFO, "fraclap_dolfinx"):
+        A = fl.EllipticOperator(V, bcs, petsc_options={"mg_levels_ksp_max_it": 2})
+        fl.solve(A, rough, 0.5)
+    assert not rounds
+    assert COMM.rank or "one by one, as petsc_options" in caplog.text
