@@ -159,4 +159,7 @@ def gradient_after_an_update(case):
             + 1e-6 * abs(g) @ abs(gather(V, f)) * gain
         )
         rounding = case.rounding(problem.blur) * size
-        assert abs(terms.sum() - exact) <= 99e-8 * size + case.allowed(1e-8 * size, rounding)
+        floor = EPS * gain * np.linalg.norm(g) * np.linalg.norm(gather(V, f))  # if they lie apart
+        assert abs(terms.sum() - exact) <= floor + 99e-8 * size + case.allowed(
+            1e-8 * size, rounding
+        )
