@@ -10,5 +10,6 @@ dependencies:
   - petsc=*=real*
   - slepc4py
   - mpich
+  - libblas=*=*openblas # the solver may pick BLIS, with which many fields take several times as long
   - c-compiler # DOLFINx compiles its forms at run time
   - pip
