@@ -20,6 +20,7 @@ _SPARE = 2  # shifts beyond Zolotarev's count: a set that falls short leaves a s
 _USUAL_EXCESS = (
     2.0  # over rtol: the error over its allowance after the solve at 0, for a rough load
 )
+_FAR = 100.0  # nearer its target, a round from the grid costs more vectors than it saves time
 _PER_E = 4  # shifts of the grid per factor e: a finer grid saves no vectors
 _BELOW, _ABOVE = 3, 1  # how far the grid reaches beyond the enclosure, in log λ
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -133,7 +134,8 @@ class Shifts:
         residuals = estimate.residuals(np.ones_like(shifts), shifts)[0]
         scores = np.interp(shifts, grid, np.minimum(weights.max(axis=0), 1e200)) * residuals
         # Without a plan, a first solve must show the result's norm, and so what is left to do.
-        count = 1 if is_solved or (estimate.dim < 2 and not is_planned) else self._width
+        is_far = estimate.dim > 1 and excess > _FAR
+        count = self._width if not is_solved and (is_planned or is_far) else 1
         picks = _spread(shifts, scores, interval.lower, count, 0.0 if is_planned else 1.0)
         picks = picks if len(picks) >= FEWEST_IN_LANES else picks[:1]
         self._solved = np.delete(shifts, picks) if is_solved else shifts[picks[1:]]
