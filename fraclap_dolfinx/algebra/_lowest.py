@@ -62,9 +62,9 @@ class LowestMode:
         # This turns a tolerance in the M⁻¹ norm into about the same in the Euclidean norm.
         self._root_mass = self._team.max(self._pencil.M.diagonal) ** 0.5
 
-    def random(self) -> Array:
+    def random(self, seed: int = 3) -> Array:
         """Return a start with an equal share, on average, of every mode."""
-        return self._kernel.remove(self._pencil.random(seed=3) * self._pencil.dual_weights)
+        return self._kernel.remove(self._pencil.random(seed=seed) * self._pencil.dual_weights)
 
     def eigenpair(
         self, what: str, settings: Settings, start: Array, inverse: Inverse, deflates: bool = False
@@ -215,9 +215,13 @@ class LowestMode:
             asked *= min(0.1, tolerance / mode.distance)
         raise ConvergenceError("the eigensolver's residual for the smallest eigenvalue stays large")
 
-    def _smoothed(self) -> Array:
+    def another_start(self) -> Array:
+        """Return a start for `by_multigrid` that is independent of its own."""
+        return self._smoothed(seed=7)
+
+    def _smoothed(self, seed: int = 3) -> Array:
         """Return a random start after some steps of preconditioned inverse iteration."""
-        x = self.random()
+        x = self.random(seed)
         for step in range(1, _SMOOTHING_STEPS + 1):
             value, residual, _ = self._positive_quotient(x)
             correction = self._solver.precondition(residual)

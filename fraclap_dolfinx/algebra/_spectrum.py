@@ -90,9 +90,19 @@ class SpectrumFinder:
                     return self._search.by_multigrid(looser.tolerance, start), looser
         raise AssertionError("the loosest search never gives way to a cluster")
 
+    def _look_again(self) -> None:
+        """Search from another start: of two close eigenvalues, LOBPCG may settle on the upper."""
+        with suppress(Clustered):
+            other = self._search.by_multigrid(SHARP.tolerance, self._search.another_start())
+            if other and self._mode and other.value < self._mode.value:
+                self._mode, self._lower = other, min(self._lower, other.lower * (1 - SHARP.slack))
+
     def spectrum(self) -> Spectrum:
         """Return the sharp values."""
         if self._spectrum is None:
+            self.interval(SHARP)
+            if self._is_sharp and not self._solver.is_direct:
+                self._look_again()
             interval = self.interval(SHARP)
             if not self._is_sharp:
                 warn_accuracy(
