@@ -13,15 +13,20 @@ _PER_FACTOR = 8  # MUMPS keeps four or five for a factor, and takes more while i
 _FOR_OTHERS = 256  # are left by factors that have a substitute: each mesh and Function takes some
 
 
-def _are_free(team: Team, count: int) -> bool:
+def _can_copy(team: Team, comm: MPI.Comm, count: int) -> bool:
     """Return whether every rank can make this many, by trying: MPI has no call that tells."""
     made: list[MPI.Comm] = []
     with suppress(MPI.Exception):
         while len(made) < count:
-            made.append(MPI.COMM_SELF.Dup())
-    for comm in made:
-        comm.Free()
+            made.append(comm.Dup())
+    for copy in made:
+        copy.Free()
     return not team.any(len(made) < count)
+
+
+def _are_free(team: Team, count: int) -> bool:
+    """A shared communicator needs a number that is free on all ranks, so those are tried too."""
+    return _can_copy(team, MPI.COMM_SELF, count) and _can_copy(team, team.comm, _PER_FACTOR)
 
 
 def free_dropped(team: Team) -> None:
