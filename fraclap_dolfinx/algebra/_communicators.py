@@ -11,6 +11,7 @@ from ._team import Team
 
 _PER_FACTOR = 8  # MUMPS keeps four or five for a factor, and takes more while it makes it
 _FOR_OTHERS = 256  # are left by factors that have a substitute: each mesh and Function takes some
+_FOR_LAST_STEPS = 32  # are left by any factor, so that its result and the next refusal can be made
 
 
 def _can_copy(team: Team, comm: MPI.Comm, count: int) -> bool:
@@ -24,9 +25,16 @@ def _can_copy(team: Team, comm: MPI.Comm, count: int) -> bool:
     return not team.any(len(made) < count)
 
 
-def _are_free(team: Team, count: int) -> bool:
-    """A shared communicator needs a number that is free on all ranks, so those are tried too."""
-    return _can_copy(team, MPI.COMM_SELF, count) and _can_copy(team, team.comm, _PER_FACTOR)
+def _are_free(team: Team, factors: int, is_needed: bool) -> bool:
+    """Return whether there are communicators for so many factors.
+
+    A shared one needs a number that is free on all ranks at once, which matters when few are left.
+    """
+    count = _PER_FACTOR * factors
+    if _can_copy(team, MPI.COMM_SELF, count + _FOR_OTHERS):
+        return True
+    last = count + _FOR_LAST_STEPS
+    return is_needed and _can_copy(team, MPI.COMM_SELF, last) and _can_copy(team, team.comm, last)
 
 
 def free_dropped(team: Team) -> None:
@@ -37,9 +45,8 @@ def free_dropped(team: Team) -> None:
 
 def mumps_has_room(team: Team, factors: int, *, is_needed: bool = False) -> bool:
     """Return whether MUMPS can make this many more factors. Collective."""
-    count = _PER_FACTOR * factors + (_PER_FACTOR if is_needed else _FOR_OTHERS)
-    if _are_free(team, count):
+    if _are_free(team, factors, is_needed):
         return True
     gc.collect()
     free_dropped(team)
-    return _are_free(team, count)
+    return _are_free(team, factors, is_needed)
