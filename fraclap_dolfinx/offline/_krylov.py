@@ -22,6 +22,7 @@ from ._shifts import Choice, Shifts
 _WATCHED = 9  # functions that steer the loop; the others are checked when it would stop
 _COARSE = 0.25  # the density of samples that serves to find where the error is largest
 _UNEXPLAINED = 0.01  # if no resolvent accounts for this share of the error, φ is unlike Kato's
+_IN_VAIN = 3  # after so many failed certificates, the resolvents' residuals are only round-off
 _FIRST_GUESS = 10  # the second solve is at most this many times as accurate as `rtol`
 _LEFT_PER_SOLVE = 0.25  # the share of the allowed error that one inexact solve may leave behind
 _USUAL_WIDTH = 14  # in log λ; a wider spectrum takes more solves, and amplifies what each leaves
@@ -56,7 +57,7 @@ class _KrylovStrategy:
         self._watched = [goal.functions[index] for index in picks]
         self._families, self._shifts = families(self._watched), Shifts(self._watched, rtol, width)
         self._largest = 0.0  # of all the results' norms, once `verify` has seen them
-        self.ratio = np.inf
+        self.ratio, self._certificates = np.inf, 0
 
     def _excess(self, estimate: Projection, interval: Interval) -> _Excess:
         """Return the largest ‖T termsᵩ(λ)‖ / allowedᵩ, over the watched φ and coarse samples of λ.
@@ -98,11 +99,13 @@ class _KrylovStrategy:
             return Step(excess, 1.0, float(choice.shift), rtol)
 
         # Where no resolvent explains the error, as for an oscillating φ, follow the error itself.
-        if not (others or choice.is_planned) and choice.score < _UNEXPLAINED * excess:
+        is_unexplained = choice.score < _UNEXPLAINED * excess or self._certificates >= _IN_VAIN
+        if is_unexplained and not (others or choice.is_planned):
             return replace(step(choice, excess), terms=error_terms)
         return replace(step(choice, choice.score), others=[step(one, one.score) for one in others])
 
     def verify(self, projection: Projection, interval: Interval) -> float:
+        self._certificates += 1
         functions = self._goal.functions
         joined = self._goal.families
         norms = self._goal.references(np.hstack([projection.norm(phi) for phi in joined]))
