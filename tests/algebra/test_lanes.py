@@ -106,6 +106,7 @@ def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
     assert not rounds or kind == "weighted"  # it remembers, as far as round-off lets it
 
 
+@pytest.mark.slow
 def test_models_are_hardly_larger_for_their_rounds(rounds, monkeypatch):
     V, loads = space("quadrilateral", 24), [rough, smooth, bump]
     bcs = [fl.zero_boundary(V)]

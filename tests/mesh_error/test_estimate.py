@@ -50,6 +50,7 @@ def test_the_exact_solution_matches_the_classical_one():
         ("hexahedron", 8, 1),
     ],
 )
+@pytest.mark.slow
 def test_the_estimate_is_within_a_quarter_of_the_true_error(cell, n, degree):
     V = space(cell, n, degree)
     A, dim = held(V), V.mesh.topology.dim
@@ -133,6 +134,7 @@ class Twins:
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_few_cycles_match_the_full_solve_in_the_richer_space(name):
     pose, make = CASES[name]
     twins = Twins(pose, make())
@@ -250,6 +252,7 @@ def test_problems_with_nothing_to_solve():
     twins.check(fl.solve(twins.A, 1.0, 0.5, estimate=True), twins.dense.solve(1.0, 0.5))
 
 
+@pytest.mark.slow
 def test_low_quadrature_is_raised_and_what_cannot_follow_is_refused():
     V = space("triangle", 10)
     bcs, v = [fl.zero_boundary(V)], ufl.TestFunction(V)

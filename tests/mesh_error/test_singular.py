@@ -90,6 +90,7 @@ def test_a_corner_is_refined_where_its_error_comes_from():
     assert board.error(result.u) < 1.25 * 0.05 * result.norm
 
 
+@pytest.mark.slow
 def test_a_complex_reaction_has_the_estimate_of_a_real_one_near_it():
     board = Checkerboard("values", 5.0)
     real, near = (fl.adapt(board, board.mesh, 1.0, rtol=0.05, reaction=c) for c in (5, 5 + 0.01j))

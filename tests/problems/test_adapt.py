@@ -39,6 +39,7 @@ def test_the_true_error_falls_at_the_adaptive_rate(s, rtol, rate):
     assert error < 1.25 * rtol * norm
 
 
+@pytest.mark.slow
 def test_one_mesh_serves_a_range_of_orders():
     adapted = fl.adapt(unit_load, box("triangle", 4), (0.3, 1.0), rtol=1e-2)
     exact = Box(adapted.operator.V.mesh)

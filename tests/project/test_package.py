@@ -61,6 +61,7 @@ def test_an_unusable_build_is_named(change, words):
     assert words in python(f"{imports}; {change}; from fraclap_dolfinx import solve").stderr
 
 
+@pytest.mark.slow
 def test_the_package_may_be_imported_before_mpi():
     assert python("from fraclap_dolfinx import ReducedModel, solve").returncode == 0
 

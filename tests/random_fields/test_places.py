@@ -145,6 +145,7 @@ def test_an_ordinary_field_never_warns(nu):
 
 
 @pytest.mark.parametrize("gap", [1e-5, 1e-7, 1e-10])
+@pytest.mark.slow
 def test_twins_that_tell_nothing_new_leave_a_fit_without_noise_alone(gap):
     rng = np.random.default_rng(0)
     waves, phases = rng.standard_t(3, (400, 2)) / 0.3, rng.uniform(0, 2 * np.pi, 400)

@@ -56,6 +56,7 @@ def test_one_length_per_axis_and_a_load_that_is_a_field():
     assert np.ptp(prior_variance(field, [[0, 0], [0.5, 0.5], [1, 0.25]])) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_variance_holds_where_the_length_varies():
     V = space("triangle", 64)
     x, points = ufl.SpatialCoordinate(V.mesh), [[0.25, 0.5], [0.5, 0.5], [0.75, 0.5]]
@@ -70,6 +71,7 @@ def test_the_variance_holds_where_the_length_varies():
         )
 
 
+@pytest.mark.slow
 def test_the_covariance_on_a_sphere_is_its_legendre_series():
     V = fem.functionspace(sphere(400, degree=2), ("Lagrange", 2))
     x, k = coordinates(V), np.arange(200)[:, None]
