@@ -165,6 +165,10 @@ class Pencil:
         """Return S x. Collective."""
         return self.times(self.S.matrix, x, out)
 
+    def shifted(self, a: float, b: float, x: Array) -> Array:
+        """Return (a S + b M) x, without forming that matrix."""
+        return a * self.stiffness(x) + b * self.mass(x)
+
     def mass(self, x: Array, out: Array | None = None) -> Array:
         """Return M x. Collective."""
         return self.times(self.M.matrix, x, out)

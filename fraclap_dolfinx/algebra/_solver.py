@@ -229,7 +229,7 @@ class Solver:
             if len(rows) == 1:
                 yield self.product(a, b, x)
             else:
-                yield a * self.pencil.stiffness(x) + b * self.pencil.mass(x)
+                yield self.pencil.shifted(a, b, x)
 
     def refine(self, a: float, b: float, rhs: Array, target: float) -> tuple[Array, float, float]:
         """Solve until the true residual's M⁻¹ norm is under `target`, or stops falling.

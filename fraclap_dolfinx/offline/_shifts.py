@@ -17,9 +17,8 @@ from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 # spectrum. A range needs more at both ends: low shifts for s near 1, and high ones for s near 0.
 _FOR_ONE, _FOR_RANGE = (1.2, 0.5), (0.6, 1.0)
 _SPARE = 2  # shifts beyond Zolotarev's count: a set that falls short leaves a slow tail
-_USUAL_EXCESS = (
-    2.0  # over rtol: the error over its allowance after the solve at 0, for a rough load
-)
+# Over rtol, this is the usual error over its allowance after the solve at 0.
+_USUAL_EXCESS = 2.0
 _FAR = 100.0  # nearer its target, a round from the grid costs more vectors than it saves time
 _PER_E = 4  # shifts of the grid per factor e: a finer grid saves no vectors
 _BELOW, _ABOVE = 3, 1  # how far the grid reaches beyond the enclosure, in log λ

@@ -165,7 +165,7 @@ class Factors(ShiftSolver):
     def product(self, shift: Shift, x: Array) -> Array:
         pencil, matrix = self.pencil, self._solvers[shift].matrix
         if self._is_raised(shift):
-            return shift[0] * pencil.stiffness(x) + shift[1] * pencil.mass(x)
+            return pencil.shifted(*shift, x)
         return matrix.times(x)
 
     def destroy(self) -> None:

@@ -79,10 +79,6 @@ class Recycling(TruthSolves):
     def _own(self, turn: int) -> _Span | None:
         return None if self._memory is None else self._memory.spans[turn]
 
-    def _times(self, shift: Shift, x: Array) -> Array:
-        """Return (a S + b M) x, without the matrix that only a solve by itself needs."""
-        return shift[0] * self.pencil.stiffness(x) + shift[1] * self.pencil.mass(x)
-
     def start(self, shifts: Sequence[Shift], loads: Sequence[Array], targets: Array) -> None:
         """Make the next few solves together. `solve` then checks each, and mends it if need be."""
         if len(shifts) < FEWEST_IN_LANES:
@@ -91,7 +87,7 @@ class Recycling(TruthSolves):
         for k, (shift, b) in enumerate(zip(shifts, loads, strict=True)):
             if own := self._own(self._turn + k):
                 guesses[k] = own.galerkin((1.0,), b)
-                residuals[k] = b - self._times(shift, guesses[k])
+                residuals[k] = b - self.pencil.shifted(*shift, guesses[k])
         sizes = np.array([self.pencil.dual_norm(residual) for residual in residuals])
         with np.errstate(over="ignore"):
             rtols = np.maximum(targets / np.maximum(sizes, TINY), TIGHTEST)
@@ -109,7 +105,7 @@ class Recycling(TruthSolves):
         has_neighbours = self._has_neighbours and not own
         if self._turn in self._started:
             x = self._started.pop(self._turn)
-            product = self._times(shift, x)
+            product = self.pencil.shifted(*shift, x)
         elif own or self._neighbours:
             x = own.galerkin((1.0,), b) if own else self._neighbours.galerkin(shift, b)
             product = super().product(shift, x)
