@@ -88,6 +88,16 @@ class Lanes:
         self.cycle.to_rows(x.array_r, sizes * rtols / sums, out)
         return int(ksp.getIterationNumber())
 
+    def products(self, shifts: Array, rows: Array) -> Array:
+        """Return (a S + b M) x for each pair (a, b) and its row."""
+        _, b, x = self._made = self._made or self._make()
+        every, ones = np.minimum(np.arange(LANES), len(rows) - 1), np.ones(LANES)
+        self.cycle.to_lanes([rows[lane] for lane in every], ones, x.array_w)
+        self.cycle.product(shifts[every].T.copy(), x.array_r, b.array_w)
+        products = np.empty_like(rows)
+        self.cycle.to_rows(b.array_r, ones, list(products))
+        return products
+
     def release(self) -> None:
         """Free the work vectors."""
         made, self._made = self._made, None

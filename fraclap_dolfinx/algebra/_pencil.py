@@ -167,16 +167,24 @@ class Pencil:
 
     def shifted(self, a: float, b: float, x: Array) -> Array:
         """Return (a S + b M) x, without forming that matrix."""
-        return a * self.stiffness(x) + b * self.mass(x)
+        product, other = self.stiffness(x), self.mass(x)
+        if a != 1:
+            product *= a
+        other *= b
+        return np.add(product, other, out=product)
 
     def mass(self, x: Array, out: Array | None = None) -> Array:
         """Return M x. Collective."""
         return self.times(self.M.matrix, x, out)
 
+    def squared_dual(self, residual: Array) -> float:
+        """Return this rank's share of the square of `dual_norm`."""
+        weighted = residual * self.dual_weights
+        return float(weighted @ weighted)
+
     def dual_norm(self, residual: Array) -> float:
         """Bound the M⁻¹ norm from above. Collective."""
-        weighted = residual * self.dual_weights
-        return float(np.sqrt(self.team.sum(weighted @ weighted)))
+        return float(np.sqrt(self.team.sum(self.squared_dual(residual))))
 
     def weigh(self, residual: Array) -> None:
         """Change a residual in place so that its Euclidean norm bounds its M⁻¹ norm. Collective.

@@ -28,7 +28,12 @@ _OWN_IS_QUICKER, _OWN_PAYS = 5000, 150_000
 # After an update, multigrid keeps its interpolation while the diagonal of S has changed by factors
 # that differ by no more than this. Beyond it, the further iterations cost more than a set-up.
 _MOST_DRIFT = 2.0
-LEAST_FOR_LANES = 250_000  # entries of S: with fewer, the lanes save less than their set-up costs
+# With fewer entries of S, the lanes save a basis less than their set-up costs. In 2D, factors for
+# fixed poles are then quick to make too. In 3D that holds only up to so many dofs.
+LEAST_FOR_LANES, _LANES_FROM_3D = 250_000, 4000
+# These are in iterations of the lanes. A factor's making; a solve with a quick factor, which is
+# PETSc's own in 2D or any in a block; and a solve with another.
+FACTORISING, _QUICK_SUBSTITUTION, _SUBSTITUTION = 60.0, 0.5, 3.0
 FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
 LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
 MAX_ITERATIONS = 10_000
@@ -123,7 +128,7 @@ def interpolation_suits(pencil: Pencil, diagonal: Array) -> bool:
 
 
 def lanes_pay(pencil: Pencil) -> bool:
-    """Return whether a problem is large enough for the lanes. Collective."""
+    """Return whether a problem is large enough for a basis to use the lanes. Collective."""
     return bool(pencil.S.matrix.getInfo()["nz_used"] >= LEAST_FOR_LANES)
 
 
@@ -159,6 +164,17 @@ def factors_pay(pencil: Pencil, options: Options) -> bool:
     """Return whether fixed poles get a factor each, as far as the memory allows."""
     is_cheap = pencil.hints.dimension < 3 or pencil.total <= _POLES_FACTORED_3D
     return names_factorisation(options) or (is_cheap and is_default(options))
+
+
+def lanes_come_first(pencil: Pencil) -> bool:
+    """Return whether fixed poles put off their factors, if there are lanes. Collective."""
+    return pencil.total >= _LANES_FROM_3D if pencil.hints.dimension == 3 else lanes_pay(pencil)
+
+
+def substitution(pencil: Pencil, *, for_blocks: bool) -> float:
+    """Return the cost of a solve with a pole's factor, in iterations of the lanes."""
+    is_own = pencil.hints.dimension == 2 and pencil.total <= _OWN_PAYS
+    return _QUICK_SUBSTITUTION if for_blocks or is_own else _SUBSTITUTION
 
 
 def pole_factor(

@@ -1,7 +1,7 @@
 """Truth solves of (a S + b M) x = r, each by the solver that suits its shift."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -47,9 +47,8 @@ class Solver:
         self._made: dict[Route, ShiftedKSP] = {}
         self._inherited: Hierarchy | None = None
         self._lanes: Lanes | None = None
-        self._precisions = list(_PRECISIONS) if policy.lanes_pay(pencil) else []
-        if self._precisions and not policy.allows_lanes(options):
-            self._precisions.clear()
+        self._precisions = list(_PRECISIONS) if policy.allows_lanes(options) else []
+        if not self._precisions and policy.lanes_pay(pencil):
             self._log_info("shifts are solved one by one, as petsc_options ask for PETSc's solvers")
         self.iterations = 0
 
@@ -200,12 +199,12 @@ class Solver:
         """
         x, rtols = np.empty((len(loads), self.pencil.size)), np.clip(rtols, 1e-15, 0.5)
         shifts = np.c_[shifts[:, 0], np.maximum(shifts[:, 1], shifts[:, 0] * self.least_shift)]
-        if self.kernel.dim:
+        if self.kernel.dim and len(loads):
             projected = np.array(loads)
             self.kernel.remove_from_load(projected)
             loads = list(projected)
         order = np.argsort(np.arctan2(shifts[:, 1], shifts[:, 0]), kind="stable")
-        for group in np.array_split(order, -(-len(order) // LANES)):
+        for group in np.array_split(order, -(-len(order) // LANES) or 1):
             rows = [loads[k] for k in group]
             if not self._in_lanes(shifts[group], rows, rtols[group], [x[k] for k in group]):
                 for k in group:
@@ -223,13 +222,23 @@ class Solver:
         self._matrix.update(a, b)
         return self._matrix.times(x)
 
-    def products(self, shifts: Array, rows: Array) -> Iterator[Array]:
-        """Yield `product` of each pair (a, b) with its row. Several leave that matrix alone."""
-        for (a, b), x in zip(shifts, rows, strict=True):
-            if len(rows) == 1:
-                yield self.product(a, b, x)
-            else:
-                yield self.pencil.shifted(a, b, x)
+    def products(self, shifts: Array, rows: Array) -> Array:
+        """Return `product` of each of up to `width` pairs (a, b) with its row.
+
+        It may use the lanes' kernels, so no bound may rest on it.
+        """
+        if len(rows) >= policy.FEWEST_IN_LANES and self._has_lanes():
+            assert self._lanes is not None
+            return self._lanes.products(shifts, rows)
+        times = self.product if len(rows) == 1 else self.pencil.shifted
+        return np.array([times(a, b, x) for (a, b), x in zip(shifts, rows, strict=True)])
+
+    def residuals(self, shifts: Array, loads: Sequence[Array], rows: Array) -> Array:
+        """Return each load less its entry of `products`."""
+        products = self.products(shifts, rows)
+        for load, product in zip(loads, products, strict=True):
+            np.subtract(load, product, out=product)
+        return products
 
     def refine(self, a: float, b: float, rhs: Array, target: float) -> tuple[Array, float, float]:
         """Solve until the true residual's M⁻¹ norm is under `target`, or stops falling.

@@ -18,7 +18,8 @@ from scipy.special import exprel
 
 from .._arrays import Array, length
 from .._errors import ConvergenceError, warn_accuracy
-from ..poles._shared import SharedPoles
+from ..poles._shared import FamilyFit
+from ..poles._solver import PoleSolver
 from ._stepping import Scale
 from ._system import System
 from ._unknown import Unknown
@@ -51,15 +52,16 @@ class _Flow:
 
     def __init__(self, unknown: Unknown, rtol: float, horizon: float) -> None:
         self._unknown, self._tolerance, self._horizon = unknown, _FIT_SHARE * rtol, horizon
-        self._poles, self._rates = None, np.zeros(1)
+        self._fit, self._poles, self._rates = None, None, np.zeros(1)
         if unknown.phi is not None and unknown.problem.rank:
-            self._poles = SharedPoles(unknown.problem, self._family, self._tolerance)
-            self._rates = unknown.team.on_root(unknown.phi, self._poles.lam)
+            self._fit = FamilyFit(unknown.problem, self._family, self._tolerance)
+            self._poles = PoleSolver(unknown.problem, self._fit.fractions)
+            self._rates = unknown.team.on_root(unknown.phi, self._fit.lam)
 
     @property
     def fit_error(self) -> float:
         """The largest relative error of the poles."""
-        return 0.0 if self._poles is None else self._poles.error
+        return 0.0 if self._fit is None else self._fit.error
 
     def _functions(self, rates: Array, h: float) -> tuple[Array, Array]:
         """Return eᶻ − 1, e₁, e₂ and e₃ by rows, and the sizes to which each must be right.
@@ -88,10 +90,10 @@ class _Flow:
         """Return the map from four loads to the sum of `_functions` of them, for a step h."""
         unknown, problem, poles = self._unknown, self._unknown.problem, self._poles
         on_kernel = self._functions(np.array([unknown.at_zero]), h)[0][:, 0]
-        if poles is not None:
+        if fit := self._fit:
             values, sizes = self._functions(self._rates, h)
             weights = np.vstack(
-                [poles.weights(values[:1], sizes[0]), poles.weights(values[1:], sizes[1])]
+                [fit.weights(values[:1], sizes[0]), fit.weights(values[1:], sizes[1])]
             )
 
         def propagate(loads: Array, norm: float, turn: int) -> Array:

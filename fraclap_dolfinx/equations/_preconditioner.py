@@ -5,6 +5,8 @@ unknowns are left out of A itself. No result is cut off at the edge of a level o
 since such a jump would cost more iterations on every finer mesh.
 """
 
+from functools import cached_property
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -13,7 +15,8 @@ from .._arrays import TINY, Array
 from ..algebra import _policy as policy
 from ..algebra._options import Options
 from ..algebra._problem import Problem
-from ..poles._shared import SharedPoles
+from ..poles._shared import FamilyFit
+from ..poles._solver import PoleSolver
 from ._linearisation import OwnTerms
 from ._unknown import Unknown
 
@@ -28,8 +31,8 @@ class Preconditioner:
 
     def __init__(self, unknown: Unknown) -> None:
         self._unknown, self._team = unknown, unknown.team
-        self._whole: SharedPoles | None = None
-        self._part: tuple[Array, Problem, SharedPoles] | None = None
+        self._whole: PoleSolver | None = None
+        self._part: tuple[Array, Problem, PoleSolver] | None = None
         self._sparse: tuple[Array, PETSc.KSP] | None = None
         self._passes = 1
 
@@ -45,16 +48,14 @@ class Preconditioner:
         values = np.vstack([values ** (1 / self._passes), lam[0] / lam])
         return values, values
 
-    def _poles(self) -> SharedPoles:
-        if self._whole is None:
-            # Fractions fall like 1/λ at most. So a steeper inverse is a root, applied several
-            # times.
-            lam = self._unknown.problem.interval().samples()
-            symbol = self._team.on_root(self._symbol, lam)
-            rise = np.ptp(np.log(symbol)) / max(np.ptp(np.log(lam)), 1.0)
-            self._passes = int(np.clip(np.ceil(rise - _SPARE), 1, 4))
-            self._whole = SharedPoles(self._unknown.problem, self._family, _FIT)
-        return self._whole
+    @cached_property
+    def _fit(self) -> FamilyFit:
+        # Fractions fall like 1/λ at most. So a steeper inverse is a root, applied several times.
+        lam = self._unknown.problem.interval().samples()
+        symbol = self._team.on_root(self._symbol, lam)
+        rise = np.ptp(np.log(symbol)) / max(np.ptp(np.log(lam)), 1.0)
+        self._passes = int(np.clip(np.ceil(rise - _SPARE), 1, 4))
+        return FamilyFit(self._unknown.problem, self._family, _FIT)
 
     def prepare(self, terms: OwnTerms, shift: float) -> None:
         """Take a new Jacobian, with `shift` · m added."""
@@ -62,8 +63,8 @@ class Preconditioner:
         self._drop_sparse()
         if self._unknown.phi is None or not self._team.any(~self._unknown.is_held):
             return
-        poles = self._poles()
-        symbol = self._team.on_root(self._symbol, poles.lam) + terms.diffusion * poles.lam
+        fit = self._fit
+        symbol = self._team.on_root(self._symbol, fit.lam) + terms.diffusion * fit.lam
         lowest = symbol[0] + shift
         logs = np.log1p(np.maximum(terms.reaction, 0) / lowest)
         span = self._team.max(logs)
@@ -73,15 +74,17 @@ class Preconditioner:
         means = lowest * np.expm1(totals[counts > 0] / counts[counts > 0])
         roots = (symbol + shift + means[:, None]) ** (-1 / self._passes)
         self._levels, self._largest = is_in[counts > 0], roots[:, :1]
-        self._weights = poles.weights(roots / self._largest, roots / self._largest)
+        self._weights = fit.weights(roots / self._largest, roots / self._largest)
 
-    def _restricted(self, is_free: Array) -> tuple[Problem, SharedPoles]:
+    def _restricted(self, is_free: Array) -> tuple[Problem, PoleSolver]:
         if not self._team.any(~is_free):
-            return self._unknown.problem, self._poles()
+            if self._whole is None:
+                self._whole = PoleSolver(self._unknown.problem, self._fit.fractions)
+            return self._unknown.problem, self._whole
         if self._part is None or self._team.any(self._part[0] != is_free):
             self._drop_part()
             problem = self._unknown.problem.part(is_free)
-            self._part = is_free, problem, self._poles().on(problem)
+            self._part = is_free, problem, PoleSolver(problem, self._fit.fractions)
         return self._part[1:]
 
     def __call__(self, residual: Array, is_free: Array) -> Array:

@@ -15,7 +15,7 @@ from .._arrays import Array
 from ..algebra._load import ScaledLoad
 from ..discrete._discretisation import Discretisation
 from ..discrete._free import dirichlet_values
-from ..poles._fixed import FixedPoles
+from ..poles._fixed import BoundedFunction
 from ..scalar._functions import SpectralFunction
 
 _SAME_VALUE = 1e-9  # two conditions on one dof may differ by this share of the largest value
@@ -52,7 +52,7 @@ class Unknown:
         self._root = np.sqrt(pencil.M.diagonal)
         self.weights = pencil.units.scaled_field(self._root)
         self._compiled = None if F is None else discrete.compiler(f"F{name}", F)
-        self._poles: dict[float, FixedPoles] = {}
+        self._poles: dict[float, BoundedFunction] = {}
         self.is_held = self.held()[0]
 
     def state_of(self, field: Array) -> Array:
@@ -122,13 +122,13 @@ class Unknown:
         if self.phi is None:
             return np.zeros(self.size)
         if rtol not in self._poles:
-            self._poles[rtol] = FixedPoles(self.problem, self.phi, rtol)
+            self._poles[rtol] = BoundedFunction(self.problem, self.phi, rtol)
         load: ScaledLoad = self.problem.load(self.mass(state) * self.weights)
         (result,) = self._poles[rtol].apply([load])
-        self.num_solves += self._poles[rtol].num_solves
+        self.num_solves += len(self._poles[rtol].solver)
         return result.scale * self.mass(self.from_pencil(result.vector))
 
     def release(self, keep: Iterable[float] = ()) -> None:
         """Free the factors, but for those of some tolerances."""
         for rtol in sorted(set(self._poles) - set(keep)):
-            self._poles.pop(rtol).destroy()
+            self._poles.pop(rtol).solver.destroy()

@@ -159,9 +159,7 @@ class Basis:
         """Return for each pair (a, b) the residual of the reduced solve with a S + b M, by rows."""
         theta, c = self._theta, self._estimate.load
         rows = c / (shifts[:, :1] * theta + shifts[:, 1:]) @ self._rotation.T @ self.rows
-        for row, product in zip(rows, self._problem.solver.products(shifts, rows), strict=True):
-            np.subtract(self._load.vector, product, out=row)
-        return rows
+        return self._problem.solver.residuals(shifts, [self._load.vector] * len(rows), rows)
 
     def roughness(self, residual: Array) -> float:
         """Return by how much the sketch underrates a residual like this one."""

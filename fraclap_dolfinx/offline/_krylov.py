@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import TINY, Array
 from ..algebra._load import ScaledLoad
+from ..algebra._policy import lanes_pay
 from ..algebra._problem import Problem
 from ..online._projection import Projection
 from ..scalar._functions import SpectralFunction, families
@@ -136,7 +137,8 @@ def build_krylov(
     basis = Basis(problem, load)
     tolerance = problem.team.on_root(_mass_tolerance, goal, problem.interval(), rtol)
     basis.extend(problem.solver.solve(0.0, 1.0, load.vector, tolerance))
-    strategy = _KrylovStrategy(goal, rtol, problem.solver.width)
+    width = problem.solver.width if lanes_pay(problem.pencil) else 1
+    strategy = _KrylovStrategy(goal, rtol, width)
     projection, solves = grow("krylov", problem, basis, strategy, limits)
     return Built(projection, [basis.rows], 1 + solves, problem.team.comm.bcast(strategy.ratio))
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._arrays import EPS
 from .._margins import PER_ROOT_TERM
+from ..algebra._iterations import Iterations
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
-from ..algebra._sums import TruthSolves, in_pencil, shifted_sum
+from ..algebra._sums import in_pencil, shifted_sum
 from ..offline._goal import Built, Goal
 from ..online._gauss import MINUS, PLUS, gauss_rule, mesh_step, paper_sizes, side_gain, split_size
 from ..online._parts import ErrorParts
@@ -101,9 +102,9 @@ def build_sum(
     unit = interval.lower**-s
     solves = in_pencil(pencil, replace(rule, weights=rule.weights / unit))
     gains = rule.gains(interval) / unit
-    targets = np.full(len(rule), min(_FOR_SOLVES * allowed / gains.sum(), 0.01 * load.size))
+    targets = np.full((1, len(rule)), min(_FOR_SOLVES * allowed / gains.sum(), 0.01 * load.size))
     (u,), (inexact,), (rounding,) = shifted_sum(
-        TruthSolves(problem), solves, gains, load.vector[None], targets
+        Iterations(problem, solves.shifts), solves, gains, load.vector[None], targets
     )
 
     norm, scale = float(np.sqrt(problem.team.sum(u @ pencil.mass(u)))), load.scale * unit

@@ -1,6 +1,6 @@
 """A factor for each of a fixed set of shifts: whole ones dealt out to the ranks, or distributed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -15,7 +15,7 @@ from ..algebra._ksp import ShiftedKSP, ShiftedMatrix
 from ..algebra._options import Options, Settings
 from ..algebra._pencil import Pencil
 from ..algebra._problem import Problem
-from ..algebra._sums import ShiftSolver, Sum, shifted_sum
+from ..algebra._sums import ShiftSolver, Solved, Sum, shifted_sum
 from ..scalar._rational import Rational, Shift
 from ._deal import Deal
 
@@ -81,11 +81,13 @@ class Factors(ShiftSolver):
     """A factor for each shift, so that a solve is linear to round-off. Methods are collective."""
 
     def __init__(self, problem: Problem, shifts: Sequence[Shift], plan: Plan) -> None:
-        self.plan, self._team, self._deal = plan, problem.team, None
+        """`shifts` has one for each solve of a recipe, and may repeat."""
+        self.plan, self._team, self._deal, self._shifts = plan, problem.team, None, shifts
+        distinct = list(dict.fromkeys(shifts))
         self.pencil, self.kernel = problem.pencil, problem.kernel
         self._solvers: dict[Shift, ShiftedKSP] = {}
         if plan.groups:
-            self._deal = Deal(problem, shifts, plan.groups, plan.settings is policy.PREORDERED)
+            self._deal = Deal(problem, distinct, plan.groups, plan.settings is policy.PREORDERED)
             self.pencil, self.kernel = self._deal.pencil, self._deal.kernel
         # Options for an iterative solver must not reach a factor that the user asked for too.
         options = problem.options
@@ -93,8 +95,9 @@ class Factors(ShiftSolver):
             options = Options("fraclap_poles_")
         try:
             with problem.team.together():
-                for shift in filter(self.has, shifts):
-                    self._factorise(shift, options)
+                for shift in distinct:
+                    if self.has(shifts.index(shift)):
+                        self._factorise(shift, options)
         except Exception:
             self.destroy()
             raise
@@ -107,17 +110,17 @@ class Factors(ShiftSolver):
         if self.pencil.team.any(solver.ksp.getPC().getFailedReason()):
             raise ConvergenceError("a factorisation failed: pass factorise=False")
 
-    def has(self, shift: Shift) -> bool:
-        return self._deal is None or self._deal.has(shift)
+    def has(self, number: int) -> bool:
+        return self._deal is None or self._deal.has(self._shifts[number])
 
-    def share(self, shift: Shift, x: Array) -> Array:
-        return x if self._deal is None else self._deal.share(shift, x)
+    def share(self, number: int, x: Array) -> Array:
+        return x if self._deal is None else self._deal.share(self._shifts[number], x)
 
     def gather(self, rows: Array) -> Array:
         """Return distributed rows as this solver takes them."""
         return rows if self._deal is None else self._deal.gather(rows)
 
-    def collect(self, rows: Array, count: int) -> Array:
+    def _collect(self, rows: Array, count: int) -> Array:
         """Return so many distributed rows, each summed over the poles of all ranks."""
         return rows if self._deal is None else self._deal.collect(rows, count)
 
@@ -131,9 +134,17 @@ class Factors(ShiftSolver):
                 self, rational, gains, here, 0 * gains
             )
         return Sum(
-            self.collect(rows, len(loads)),
+            self._collect(rows, len(loads)),
             *(errors if self._deal is None else self._team.sum(errors)),
         )
+
+    def combine(self, mixes: Array, loads: Array) -> Array:
+        """Return the sum of all solves, each for its row's mix of some distributed loads."""
+        loads = self.gather(loads)
+        total = np.zeros((1, loads.shape[1]))
+        for k in filter(self.has, range(len(mixes))):
+            total += self.solve(k, (mixes[k] @ loads)[None])
+        return self._collect(total, 1)[0]
 
     def _is_raised(self, shift: Shift) -> bool:
         """Return whether the factor is of a larger shift, which a kernel makes necessary."""
@@ -156,13 +167,23 @@ class Factors(ShiftSolver):
             x *= solver.matrix.multiple
         return self.kernel.remove(x) if self._is_raised(shift) else x
 
-    def solve(self, shift: Shift, rhs: Array, target: float) -> Array:
+    def solve(self, number: int, rhs: Array) -> Array:
+        """Return the solutions of one solve, for rows as `gather` gives them."""
+        shift = self._shifts[number]
         x = self._substitute(shift, rhs)
         if self._is_raised(shift):
-            x += self._substitute(shift, rhs - [self.product(shift, row) for row in x])
+            x += self._substitute(shift, rhs - [self._product(shift, row) for row in x])
         return x
 
-    def product(self, shift: Shift, x: Array) -> Array:
+    def solved(self, numbers: Sequence[int], loads: Array, targets: Array) -> Iterator[Solved]:
+        for k in numbers:
+            for i, x in enumerate(self.solve(k, loads)):
+                residual = self._product(self._shifts[k], x)
+                residual -= loads[i]
+                self.kernel.remove_from_load(residual)
+                yield Solved(k, i, x, self.pencil.squared_dual(residual))
+
+    def _product(self, shift: Shift, x: Array) -> Array:
         pencil, matrix = self.pencil, self._solvers[shift].matrix
         if self._is_raised(shift):
             return pencil.shifted(*shift, x)

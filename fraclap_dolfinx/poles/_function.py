@@ -17,7 +17,7 @@ from ..discrete._operator import EllipticOperator, in_use
 from ..offline._fields import Solution
 from ..offline._verdict import Verdict
 from ..scalar._user import Phi
-from ._fixed import FixedPoles
+from ._fixed import BoundedFunction
 from ._shell import Shell, ShellMatrix
 
 
@@ -34,7 +34,7 @@ class OperatorFunction:
             is not finite, each load's part in the kernel is dropped.
         rtol: Asks for `error_bound` ≤ rtol ‖φ(A) f‖, for every load.
         factorise: Whether to keep a Cholesky factor for each pole, or to use the operator's own
-            solver. By default it does where the factors fit into memory and are faster.
+            solver. By default it makes them once they pay, if they fit into memory.
 
     Raises:
         ValueError: If real poles cannot approximate `phi` to `rtol`.
@@ -58,10 +58,10 @@ class OperatorFunction:
             factorise = None if factorise is None else check.flag("factorise", factorise)
         discrete.team.agree(rtol=rtol, factorise=factorise)
         self._A, self._arguments = A, (phi, rtol, factorise)
-        self._poles: FixedPoles | None = self._prepared(discrete)
+        self._poles: BoundedFunction | None = self._prepared(discrete)
         self._is_closed = False
 
-    def _prepared(self, discrete: Discretisation) -> FixedPoles:
+    def _prepared(self, discrete: Discretisation) -> BoundedFunction:
         if discrete.has_lifting:
             raise ValueError(
                 "OperatorFunction is linear, so it needs zero Dirichlet values, and A's bcs have "
@@ -69,12 +69,11 @@ class OperatorFunction:
             )
         (phi, rtol, factorise), problem = self._arguments, discrete.problem
         with one_thread():
-            poles = FixedPoles(problem, problem.function("phi", phi), rtol, factorise)
-            if poles.is_factorised:
-                poles.factors(for_blocks=False)
+            poles = BoundedFunction(problem, problem.function("phi", phi), rtol, factorise)
+            poles.solver.factors(for_blocks=False)
         return poles
 
-    def _open(self) -> tuple[Discretisation, FixedPoles]:
+    def _open(self) -> tuple[Discretisation, BoundedFunction]:
         """Return the operator's discretisation and the poles, prepared anew if they are stale."""
         if self._is_closed:
             raise ValueError("the OperatorFunction is closed: make a new one")
@@ -88,7 +87,7 @@ class OperatorFunction:
     def _release(self) -> None:
         poles, self._poles = self._poles, None
         if poles is not None:
-            poles.destroy()
+            poles.solver.destroy()
 
     def __call__(self, f: Load, *, u: fem.Function | None = None) -> Solution:
         """Return φ(A) f with its error bound, in a new function or in `u`, which may be `f`."""
@@ -102,13 +101,13 @@ class OperatorFunction:
         discrete.warn_of_removed_share(share)
         verdict.warn_if_missed(poles.rtol)
         u = discrete.space.function(discrete.field(x, scale), into=u)
-        return Solution(u, parts.total, poles.num_solves, norm, parts, share)
+        return Solution(u, parts.total, len(poles.solver), norm, parts, share)
 
     def apply_many(self, fields: ArrayLike) -> Array:
         """Return φ(A) of each row of an array, laid out as `u.x.array` in and out.
 
-        It solves in blocks, with factors of their own that the first call makes. Each row's bound
-        is checked, and gives an `AccuracyWarning` if it misses `rtol`.
+        It solves in blocks, which get factors of their own where those pay. Each row's bound is
+        checked, and gives an `AccuracyWarning` if it misses `rtol`.
         """
         discrete, poles = self._open()
         space = discrete.space
@@ -120,7 +119,7 @@ class OperatorFunction:
         space.geometry.check()
         results, worst, share = np.zeros((len(rows), space.size)), Verdict(), 0.0
         with one_thread():
-            for block in poles.blocks(len(rows)):
+            for block in poles.solver.blocks(len(rows)):
                 loads = [discrete.problem.load(discrete.mass_load(rows[i])) for i in block]
                 for index, applied in zip(block, poles.apply(loads, remembers=True), strict=True):
                     discrete.field(applied.vector, applied.scale, results[index])

@@ -13,7 +13,8 @@ from scipy import linalg, sparse
 
 from .._arrays import Array
 from ..discrete._discretisation import Discretisation
-from ..poles._shared import SharedPoles
+from ..poles._shared import FamilyFit
+from ..poles._solver import PoleSolver
 from ._data import Data
 from ._lost import Lost
 from ._places import Places
@@ -81,7 +82,8 @@ class Covariances:
             pairs = [_spectrum(law, lam) for law in laws]
             return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
 
-        self._poles = poles = SharedPoles(problem, family, _FIT, for_blocks=True)
+        self._fit = FamilyFit(problem, family, _FIT)
+        poles = PoleSolver(problem, self._fit.fractions)
         discrete.team.check_memory(
             len(poles) * count**2 + _WORKING_COPIES * observations**2,
             f"a fit to {observations:,} observations",
@@ -124,9 +126,9 @@ class Covariances:
 
     def __call__(self, law: Law) -> Array:
         """Return the covariance of the field on the mesh at the points, without the levels."""
-        values, sizes = _spectrum(law, self._poles.lam)
-        (weights,) = self._poles.weights((values + _RAISED * sizes)[None], sizes)
-        weights *= law.power(2)(self._poles.lam[0])
+        values, sizes = _spectrum(law, self._fit.lam)
+        (weights,) = self._fit.weights((values + _RAISED * sizes)[None], sizes)
+        weights *= law.power(2)(self._fit.lam[0])
         return np.tensordot(law.amplitude**2 * weights, self._G[:-1], 1)
 
 

@@ -16,7 +16,7 @@ from ..offline._build import build
 from ..offline._goal import Goal, Task
 from ..offline._krylov import KRYLOV
 from ..offline._verdict import Verdict
-from ..poles._fixed import FixedPoles
+from ..poles._fixed import BoundedFunction
 from ..scalar._functions import Matern
 from ._metric import Metric
 from ._noise import WhiteNoise
@@ -58,7 +58,7 @@ class Prior:
         self, A: EllipticOperator, metric: Metric, noise: WhiteNoise, law: Law, rtol: float
     ) -> None:
         self.A, self._metric, self._noise, self.law, self._rtol = A, metric, noise, law, rtol
-        self._poles: dict[tuple[int, bool | None], FixedPoles] = {}
+        self._poles: dict[tuple[int, bool | None], BoundedFunction] = {}
         self._drawn = 0
 
     @property
@@ -109,10 +109,10 @@ class Prior:
         """
         problem, worst = self.discrete.problem, Verdict()
         if (times, factorise) not in self._poles:
-            poles = FixedPoles(problem, self.law.power(times), self._rtol, factorise)
+            poles = BoundedFunction(problem, self.law.power(times), self._rtol, factorise)
             self._poles[times, factorise] = poles
         poles, amplitude = self._poles[times, factorise], self.law.amplitude**times
-        for block in poles.blocks(count):
+        for block in poles.solver.blocks(count):
             loads = [problem.load(amplitude * load(index)) for index in block]
             results = poles.apply(loads, on_kernel=0.0, is_linear=is_linear)
             # A column of the covariance or a correction matters only beside the largest one. Levels
@@ -165,7 +165,7 @@ class Prior:
     def release(self) -> None:
         """Free the factors, which a later use makes again."""
         while self._poles:
-            self._poles.popitem()[1].destroy()
+            self._poles.popitem()[1].solver.destroy()
 
     def close(self) -> None:
         """Free the factors and the operator."""

@@ -12,7 +12,8 @@ from fraclap_dolfinx.algebra import _policy as policy
 from fraclap_dolfinx.algebra._options import Options
 from fraclap_dolfinx.algebra._pencil import Hints
 from fraclap_dolfinx.poles import _factors
-from fraclap_dolfinx.poles._shared import SharedPoles
+from fraclap_dolfinx.poles._shared import FamilyFit
+from fraclap_dolfinx.poles._solver import PoleSolver
 
 Route = policy.Route
 
@@ -35,7 +36,7 @@ def check(F, dense, phi, count=7):
 
 
 def packages(F, for_blocks):
-    solvers = F._poles.factors(for_blocks)._solvers.values()
+    solvers = F._poles.solver.factors(for_blocks)._solvers.values()
     local = {(s.ksp.getPC().getType(), s.ksp.getPC().getFactorSolverType()) for s in solvers}
     return set().union(*COMM.allgather(local))
 
@@ -77,7 +78,7 @@ def test_a_large_cube_gets_no_factors(monkeypatch, multigrid):
     A, dense = posed("hexahedron", 7)
     F = fl.OperatorFunction(A, -1.4)
     check(F, dense, lambda lam: lam**-1.4, count=3)
-    assert not F._poles.is_factorised
+    assert not F._poles.solver.factors(False)
 
 
 def test_a_factorisation_that_the_options_name_is_used():
@@ -95,9 +96,9 @@ def test_each_pole_is_dealt_to_one_rank(phi):
     A, dense = posed("triangle", 5)
     with fl.OperatorFunction(A, phi) as F:
         check(F, dense, phi if callable(phi) else lambda lam: lam ** float(phi), count=5)
-        held = COMM.allgather(len(F._poles.factors(False)._solvers))
-        assert sum(held) == len(F._poles._shifts) and max(held) - min(held) <= 1
-        assert phi not in (-1, heat) or F._poles.factors(True).plan.groups == COMM.size
+        held = COMM.allgather(len(F._poles.solver.factors(False)._solvers))
+        assert sum(held) == F._poles.solver._distinct and max(held) - min(held) <= 1
+        assert phi not in (-1, heat) or F._poles.solver.factors(True).plan.groups == COMM.size
 
 
 @pytest.mark.partition
@@ -117,10 +118,10 @@ def test_factors_that_no_rank_can_hold_are_distributed(phi, monkeypatch):
     def plans(*arguments, **options):
         return [p._replace(doubles=np.inf) if p.groups else p for p in whole(*arguments, **options)]
 
-    monkeypatch.setattr("fraclap_dolfinx.poles._fixed.plans", plans)
+    monkeypatch.setattr("fraclap_dolfinx.poles._solver.plans", plans)
     F = fl.OperatorFunction(A, phi)
     check(F, dense, phi)
-    assert F._poles.factors(False).plan.groups == 0
+    assert F._poles.solver.factors(False).plan.groups == 0
 
 
 def test_slowly_changing_loads_take_fewer_iterations_and_keep_their_bounds(multigrid):
@@ -154,12 +155,13 @@ def test_one_set_of_poles_serves_a_family_and_sums_its_loads(options):
         steps = np.geomspace(1e-5, 1e3, 20)[:, None]
         return np.vstack([1 / (1 + steps * lam**s) for s in (0.2, 0.6, 1)]), 1.0
 
-    poles = SharedPoles(discrete.problem, family, 1e-6)
+    fit = FamilyFit(discrete.problem, family, 1e-6)
+    poles = PoleSolver(discrete.problem, fit.fractions)
     functions = [lambda lam: 1 / (1 + 0.03 * lam**0.45), lambda lam: np.exp(-0.1 * lam**0.3)]
-    weights = poles.weights(np.array([phi(poles.lam) for phi in functions]))
+    weights = fit.weights(np.array([phi(fit.lam) for phi in functions]))
     loads = [discrete.problem.load(discrete.vector("f", f)) for f in (smooth, rough)]
     x = poles.combine(weights, np.array([b.scale * b.vector for b in loads]), 1e-8)
     exact = dense.apply(functions[0], smooth) + dense.apply(functions[1], rough)
     assert dense.distance(discrete.field(x), exact) < 2e-6 * dense.norm(exact)
-    assert poles.error <= 1e-6 and len(poles) < 25
+    assert fit.error <= 1e-6 and len(poles) < 25
     poles.destroy()

@@ -1,0 +1,108 @@
+"""A recipe's solves by the operator's own solver, in rounds of as many as it has lanes."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._arrays import TINY, Array
+from ..scalar._rational import Shift
+from ._history import History
+from ._policy import FEWEST_IN_LANES
+from ._problem import Problem
+from ._solver import TIGHTEST
+from ._sums import ShiftSolver, Solved
+
+_AIM = 0.8  # of a solve's target, since KSP measures in another norm
+
+
+class Iterations(ShiftSolver):
+    """The lanes hold shifts for one load, or loads for one shift. Every method is collective.
+
+    The targets stand for equal shares of an error, so a round has to meet them only on average.
+    """
+
+    def __init__(
+        self, problem: Problem, shifts: Sequence[Shift], history: History | None = None
+    ) -> None:
+        """A `history` is for one load at a time."""
+        self.pencil, self.kernel, self._solver = problem.pencil, problem.kernel, problem.solver
+        self._shifts = np.array(shifts)
+        self._history = history if history and history.depth else None
+
+    def _rounds(self, numbers: Array) -> list[Array]:
+        """Return the places of each round's solves. Large shifts get the round that falls short."""
+        (a, b), places = self._shifts[numbers].T, np.arange(len(numbers))
+        order, width = np.argsort(np.arctan2(b, a), kind="stable"), self._solver.width
+        return np.split(order, places[width::width])
+
+    def _sizes(self, residuals: Sequence[Array] | Array) -> Array:
+        return np.sqrt(self.pencil.team.sum([self.pencil.squared_dual(r) for r in residuals]))
+
+    def _solve(self, numbers: Array, loads: list[Array], targets: Array) -> Array:
+        """Return the solutions of one round, by rows."""
+        solver, shifts, residuals = self._solver, self._shifts[numbers], loads
+        x = self._history.guess(numbers, loads) if self._history else None
+        if x is not None:
+            residuals = list(solver.residuals(shifts, loads, x))
+        sizes = self._sizes(residuals)
+        needed = np.flatnonzero(sizes > targets)
+        # The lanes stop on the root of a sum of squares, which bounds the mean this much better.
+        slack = np.sqrt(len(needed)) if len(needed) >= FEWEST_IN_LANES else 1.0
+        rtols = np.maximum(_AIM * slack * targets[needed] / sizes[needed], TIGHTEST)
+        changes = solver.solve_many(shifts[needed], [residuals[j] for j in needed], rtols)
+        if x is None and len(needed) == len(loads):
+            return changes
+        x = np.zeros((len(loads), self.pencil.size)) if x is None else x
+        for j, change in zip(needed, changes, strict=True):
+            x[j] += change
+        return x
+
+    def _checked(self, numbers: Array, loads: list[Array], targets: Array) -> tuple[Array, Array]:
+        """Return the solutions of one round, mended if need be, and their squared residuals."""
+        solver, pencil, shifts = self._solver, self.pencil, self._shifts[numbers]
+        x = self._solve(numbers, loads, targets)
+        products, squares = (
+            np.empty((len(x) if self._history else 0, pencil.size)),
+            np.empty(len(x)),
+        )
+
+        def measure(j: int) -> Array:
+            product = (solver.product if len(x) == 1 else pencil.shifted)(
+                shifts[j, 0], shifts[j, 1], x[j]
+            )
+            products[j : j + 1] = product
+            residual = np.subtract(loads[j], product, out=product)
+            self.kernel.remove_from_load(residual)
+            squares[j] = pencil.squared_dual(residual)
+            return residual
+
+        for j in range(len(x)):
+            measure(j)
+        sizes = np.sqrt(pencil.team.sum(squares))
+        with np.errstate(over="ignore"):
+            has_missed = not np.mean(sizes / np.maximum(targets, TINY)) <= 1
+        for j in np.flatnonzero(~(sizes <= targets)).tolist() if has_missed else ():
+            if not sizes[j] <= pencil.noise(x[j]) @ shifts[j]:
+                x[j] += solver.refine(shifts[j, 0], shifts[j, 1], measure(j), targets[j])[0]
+                measure(j)
+        if self._history:
+            self._history.add(numbers, x, products)
+        return x, squares
+
+    def solved(self, numbers: Sequence[int], loads: Array, targets: Array) -> Iterator[Solved]:
+        all_k, all_i = np.repeat(numbers, len(loads)), np.tile(range(len(loads)), len(numbers))
+        for places in self._rounds(all_k):
+            k, i = all_k[places], all_i[places]
+            x, squares = self._checked(k, [loads[one] for one in i], targets[i, k])
+            yield from map(Solved, k.tolist(), i.tolist(), x, squares)
+
+    def combine(self, mixes: Array, loads: Array, targets: Array) -> Array:
+        """Return the sum of all solves, each for its row's mix of the loads. Nothing is checked."""
+        total = np.zeros(self.pencil.size)
+        for numbers in self._rounds(np.arange(len(self._shifts))):
+            rows = mixes[numbers] @ loads
+            x = self._solve(numbers, list(rows), targets[numbers])
+            total += x.sum(axis=0)
+            if self._history:
+                self._history.add(numbers, x, self._solver.products(self._shifts[numbers], x))
+        return total

@@ -1,0 +1,188 @@
+"""The solver for a fixed set of poles, with its two back ends: factors, and iterations in lanes.
+
+Factors are dear to make and quick to use. So where there are lanes, those go first, until factors
+would have saved as much as they cost. That is counted in iterations, and not in seconds, so all
+ranks and all runs decide alike.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays import TINY, Array
+from ..algebra import _policy as policy
+from ..algebra._communicators import free_dropped
+from ..algebra._history import History
+from ..algebra._iterations import Iterations
+from ..algebra._problem import Problem
+from ..algebra._sums import Sum, in_pencil, shifted_sum
+from ..scalar._rational import Rational
+from ._factors import Factors, Plan, first_that_fits, plans
+
+_BLOCK = 32  # loads in one solve with factors: larger blocks are no faster, and take more memory
+_FEWEST_IN_BLOCK = 4  # fewer loads than this go one by one, unless a block's factors are there
+_USUAL_ITERATIONS = 1.3  # of the lanes, for each solve of a load
+
+
+def starts_with_factors(problem: Problem, factorise: bool | None) -> bool:
+    """Return whether independent poles get their factors at once, if those fit. Collective."""
+    if factorise is not None or not problem.rank:
+        return bool(factorise)
+    if not policy.factors_pay(problem.pencil, problem.options):
+        return False
+    return not (policy.lanes_come_first(problem.pencil) and problem.solver.width > 1)
+
+
+class PoleSolver:
+    """Makes the solves of a rational function, for any number of loads. Methods are collective."""
+
+    def __init__(self, problem: Problem, rational: Rational, factorise: bool | None = None) -> None:
+        """`factorise` is the user's choice of the back end."""
+        free_dropped(problem.team)
+        self._problem, self._factorise = problem, factorise
+        self._solves = solves = in_pencil(problem.pencil, rational)
+        self._distinct = len(set(solves.shifts))
+        self._is_chain = len({link.source for link in solves.links.values()}) > len(solves) / 2
+        # Each of these is by whether it is for blocks. None stands for factors that do not fit.
+        self._factors: dict[bool, Factors | None] = {}
+        self._forgone = {False: 0.0, True: 0.0}  # the iterations that factors would have saved
+        self._histories: dict[int, History] = {}
+
+    def __len__(self) -> int:
+        return len(self._solves)
+
+    def _substitutions(self, loads: int, for_blocks: bool) -> float:
+        return loads * len(self) * policy.substitution(self._problem.pencil, for_blocks=for_blocks)
+
+    def _wants_factors(self, for_blocks: bool, ahead: int) -> bool:
+        """Return whether to make factors now, when so many loads are known to come."""
+        problem = self._problem
+        if starts_with_factors(problem, self._factorise):
+            return True
+        if self._factorise is False or not policy.factors_pay(problem.pencil, problem.options):
+            return False
+        if not for_blocks and (self._is_chain or len(self) < policy.FEWEST_IN_LANES):
+            return True  # one load cannot fill the lanes
+        saving = ahead * len(self) * _USUAL_ITERATIONS - self._substitutions(ahead, for_blocks)
+        return self._forgone[for_blocks] + saving >= self._distinct * policy.FACTORISING
+
+    def _plan(self, for_blocks: bool, most_groups: int, other: Factors | None) -> Plan | None:
+        """Return the fastest factorisation that fits, if it is of use beside the other kind."""
+        problem, count = self._problem, self._distinct
+        choices = plans(
+            problem, count, for_blocks=for_blocks, most_groups=most_groups, is_chain=self._is_chain
+        )
+        if other:  # beside factors that are dealt out, distributed ones would gain nothing
+            return first_that_fits(problem, [plan for plan in choices if plan.groups])
+        plan = first_that_fits(problem, choices)
+        if plan is None and self._factorise:
+            if not choices:
+                raise ValueError(
+                    "MPI has no communicators left for these factors: close() some other "
+                    "OperatorFunctions, or pass factorise=False"
+                )
+            plan = min(choices, key=lambda choice: choice.doubles)
+            way_round = "pass factorise=False, or use more machines"
+            problem.team.check_memory(plan.doubles, f"{count} factors", way_round)
+        return plan
+
+    def _make(self, for_blocks: bool, most_groups: int) -> Factors | None:
+        other = self._factors.get(not for_blocks)
+        plan = self._plan(for_blocks, most_groups, other)
+        if plan is None or (other and plan == other.plan):
+            return other
+        return Factors(self._problem, self._solves.shifts, plan)
+
+    def factors(self, for_blocks: bool, ahead: int = 0) -> Factors | None:
+        """Return the factors for single loads or for blocks, if they are there or now due."""
+        if for_blocks not in self._factors and self._problem.rank:
+            if self._wants_factors(for_blocks, ahead):
+                self._factors[for_blocks] = self._make(for_blocks, _BLOCK if for_blocks else 1)
+        return self._factors.get(for_blocks)
+
+    def blocks(self, count: int) -> list[range]:
+        """Split a number of loads into the blocks that `sum` takes best."""
+        size = 1
+        if self._problem.rank and (count >= _FEWEST_IN_BLOCK or self._factors.get(True)):
+            size = _BLOCK if self.factors(True, count) else self._problem.solver.width
+        ends = np.linspace(0, count, -(-count // size) + 1).round().astype(int).tolist()
+        return [range(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    def _iterations(self, turn: int | None) -> Iterations:
+        if turn is not None and turn not in self._histories:
+            self._histories[turn] = History(self._problem.pencil, len(self))
+        history = None if turn is None else self._histories[turn]
+        return Iterations(self._problem, self._solves.shifts, history)
+
+    def _note(self, loads: int, before: int) -> None:
+        """Count what factors would have saved, since the solver had made so many iterations."""
+        spent = self._problem.solver.iterations - before
+        self._forgone[loads > 1] += spent - self._substitutions(loads, loads > 1)
+
+    def sum(self, gains: Array, loads: Array, allowed: Array, turn: int | None = None) -> Sum:
+        """Return the function of each load. Iterative solves add about its `allowed` error.
+
+        For a single load, they start from their solutions in the last few calls with this `turn`.
+        """
+        if factors := self.factors(len(loads) > 1):
+            return factors.sum(self._solves, gains, loads)
+        targets = allowed[:, None] / len(self) / np.maximum(gains, TINY)
+        before, solver = (
+            self._problem.solver.iterations,
+            self._iterations(turn if len(loads) == 1 else None),
+        )
+        result = shifted_sum(solver, self._solves, gains, loads, targets)
+        self._note(len(loads), before)
+        return result
+
+    def combine(
+        self, weights: Array, loads: Array, allowed: float, turn: int | None = None
+    ) -> Array:
+        """Return Σⱼ φⱼ(A) M⁻¹ loadⱼ, where each φⱼ is a row of `weights` times the fractions.
+
+        That takes one solve for each pole, and gives no bound. The fractions are of size 1, and the
+        loads have no part in the kernel. The other arguments are as in `sum`.
+        """
+        problem, sizes = self._problem, self._solves.weights
+        if not problem.rank:
+            return np.zeros(loads.shape[1])
+        if factors := self.factors(False):
+            return problem.kernel.remove(factors.combine((weights * sizes).T, loads))
+        before, targets = problem.solver.iterations, allowed / len(self) * sizes
+        x = self._iterations(turn).combine((weights * sizes).T, loads, targets)
+        self._note(1, before)
+        return problem.kernel.remove(x)
+
+    def _for_each(self) -> Factors | None:
+        """The loads of `each` come by the hundred, which pays for any factors that fit."""
+        problem = self._problem
+        if True not in self._factors:
+            is_free = policy.is_default(problem.options) or policy.names_factorisation(
+                problem.options
+            )
+            self._factors[True] = self._make(True, 1) if is_free and problem.rank else None
+        return self._factors[True]
+
+    def gather(self, rows: Array) -> Array:
+        """Return distributed rows as `each` takes them."""
+        factors = self._for_each()
+        return rows if factors is None else factors.gather(rows)
+
+    def each(self, loads: Array) -> Iterator[tuple[int, Array]]:
+        """Yield this rank's fractions by number, each with its function of some gathered loads."""
+        factors, sizes = self._for_each(), self._solves.weights
+        (factors or self._problem).kernel.remove_from_load(loads)
+        for k, size in enumerate(sizes):
+            if factors is None:
+                solved = self._iterations(None).solved(
+                    [k], loads, np.zeros((len(loads), len(self)))
+                )
+                yield k, size * np.array([one.x for one in solved])
+            elif factors.has(k):
+                yield k, size * factors.solve(k, loads)
+
+    def destroy(self) -> None:
+        """Free the factors."""
+        while self._factors:
+            if factors := self._factors.popitem()[1]:
+                factors.destroy()
