@@ -68,6 +68,24 @@ def multigrid(monkeypatch):
 def lanes(multigrid, monkeypatch):
     """The same, for the path of still larger ones."""
     monkeypatch.setattr("fraclap_dolfinx.algebra._policy.LEAST_FOR_LANES", 0)
+    monkeypatch.setattr("fraclap_dolfinx.algebra._policy._LANES_FROM_3D", 0)
+    monkeypatch.setattr("fraclap_dolfinx.algebra._multigrid._COARSEST_SIZE", 12)
+
+
+@pytest.fixture
+def rounds(lanes, monkeypatch):
+    """The precision of each round that the lanes finish."""
+    from fraclap_dolfinx.algebra._lanes import Lanes
+
+    seen, solve = [], Lanes.solve
+
+    def watched(self, *arguments):
+        iterations = solve(self, *arguments)
+        seen.append(self.cycle.dtype)
+        return iterations
+
+    monkeypatch.setattr(Lanes, "solve", watched)
+    return seen
 
 
 @pytest.fixture(params=["direct", "multigrid"])

@@ -19,6 +19,10 @@ cat >sizes.py <<EOF
 import fraclap_dolfinx as fl
 print(*map(int, fl.gauss_sizes(1e-6, 0.3, 0.5, 1e6)))
 EOF
+cat >kernels.py <<EOF
+from fraclap_dolfinx.algebra._compile import Kernels, _here
+assert isinstance(found := _here('float'), Kernels), found
+EOF
 cat >triangle.msh <<'EOF'
 $MeshFormat
 2.2 0 8
@@ -96,6 +100,8 @@ for source in "file://$wheel" "git+file://localhost$root"; do
     python -m venv --clear cluster
     cluster/bin/pip install -q "fraclap-dolfinx[binary] @ $source"
     cluster/bin/mpiexec -n 2 cluster/bin/python example.py
+    rm -rf cache
+    XDG_CACHE_HOME=$work/cache cluster/bin/python kernels.py
 done
 
 echo "== A mesh file, without the extra io and then with it"

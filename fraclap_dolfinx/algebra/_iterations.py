@@ -15,6 +15,13 @@ from ._sums import ShiftSolver, Solved
 _AIM = 0.8  # of a solve's target, since KSP measures in another norm
 
 
+def _missed(sizes: Array, targets: Array) -> Array:
+    """Return the places of the residuals that miss their targets, unless the average meets them."""
+    with np.errstate(over="ignore"):
+        is_met = np.mean(sizes / np.maximum(targets, TINY)) <= 1
+    return np.flatnonzero(~((sizes <= targets) | is_met))
+
+
 class Iterations(ShiftSolver):
     """The lanes hold shifts for one load, or loads for one shift. Every method is collective.
 
@@ -45,7 +52,7 @@ class Iterations(ShiftSolver):
         if x is not None:
             residuals = list(solver.residuals(shifts, loads, x))
         sizes = self._sizes(residuals)
-        needed = np.flatnonzero(sizes > targets)
+        needed = _missed(sizes, targets)
         # The lanes stop on the root of a sum of squares, which bounds the mean this much better.
         slack = np.sqrt(len(needed)) if len(needed) >= FEWEST_IN_LANES else 1.0
         rtols = np.maximum(_AIM * slack * targets[needed] / sizes[needed], TIGHTEST)
@@ -79,9 +86,7 @@ class Iterations(ShiftSolver):
         for j in range(len(x)):
             measure(j)
         sizes = np.sqrt(pencil.team.sum(squares))
-        with np.errstate(over="ignore"):
-            has_missed = not np.mean(sizes / np.maximum(targets, TINY)) <= 1
-        for j in np.flatnonzero(~(sizes <= targets)).tolist() if has_missed else ():
+        for j in _missed(sizes, targets).tolist():
             if not sizes[j] <= pencil.noise(x[j]) @ shifts[j]:
                 x[j] += solver.refine(shifts[j, 0], shifts[j, 1], measure(j), targets[j])[0]
                 measure(j)

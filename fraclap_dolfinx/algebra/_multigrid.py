@@ -17,7 +17,6 @@ from ._policy import CG
 _SETTINGS = {
     **CG,
     "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 200,
     "pc_gamg_aggressive_square_graph": False,  # in 3D, squaring the graph doubles the set-up
     "pc_gamg_esteig_ksp_max_it": 4,  # it only damps the smoothing of the interpolation
     # Gauss-Seidel needs no eigenvalue estimates, which would have to be redone for each shift.
@@ -43,6 +42,7 @@ _SINGLE_SWEEPS = {
 _OVER_RELAXED = {"mg_levels_pc_sor_omega": 1.15, "mg_levels_up_pc_sor_omega": 1.15}
 # GAMG gathers its coarsest level on one rank, so that one block is all of it.
 _COARSEST = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi"}
+_COARSEST_SIZE = 200  # unknowns at most, for which a factor is quicker than a further level
 _WEAK_COUPLING = 0.01  # more makes smaller aggregates and dearer levels; less, more iterations
 _LEAST_FIRST_LEVEL = 50  # with fewer unknowns, elements of degree 1 leave too much to the smoother
 
@@ -62,7 +62,7 @@ def attach_near_nullspace(K: PETSc.Mat, pencil: Pencil, rows: Array | slice = sl
 
 
 def _settings(pencil: Pencil, options: Options, sturdy: bool) -> dict[str, object]:
-    settings, hints = dict(_SETTINGS), pencil.hints
+    settings, hints = {**_SETTINGS, "pc_gamg_coarse_eq_limit": _COARSEST_SIZE}, pencil.hints
     # Sweeps are local to a rank. A single one can diverge where ranks are coupled strongly.
     is_simple = hints.low_modes is None and hints.degree == 1
     # Chebyshev converges for any partition and smoother, but needs estimates for each shift.

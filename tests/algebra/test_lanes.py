@@ -27,20 +27,6 @@ from fraclap_dolfinx.algebra._lanes import Lanes
 pytestmark = pytest.mark.usefixtures("lanes")
 
 
-@pytest.fixture
-def rounds(monkeypatch):
-    """The precision of each round that the lanes finish."""
-    seen, solve = [], Lanes.solve
-
-    def watched(self, *arguments):
-        iterations = solve(self, *arguments)
-        seen.append(self.cycle.dtype)
-        return iterations
-
-    monkeypatch.setattr(Lanes, "solve", watched)
-    return seen
-
-
 def posed(kind):
     """Return a space, its conditions, its two forms, and the kernel's dimension."""
     cell, n, degree, shape = {
@@ -50,13 +36,15 @@ def posed(kind):
     }.get(kind, ("triangle", 24, 1, ()))
     V = space(cell, n, degree, shape)
     a, m = elasticity(V) if shape else laplace(V), mass(V)
+    if kind == "graded":
+        V.mesh.geometry.x[:] **= 2
     if kind == "weighted":
         weight = cellwise(V.mesh, lambda x: np.where(x[0] + x[1] < 0.9, 1e-2, 1e2))
         a, m = 1e-20 * laplace(V, weight), 1e20 * (mass(V, 1 / weight) + mass(V, 1, ufl.ds))
     return V, [] if kind == "kernel" else [dirichlet(V, left)], a, m, int(kind == "kernel")
 
 
-KINDS = ["plain", "cube", "quadratic", "elastic", "weighted", "kernel"]
+KINDS = ["plain", "cube", "quadratic", "elastic", "weighted", "graded", "kernel"]
 
 
 @pytest.mark.partition
@@ -101,9 +89,12 @@ def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
         rounds.clear()
         dense.check(call(), exact, 1e-6)
         assert rounds
-    rounds.clear()
-    dense.check(F(f), exact, 1e-6)
-    assert not rounds or kind == "weighted"  # it remembers, as far as round-off lets it
+    F, solver, counts = fl.OperatorFunction(A, phi, rtol=1e-6), A._discrete.problem.solver, []
+    for _ in range(2):  # the second time it starts from its own solutions
+        before = solver.iterations
+        dense.check(F(f), exact, 1e-6)
+        counts.append(solver.iterations - before)
+    assert counts[1] <= counts[0] / 4 or kind == "weighted"  # whose round-off is in the way
 
 
 @pytest.mark.slow
@@ -165,3 +156,12 @@ def test_a_users_options_are_obeyed_and_the_log_says_so(rounds, caplog):
         fl.solve(A, rough, 0.5)
     assert not rounds
     assert COMM.rank or "one by one, as petsc_options" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["krylov", "gauss", "sinc"])
+def test_dirichlet_values_and_the_papers_rules(method, rounds):
+    V = space("triangle", 12)
+    bcs = [dirichlet(V, left, smooth)]
+    result = fl.solve(fl.EllipticOperator(V, bcs), rough, 0.3, method=method)
+    Dense(V, bcs).check(result, Dense(V, bcs).solve(rough, 0.3))
+    assert len(rounds) >= result.num_solves // 8 - 1 > 0

@@ -15,6 +15,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from contextlib import ExitStack
 from unittest import mock
 
 from mpi4py import MPI  # noqa: F401
@@ -31,7 +32,17 @@ from meshes import COMM
 
 import fraclap_dolfinx as fl
 
-_LIMITS = {"multigrid": {"SMALL": 0}, "lanes": {"SMALL": 0, "LEAST_FOR_LANES": 0}}
+# Small problems take the paths of large ones. Fixed poles change to factors within a few loads.
+_LIMITS = {
+    "multigrid": {"_policy.SMALL": 0},
+    "lanes": {
+        "_policy.SMALL": 0,
+        "_policy.LEAST_FOR_LANES": 0,
+        "_policy._LANES_FROM_3D": 0,
+        "_policy.FACTORISING": 5.0,
+        "_multigrid._COARSEST_SIZE": 12,
+    },
+}
 
 
 def run(seed):
@@ -44,8 +55,9 @@ def run(seed):
             warnings.simplefilter("error", fl.StaleWarning)
             warnings.filterwarnings("error", category=RuntimeWarning, module="fraclap_dolfinx")
             case = Case(Drawn(draws, **options), caught)
-            limits = _LIMITS.get(case.problem.solver, {"SMALL": 1500})
-            with mock.patch.multiple("fraclap_dolfinx.algebra._policy", **limits):
+            with ExitStack() as limits:
+                for name, value in _LIMITS.get(case.problem.solver, {}).items():
+                    limits.enter_context(mock.patch(f"fraclap_dolfinx.algebra.{name}", value))
                 function(case)
             case.judge_warnings()
     except Exception as error:

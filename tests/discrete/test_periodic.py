@@ -106,6 +106,16 @@ def test_every_method_beside_dirichlet_and_neumann_sides(method, multigrid):
         tied.check(fl.solve(A, f, 0.4, method=method, rtol=1e-6), tied.solve(rough, 0.4), 1e-6)
 
 
+@pytest.mark.partition
+def test_the_lanes_on_a_torus_and_in_a_channel(rounds):
+    V = space("quadrilateral", 14)
+    torus = fl.EllipticOperator(V, [], periodic=np.eye(2)), Tied(V, [0, 1], kernel=1)
+    for A, tied in (torus, channel(2)):
+        rounds.clear()
+        tied.check(fl.solve(A, rough, 0.4, reaction=1), tied.solve(rough, 0.4, 1))
+        assert rounds
+
+
 def test_vector_spaces_and_a_mesh_that_is_one_cell_wide(either_solver):
     V = space("tetrahedron", 2, 2, shape=(3,))
     A = fl.EllipticOperator(V, [], a=elasticity(V), periodic=[(1, 0, 0), (0, -1, 0)])
