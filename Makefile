@@ -3,7 +3,7 @@
 RUN = sh tools/run.sh
 PYTEST = python -m pytest -q
 
-.PHONY: demo test test-all soak lint docs paper bench dist check-install check-docker versions
+.PHONY: demo test test-all soak lint docs paper bench bench-peers dist check-install check-docker versions
 .NOTPARALLEL:
 
 demo:
@@ -57,6 +57,10 @@ bench:
 	@$(RUN) test python -m benchmarks.fitting
 	@$(RUN) test python -m benchmarks.breakdown
 	@$(RUN) test python -m benchmarks.growth
+
+bench-peers:
+	@sh tools/peers.sh "$(CURDIR)/.venv-mfem"
+	@$(RUN) test python -m benchmarks.peers --mfem "$(CURDIR)/.venv-mfem"
 
 dist:
 	@$(RUN) test python -m build

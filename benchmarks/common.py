@@ -87,9 +87,9 @@ def report(*cells):
         print("|", " | ".join(texts), "|", flush=True)
 
 
-def heading(title, *columns):
+def heading(title, *columns, ranks=COMM.size):
     if COMM.rank == 0:
-        print(f"\n{title} ({COMM.size} rank{'s' * (COMM.size > 1)})\n")
+        print(f"\n{title} ({ranks} rank{'s' * (ranks != 1)})\n")
     report(*columns)
     report(*["---"] * len(columns))
 

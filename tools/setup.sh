@@ -14,28 +14,14 @@ log=$folder.log
 . "$(dirname "$0")/common.sh"
 ways="Or activate an environment with DOLFINx 0.10 or later: see docs/installing.md."
 
-# Sets `obstacle` if it fails.
-from_conda_forge() {
+with_dolfinx() {
     file=environment.yml
     if [ "$build" = 0.10 ]; then
         file=$folder.yml
         sed -e 's/fenics-dolfinx=.*/fenics-dolfinx=0.10/' -e 's/- mpich/- openmpi/' \
             environment.yml >"$file"
     fi
-    obstacle="Neither micromamba, mamba nor conda was found"
-    # A shell's hook makes each of them a function, and leaves the program's path in a variable.
-    for tool in micromamba "${MAMBA_EXE:-}" mamba conda "${CONDA_EXE:-}"; do
-        command -v "$tool" >/dev/null || continue
-        echo "Making ${folder##*/} from conda-forge with ${tool##*/}, which takes a minute or a few" >&2
-        rm -rf "$folder"
-        if CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
-            "$tool" env create --quiet --prefix "$folder" --file "$file" >>"$log" 2>&1 </dev/null &&
-            is_complete "$folder"; then
-            return 0
-        fi
-        obstacle="conda-forge's DOLFINx could not be installed (see ${log##*/})"
-    done
-    return 1
+    from_conda_forge DOLFINx "$file" "$folder" is_complete
 }
 
 pythons() {
@@ -66,10 +52,10 @@ from_the_wheel() {
 
 : >"$log"
 case $build in
-0.11 | 0.10) from_conda_forge || fail "$obstacle." ;;
+0.11 | 0.10) with_dolfinx || fail "$obstacle." ;;
 wheel) from_the_wheel ;;
 "")
-    if ! from_conda_forge; then
+    if ! with_dolfinx; then
         echo "$obstacle, so the unofficial wheel of DOLFINx is used instead." >&2
         from_the_wheel
     fi
