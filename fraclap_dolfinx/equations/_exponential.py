@@ -18,7 +18,7 @@ from scipy.special import exprel
 
 from .._arrays import Array, length
 from .._errors import ConvergenceError, warn_accuracy
-from ..poles._shared import FamilyFit
+from ..poles._family import FamilyFit
 from ..poles._solver import PoleSolver
 from ._stepping import Scale
 from ._system import System

@@ -15,7 +15,7 @@ from .._arrays import TINY, Array
 from ..algebra import _policy as policy
 from ..algebra._options import Options
 from ..algebra._problem import Problem
-from ..poles._shared import FamilyFit
+from ..poles._family import FamilyFit
 from ..poles._solver import PoleSolver
 from ._linearisation import OwnTerms
 from ._unknown import Unknown

@@ -15,7 +15,7 @@ from .._arrays import Array
 from ..algebra._load import ScaledLoad
 from ..discrete._discretisation import Discretisation
 from ..discrete._free import dirichlet_values
-from ..poles._fixed import BoundedFunction
+from ..poles._bounded import BoundedFunction
 from ..scalar._functions import SpectralFunction
 
 _SAME_VALUE = 1e-9  # two conditions on one dof may differ by this share of the largest value

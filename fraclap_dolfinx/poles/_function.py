@@ -17,7 +17,7 @@ from ..discrete._operator import EllipticOperator, in_use
 from ..offline._fields import Solution
 from ..offline._verdict import Verdict
 from ..scalar._user import Phi
-from ._fixed import BoundedFunction
+from ._bounded import BoundedFunction
 from ._shell import Shell, ShellMatrix
 
 

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from .._arrays import Array
 from ..discrete._discretisation import Discretisation
-from ..poles._shared import FamilyFit
+from ..poles._family import FamilyFit
 from ..poles._solver import PoleSolver
 from ._data import Data
 from ._lost import Lost

@@ -16,7 +16,7 @@ from ..offline._build import build
 from ..offline._goal import Goal, Task
 from ..offline._krylov import KRYLOV
 from ..offline._verdict import Verdict
-from ..poles._fixed import BoundedFunction
+from ..poles._bounded import BoundedFunction
 from ..scalar._functions import Matern
 from ._metric import Metric
 from ._noise import WhiteNoise

@@ -12,7 +12,7 @@ from fraclap_dolfinx.algebra import _policy as policy
 from fraclap_dolfinx.algebra._options import Options
 from fraclap_dolfinx.algebra._pencil import Hints
 from fraclap_dolfinx.poles import _factors
-from fraclap_dolfinx.poles._shared import FamilyFit
+from fraclap_dolfinx.poles._family import FamilyFit
 from fraclap_dolfinx.poles._solver import PoleSolver
 
 Route = policy.Route
