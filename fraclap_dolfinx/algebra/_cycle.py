@@ -22,6 +22,14 @@ LANES = 8
 _OVER_RELAXED = 1.15  # for scalar linear elements, as in `_multigrid.py`
 
 
+def in_lanes(rows: int, dtype: type) -> Array:
+    """Return a vector of zeros, none of whose rows straddles two lines of the cache."""
+    size = np.dtype(dtype).itemsize
+    room: Array = np.zeros(LANES * (rows + 1), dtype)
+    first = -room.ctypes.data % (LANES * size) // size
+    return room[first : first + LANES * rows].reshape(rows, LANES)
+
+
 class _Rows:
     """A rank's rows of a matrix, with its own columns numbered first and its ghosts after them."""
 
@@ -42,6 +50,15 @@ class _Rows:
         self.start, self.columns = (x.astype(np.intc, copy=False) for x in (start, columns))
         self.width = self.own + len(ghosts)
 
+    def in_order(self) -> tuple[Array, sparse.csr_matrix]:
+        """Return the order of the rows' last columns, and the rows in it.
+
+        GAMG numbers its aggregates at random, and in that order they would defeat the cache.
+        """
+        order = np.argsort(np.r_[0, self.columns][self.start[1:]], kind="stable")
+        shape = len(order), self.width
+        return order, sparse.csr_matrix((self.values, self.columns, self.start), shape)[order]
+
     def ghosts(self, x: Array) -> Array:
         """Return the values of a vector in the ghost columns."""
         return x[:0] if self._lookup is None else self._lookup.get(x)
@@ -51,10 +68,10 @@ class _Rows:
         if self._lookup is not None:
             x[self.own :] = self._lookup.get(x)
 
-    def add_to_owners(self, x: Array) -> None:
-        """Add the last rows of a vector to their owners'."""
+    def add_to_owners(self, ghosts: Array, x: Array) -> None:
+        """Add values for the ghost columns to their owners' rows of x."""
         if self._lookup is not None:
-            self._lookup.merge(np.add, x[self.own :], x)
+            self._lookup.merge(np.add, ghosts, x)
 
 
 class _Level:
@@ -67,10 +84,12 @@ class _Level:
         rows: _Rows,
         m: Array | None,
         diagonals: tuple[Array, Array],
-        interpolation: _Rows,
+        restriction: _Rows,
         relaxation: float,
     ) -> None:
-        self.rows, self.interpolation, n = rows, interpolation, rows.own
+        self.rows, self.restriction, n = rows, restriction, rows.own
+        order, by_rows = restriction.in_order()
+        n_coarse = len(order)
         owners = np.searchsorted(rows.start, rows.outside, side="right") - 1
         numbers = np.arange(n, dtype=np.intc).repeat(np.diff(rows.start))
         # A sweep cannot see the other ranks. It converges on any partition if half of each row's
@@ -86,13 +105,16 @@ class _Level:
             "first": rows.start[:-1] + np.bincount(owners[rows.is_before], minlength=n),
             "diagonal": np.flatnonzero(rows.columns == numbers),
             "column": rows.columns,
-            "p_start": interpolation.start,
-            "p_column": interpolation.columns,
+            "outside": rows.outside,
+            "outside_row": owners,
+            "r_start": by_rows.indptr,
+            "r_column": by_rows.indices,
+            "r_row": order,
         }
         if len(integers["diagonal"]) != n:
             raise Unsuited("a level lacks an entry on its diagonal")
         reals = {"s": rows.values, "pivots": np.stack([*diagonals, *pivots], axis=1)}
-        reals |= {"p": interpolation.values} | ({} if m is None else {"m": m})
+        reals |= {"r": by_rows.data} | ({} if m is None else {"m": m})
         ffi, real = kernels.ffi, "float[]" if dtype is np.float32 else "double[]"
         self._kept = {
             **{
@@ -101,9 +123,11 @@ class _Level:
             },
             **{k: ffi.from_buffer(real, x.astype(dtype, copy=False)) for k, x in reals.items()},
         }
-        self.struct = ffi.new("Level *", {"n": n, **self._kept})
-        self.x: Array = np.zeros((rows.width, LANES), dtype)
-        self.coarse: Array = np.zeros((interpolation.width, LANES), dtype)
+        sizes = {"n": n, "n_outside": len(owners), "n_coarse": n_coarse}
+        self.struct = ffi.new("Level *", sizes | self._kept)
+        self.x = in_lanes(rows.width, dtype)
+        self.residual = in_lanes(restriction.width, dtype)
+        self.coarse = in_lanes(n_coarse, dtype)
 
 
 class Unsuited(Exception):
@@ -160,16 +184,12 @@ class Cycle:
         for restriction, below in zip(
             multigrid.hierarchy.restrictions, multigrid.levels, strict=True
         ):
-            transposed = restriction.transpose(PETSc.Mat())
-            interpolation, coarser = _Rows(team, transposed), _Rows(team, below.K)
-            transposed.destroy()
+            down, coarser = _Rows(team, restriction), _Rows(team, below.K)
             relaxation = _OVER_RELAXED if is_simple else 1.0
             with team.together():
-                self._levels.append(
-                    _Level(kernels, dtype, rows, m, diagonals, interpolation, relaxation)
-                )
+                self._levels.append(_Level(kernels, dtype, rows, m, diagonals, down, relaxation))
             rows, m, diagonals = coarser, None, (below.stiffness, below.mass)
-        self._b: Array = np.zeros((pencil.size, LANES), dtype)
+        self._b = in_lanes(pencil.size, dtype)
 
     def _reals(self, *arrays: Array) -> list[Any]:
         return [self._kernels.ffi.from_buffer(self._real, x) for x in arrays]
@@ -200,17 +220,20 @@ class Cycle:
         if depth == len(self._levels):
             return self._bottom.solve(ab, b)
         lib, level = self._kernels.lib, self._levels[depth]
-        mix, rhs, x, coarse = self._reals(ab, b, level.x, level.coarse)
+        mix, rhs, x, residual, coarse = self._reals(ab, b, level.x, level.residual, level.coarse)
         wide_load, wide_result = self._doubles(load, result)
-        lib.sweep_down(level.struct, mix, wide_load, rhs, x)
+        wanted = self._kernels.ffi.NULL if is_easy else residual
+        lib.sweep_down(level.struct, mix, wide_load, rhs, x, wanted)
         level.rows.fill_ghosts(level.x)
         if not is_easy:
-            level.coarse[:], own = 0, level.coarse[: level.interpolation.own]
-            lib.restrict_residual(level.struct, mix, x, coarse)
-            level.interpolation.add_to_owners(level.coarse)
-            own[:] = self._descend(depth + 1, ab, own)
-            level.interpolation.fill_ghosts(level.coarse)
-            lib.interpolate(level.struct, coarse, x)
+            lib.subtract_ghosts(level.struct, mix, x, residual)
+            level.restriction.fill_ghosts(level.residual)
+            lib.restrict_to(level.struct, residual, coarse)
+            level.coarse[:] = self._descend(depth + 1, ab, level.coarse)
+            for_others = level.residual[level.rows.own :]
+            for_others[:] = 0
+            lib.interpolate(level.struct, coarse, x, residual)
+            level.restriction.add_to_owners(for_others, level.x)
             level.rows.fill_ghosts(level.x)
         lib.sweep_up(level.struct, mix, rhs, x, wide_result)
         return level.x[: level.rows.own]

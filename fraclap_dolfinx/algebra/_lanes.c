@@ -7,23 +7,30 @@
 /* A rank's rows of one level. A row has its ghost columns, which are numbered from n on, before
    `first` and after its own columns. Only the finest level has entries of M. */
 typedef struct {
-    int n;
+    int n, n_outside, n_coarse;
     const int *start, *first, *diagonal, *column;
+    const int *outside, *outside_row; /* the entries in ghost columns */
     const REAL *s, *m;
     const REAL *pivots; /* for each row, the diagonals of S and M, and what divides in a sweep */
-    const int *p_start, *p_column; /* the interpolation from the next coarser level */
-    const REAL *p;
+    /* The restriction to the next coarser level, which has ghosts of its own. Its rows may be in
+       any order: `r_row` has their numbers. */
+    const int *r_start, *r_column, *r_row;
+    const REAL *r;
 } Level;
 
-void sweep_down(const Level *l, const REAL *ab, const double *load, REAL *b, REAL *x);
-void restrict_residual(const Level *l, const REAL *ab, const REAL *x, REAL *coarse);
-void interpolate(const Level *l, const REAL *coarse, REAL *x);
+void sweep_down(const Level *l, const REAL *ab, const double *load, REAL *b, REAL *x,
+                REAL *residual);
+void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual);
+void restrict_to(const Level *l, const REAL *residual, REAL *coarse);
+void interpolate(const Level *l, const REAL *coarse, REAL *x, REAL *ghosts);
 void sweep_up(const Level *l, const REAL *ab, const REAL *b, REAL *x, double *result);
 void product(const Level *l, const double *s, const double *m, const double *ab, const double *x,
              const double *ghosts, double *y);
 void to_lanes(int n, const double **rows, const double *factors, double *x);
 void to_rows(int n, const double *x, const double *factors, int count, double **rows);
 /* END */
+
+#include <stdint.h>
 
 #define LANES 8
 typedef REAL R __attribute__((vector_size(LANES * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
@@ -32,55 +39,77 @@ typedef double D __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
 /* Loads are of size 1 or more. This keeps far tails from being subnormal, which is slow. */
 #define DUST ((REAL)1e-18)
 
-/* Adds the entries from..to of a row, times x, to the sums for S and for M. */
-static inline void add(const Level *l, int from, int to, const REAL *x, R *s, R *m) {
-    if (l->m)
-        for (int k = from; k < to; k++) {
-            R y = AT(const R, x, l->column[k]);
-            *s += l->s[k] * y;
-            *m += l->m[k] * y;
-        }
-    else
-        for (int k = from; k < to; k++) *s += l->s[k] * AT(const R, x, l->column[k]);
-}
+/* The processor does not follow so many streams by itself, so what is needed this many rows or
+   entries later is fetched early. That saves a quarter of the time. Any address may be fetched. */
+#define ROWS_AHEAD 32
+#define ENTRIES_AHEAD 256
+#define FETCH(array, i) \
+    __builtin_prefetch((const void *)((uintptr_t)(array) + (uintptr_t)(i) * sizeof *(array)))
+#define FETCH_ROW(array, i) FETCH(array, LANES * (long)(i))
+#define FETCH_ENTRY(s, m, column, k) (FETCH(s, k), FETCH((m) ? (m) : (s), k), FETCH(column, k))
+#define PER_LINE(array) (int)(64 / sizeof *(array))
 
 #define MIX(s, m) (alpha * (s) + beta * (m))
+#define ENTRY(k) (l->m ? MIX(l->s[k], l->m[k]) : alpha * l->s[k])
 #define DIAGONAL(i) MIX(l->pivots[4 * (long)(i)], l->pivots[4 * (long)(i) + 1])
 #define PIVOT(i) MIX(l->pivots[4 * (long)(i) + 2], l->pivots[4 * (long)(i) + 3])
 
-/* A forward Gauss-Seidel sweep from zero. If there is a load, b gets it first. */
-void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b, REAL *x) {
+/* A forward Gauss-Seidel sweep from zero. If there is a load, b gets it first. The matrix is
+   symmetric, so the same entries give the residual too, but for the ghosts' share. */
+void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b, REAL *x,
+                REAL *residual) {
     const Level own = *level, *l = &own;
     const R alpha = AT(const R, ab, 0), beta = AT(const R, ab, 1);
     for (int i = 0; i < l->n; i++) {
-        R s = {0}, m = {0}, inverse = 1 / PIVOT(i);
+        const int from = l->first[i], to = l->diagonal[i], next = i + ROWS_AHEAD;
+        for (int k = from; k < l->start[i + 1]; k += PER_LINE(l->s))
+            FETCH_ENTRY(l->s, l->m, l->column, (long)k + ENTRIES_AHEAD);
+        FETCH_ROW(x, next), FETCH_ROW(b, next);
+        if (load) FETCH_ROW(load, next);
+        if (residual) FETCH_ROW(residual, next);
         if (load) AT(R, b, i) = __builtin_convertvector(AT(const D, load, i), R) + DUST;
-        add(l, l->first[i], l->diagonal[i], x, &s, &m);
-        AT(R, x, i) = (AT(R, b, i) - MIX(s, m)) * inverse;
+        R pivot = PIVOT(i), inverse = 1 / pivot, y = AT(R, b, i);
+        for (int k = from; k < to; k++) y -= ENTRY(k) * AT(R, x, l->column[k]);
+        AT(R, x, i) = y *= inverse;
+        if (!residual) continue;
+        AT(R, residual, i) = (pivot - DIAGONAL(i)) * y;
+        for (int k = from; k < to; k++) AT(R, residual, l->column[k]) -= ENTRY(k) * y;
     }
 }
 
-/* Adds the restricted residual to `coarse`. After that sweep it needs only the other columns. */
-void restrict_residual(const Level *level, const REAL *ab, const REAL *x, REAL *coarse) {
-    const Level own = *level, *l = &own;
+void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual) {
     const R alpha = AT(const R, ab, 0), beta = AT(const R, ab, 1);
-    for (int i = 0; i < l->n; i++) {
-        R s = {0}, m = {0};
-        add(l, l->start[i], l->first[i], x, &s, &m);
-        add(l, l->diagonal[i] + 1, l->start[i + 1], x, &s, &m);
-        R r = (PIVOT(i) - DIAGONAL(i)) * AT(const R, x, i) - MIX(s, m);
-        for (int k = l->p_start[i]; k < l->p_start[i + 1]; k++)
-            AT(R, coarse, l->p_column[k]) += l->p[k] * r;
+    for (int j = 0; j < l->n_outside; j++) {
+        const int k = l->outside[j];
+        AT(R, residual, l->outside_row[j]) -= ENTRY(k) * AT(const R, x, l->column[k]);
     }
 }
 
-void interpolate(const Level *level, const REAL *coarse, REAL *x) {
+/* Both ways go by the restriction's rows, since those are long. */
+void restrict_to(const Level *level, const REAL *residual, REAL *coarse) {
     const Level own = *level, *l = &own;
-    for (int i = 0; i < l->n; i++) {
-        R y = AT(R, x, i);
-        for (int k = l->p_start[i]; k < l->p_start[i + 1]; k++)
-            y += l->p[k] * AT(const R, coarse, l->p_column[k]);
-        AT(R, x, i) = y;
+    const int last = l->r_start[l->n_coarse] - ENTRIES_AHEAD;
+    for (int i = 0; i < l->n_coarse; i++) {
+        R y = {0};
+        for (int k = l->r_start[i]; k < l->r_start[i + 1]; k++) {
+            y += l->r[k] * AT(const R, residual, l->r_column[k]);
+            if (k < last) FETCH_ROW(residual, l->r_column[k + ENTRIES_AHEAD]);
+        }
+        AT(R, coarse, l->r_row[i]) = y;
+    }
+}
+
+/* Adds to x, and for the other ranks' rows to the same places of `ghosts`. */
+void interpolate(const Level *level, const REAL *coarse, REAL *x, REAL *ghosts) {
+    const Level own = *level, *l = &own;
+    const int last = l->r_start[l->n_coarse] - ENTRIES_AHEAD;
+    for (int i = 0; i < l->n_coarse; i++) {
+        const R y = AT(const R, coarse, l->r_row[i]);
+        for (int k = l->r_start[i], end = l->r_start[i + 1]; k < end; k++) {
+            const int j = l->r_column[k];
+            AT(R, j < l->n ? x : ghosts, j) += l->r[k] * y;
+            if (k < last) FETCH_ROW(x, l->r_column[k + ENTRIES_AHEAD]);
+        }
     }
 }
 
@@ -89,12 +118,18 @@ void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double
     const Level own = *level, *l = &own;
     const R alpha = AT(const R, ab, 0), beta = AT(const R, ab, 1);
     for (int i = l->n - 1; i >= 0; i--) {
-        R s = {0}, m = {0}, later_s = {0}, later_m = {0}, inverse = 1 / PIVOT(i);
-        R old = AT(R, x, i);
-        add(l, l->start[i], l->diagonal[i], x, &s, &m);
-        R r = AT(const R, b, i) - DIAGONAL(i) * old - MIX(s, m);
-        add(l, l->diagonal[i] + 1, l->start[i + 1], x, &later_s, &later_m);
-        R y = old + (r - MIX(later_s, later_m)) * inverse;
+        const int middle = l->diagonal[i], next = i - ROWS_AHEAD;
+        for (int k = l->start[i]; k < l->start[i + 1]; k += PER_LINE(l->s))
+            FETCH_ENTRY(l->s, l->m, l->column, k - ENTRIES_AHEAD);
+        FETCH_ROW(x, l->column[l->start[i]] - ROWS_AHEAD), FETCH_ROW(b, next);
+        if (result) FETCH_ROW(result, next);
+        R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = {0};
+        R r = AT(const R, b, i) - DIAGONAL(i) * old;
+        for (int k = l->start[i]; k < middle; k++) r -= ENTRY(k) * AT(R, x, l->column[k]);
+        /* The newest value comes last, so that the least work waits for it. */
+        for (int k = l->start[i + 1] - 1; k > middle; k--)
+            later += ENTRY(k) * AT(R, x, l->column[k]);
+        R y = old + (r - later) * inverse;
         AT(R, x, i) = y;
         if (result) AT(D, result, i) = __builtin_convertvector(y, D);
     }
@@ -106,6 +141,9 @@ void product(const Level *l, const double *s, const double *m, const double *ab,
     const D alpha = AT(const D, ab, 0), beta = AT(const D, ab, 1);
     const int n = l->n, *start = l->start, *column = l->column;
     for (int i = 0; i < n; i++) {
+        for (int k = start[i]; k < start[i + 1]; k += PER_LINE(s))
+            FETCH_ENTRY(s, m, column, (long)k + ENTRIES_AHEAD);
+        FETCH_ROW(x, column[start[i + 1] - 1] + ROWS_AHEAD), FETCH_ROW(y, i + ROWS_AHEAD);
         D of_s = {0}, of_m = {0};
         for (int k = start[i]; k < start[i + 1]; k++) {
             int j = column[k];
@@ -120,11 +158,13 @@ void product(const Level *l, const double *s, const double *m, const double *ab,
 /* Puts a multiple of each of eight rows into its lane. */
 void to_lanes(int n, const double **rows, const double *factors, double *x) {
     for (long i = 0; i < n; i++)
-        for (int lane = 0; lane < LANES; lane++) x[LANES * i + lane] = factors[lane] * rows[lane][i];
+        for (int lane = 0; lane < LANES; lane++)
+            x[LANES * i + lane] = factors[lane] * rows[lane][i];
 }
 
 /* The other way, for the first lanes. */
 void to_rows(int n, const double *x, const double *factors, int count, double **rows) {
     for (long i = 0; i < n; i++)
-        for (int lane = 0; lane < count; lane++) rows[lane][i] = factors[lane] * x[LANES * i + lane];
+        for (int lane = 0; lane < count; lane++)
+            rows[lane][i] = factors[lane] * x[LANES * i + lane];
 }

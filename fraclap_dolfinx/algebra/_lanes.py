@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._arrays import Array
-from ._cycle import LANES, Cycle
+from ._cycle import LANES, Cycle, in_lanes
 from ._failures import cause_of, reason_name
 from ._ksp import SolveFailure
 from ._options import Options
@@ -54,7 +54,8 @@ class Lanes:
         ksp.setTolerances(rtol=0.0, atol=1.0, divtol=1e300, max_it=_PATIENCE)
         with Options(self._prefix).active(CG):
             ksp.setFromOptions()
-        x, b = matrix.createVecs()
+        arrays = (in_lanes(self._pencil.size, np.float64).ravel() for _ in range(2))
+        b, x = (PETSc.Vec().createWithArray(array, size, comm=comm) for array in arrays)
         matrix.destroy()
         return ksp, b, x
 
