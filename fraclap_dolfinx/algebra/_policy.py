@@ -15,7 +15,6 @@ from ._pencil import Hints, Pencil
 
 SMALL = 1500  # up to this many dofs a factorisation costs about as much as an iterative solve
 EASY_SHIFT = 1 / 30  # of the largest Sᵢᵢ/Mᵢᵢ: above it, a solver of one level beats multigrid
-_BRIEF = 1e-6  # for a looser tolerance an incomplete factor is not worth making
 _FACTORABLE = {
     1: np.inf,
     2: 5e6,
@@ -38,7 +37,7 @@ FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
 LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
 MAX_ITERATIONS = 10_000
 # Iterations before a sturdier solver takes over. Fewer risk a needless set-up; more waste time.
-_PATIENCE = {"sweeps": 300, "incomplete": 300, "inherited": 40, "multigrid": 80, "sturdy": 150}
+_PATIENCE = {"sweeps": 300, "inherited": 40, "multigrid": 80, "sturdy": 150}
 _DOFS_PER_ITERATION = 200  # a large factorisation in 3D costs one iteration for this many dofs
 
 # CG tests the preconditioned residual by default, but the error bound sees the plain one.
@@ -54,7 +53,6 @@ class Route(Enum):
 
     USERS = "petsc_options"
     SWEEPS = "CG with SSOR"
-    INCOMPLETE = "CG with ICC"
     INHERITED = "multigrid with the last interpolation"
     MULTIGRID = "multigrid"
     STURDY = "multigrid on strong couplings only"
@@ -137,17 +135,11 @@ def allows_lanes(options: Options) -> bool:
     return not any(map(options.mentions, ("ksp_", "pc_", "mg_", "sub_", "mat_")))
 
 
-def easy_route(rtol: float) -> Route:
-    """Return the solver for shifts above `EASY_SHIFT`."""
-    return Route.SWEEPS if rtol > _BRIEF else Route.INCOMPLETE
-
-
 def settings(route: Route, pencil: Pencil) -> Settings:
     """Return PETSc's options for any solver but multigrid, which has a file of its own."""
     return {
         Route.USERS: USERS,
         Route.SWEEPS: {**CG, "pc_type": "sor"},
-        Route.INCOMPLETE: {**CG, "pc_type": "bjacobi", "sub_pc_type": "icc"},
         Route.FACTOR: one_factor(pencil, is_serial=pencil.team.comm.size == 1) or {},
     }[route]
 

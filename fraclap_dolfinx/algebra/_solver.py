@@ -130,7 +130,7 @@ class Solver:
             self.kernel.remove_from_load(rhs)
         if self.is_easy(a, b):
             try:
-                return self._run(self._get(policy.easy_route(rtol)), a, b, rhs, rtol)
+                return self._run(self._get(Route.SWEEPS), a, b, rhs, rtol)
             except SolveFailure as failure:
                 if self._is_final:
                     raise
@@ -265,11 +265,9 @@ class Solver:
         return x, size, noise
 
     def release(self) -> None:
-        """Free the incomplete factor and the lanes' vectors, which are cheap to make again."""
+        """Free the lanes' vectors, which are cheap to make again."""
         if self._lanes is not None:
             self._lanes.release()
-        if Route.INCOMPLETE in self._made:
-            self._made.pop(Route.INCOMPLETE).destroy()
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
