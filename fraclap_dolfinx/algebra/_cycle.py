@@ -19,7 +19,6 @@ from ._route import Lookup
 from ._team import Team
 
 LANES = 8
-_OVER_RELAXED = 1.15  # for scalar linear elements, as in `_multigrid.py`
 
 
 def in_lanes(rows: int, dtype: type) -> Array:
@@ -85,7 +84,6 @@ class _Level:
         m: Array | None,
         diagonals: tuple[Array, Array],
         restriction: _Rows,
-        relaxation: float,
     ) -> None:
         self.rows, self.restriction, n = rows, restriction, rows.own
         order, by_rows = restriction.in_order()
@@ -95,9 +93,9 @@ class _Level:
         # A sweep cannot see the other ranks. It converges on any partition if half of each row's
         # couplings to them join its pivot (Baker, Falgout, Kolev and Yang, 2011).
         pivots = [
-            diagonal / relaxation + np.bincount(owners, np.abs(values[rows.outside]), n) / 2
+            diagonal + np.bincount(owners, np.abs(values[rows.outside]), n) / 2
             if values is not None
-            else diagonal / relaxation
+            else diagonal
             for diagonal, values in zip(diagonals, (rows.values, m), strict=True)
         ]
         integers = {
@@ -177,7 +175,6 @@ class Cycle:
         self._kernels, self.dtype, team = kernels, dtype, pencil.team
         self._real = "float[]" if dtype is np.float32 else "double[]"
         self._top, self._m = _Rows(team, pencil.S.matrix), pencil.M.matrix.getValuesCSR()[2]
-        is_simple = pencil.hints.low_modes is None and pencil.hints.degree == 1
         rows, m, diagonals = self._top, self._m, (pencil.S.diagonal, pencil.M.diagonal)
         self._levels: list[_Level] = []
         self._bottom = _Bottom(team, multigrid.levels[-1], kernel_dim)
@@ -185,9 +182,8 @@ class Cycle:
             multigrid.hierarchy.restrictions, multigrid.levels, strict=True
         ):
             down, coarser = _Rows(team, restriction), _Rows(team, below.K)
-            relaxation = _OVER_RELAXED if is_simple else 1.0
             with team.together():
-                self._levels.append(_Level(kernels, dtype, rows, m, diagonals, down, relaxation))
+                self._levels.append(_Level(kernels, dtype, rows, m, diagonals, down))
             rows, m, diagonals = coarser, None, (below.stiffness, below.mass)
         self._b = in_lanes(pencil.size, dtype)
 

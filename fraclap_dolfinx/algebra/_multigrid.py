@@ -38,8 +38,6 @@ _SINGLE_SWEEPS = {
     "mg_levels_up_pc_type": "sor",
     "mg_levels_up_pc_sor_local_backward": None,
 }
-# It saves a twentieth of the iterations for scalar linear elements. Across ranks it may diverge.
-_OVER_RELAXED = {"mg_levels_pc_sor_omega": 1.15, "mg_levels_up_pc_sor_omega": 1.15}
 # GAMG gathers its coarsest level on one rank, so that one block is all of it.
 _COARSEST = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi"}
 _COARSEST_SIZE = 200  # unknowns at most, for which a factor is quicker than a further level
@@ -70,8 +68,6 @@ def _settings(pencil: Pencil, options: Options, sturdy: bool) -> dict[str, objec
         settings |= {"mg_levels_ksp_type": "chebyshev", "pc_gamg_use_sa_esteig": False}
     elif (is_simple or pencil.team.comm.size == 1) and not options.mentions("mg_"):
         settings |= _SINGLE_SWEEPS
-        if is_simple and pencil.team.comm.size == 1:
-            settings |= _OVER_RELAXED
     if hints.dimension < 3:  # squaring the graph makes rounder aggregates, and is cheap in 2D
         settings["pc_gamg_aggressive_square_graph"] = True
         settings["pc_gamg_aggressive_coarsening"] = 0 if sturdy else 1
