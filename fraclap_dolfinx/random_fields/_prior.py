@@ -12,9 +12,6 @@ from .. import _checks as check
 from .._arrays import Array, length
 from ..discrete._discretisation import Discretisation
 from ..discrete._operator import EllipticOperator, discretisation_of
-from ..offline._build import build
-from ..offline._goal import Goal, Task
-from ..offline._krylov import KRYLOV
 from ..offline._verdict import Verdict
 from ..poles._bounded import BoundedFunction
 from ..scalar._functions import Matern
@@ -129,21 +126,15 @@ class Prior:
 
     def samples(self, count: int, seed: int) -> Iterator[Array]:
         """Yield samples."""
-        discrete, phi = self.discrete, self.law.power(1)
+        discrete = self.discrete
         self._drawn += count
 
         def noise(index: int) -> Array:
             return discrete.dofs.restrict(self._noise.draw(seed, index))
 
         factorise = None if self._drawn >= _FACTORS_PAY else False
-        if factorise is None or phi.s % 1 == 0:
-            mean = self.mean
-            yield from (mean + field for field in self._apply(1, factorise, count, noise))
-            return
-        for index in range(count):  # a few samples are fastest with a basis each, as in `solve`
-            loads = [discrete.problem.load(self.law.amplitude * noise(index))]
-            fields = build(discrete, Task(loads, [Goal([phi])], self._rtol, KRYLOV))
-            yield fields.combine(fields.expansion.coefficients([phi], np.ones(1)))
+        mean = self.mean
+        yield from (mean + field for field in self._apply(1, factorise, count, noise))
 
     def covariances(
         self, count: int, load: Callable[[int], Array], *, with_levels: bool = True
