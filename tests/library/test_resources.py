@@ -48,9 +48,9 @@ def test_five_hundred_dropped_operators_with_collection_on_one_rank(monkeypatch)
 def test_a_finished_model_keeps_one_copy_of_its_basis():
     V = space("quadrilateral", 128)
     A = fl.EllipticOperator(V, [fl.zero_boundary(V)])
-    fl.solve(A, 1.0, 0.5, rtol=0.1)
+    f = fl.solve(A, 1.0, 0.0, rtol=0.1).u  # a form would make DOLFINx list its whole cache
     tracemalloc.start()
-    model = fl.reduce(A, 1.0)
+    model = fl.reduce(A, f)
     gc.collect()
     kept, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
