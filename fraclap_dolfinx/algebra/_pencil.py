@@ -1,7 +1,6 @@
 """The stiffness and mass matrices on the free dofs, acting on NumPy vectors."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,6 +68,23 @@ class Signature:
     mass: Array
     units: Units
     dual_weights: Array
+
+
+class _Loan:
+    """Arrays in PETSc vectors. An interrupt may skip the end of a loan, so the next one ends it."""
+
+    def __init__(self, vectors: list[PETSc.Vec], arrays: tuple[Array, ...]) -> None:
+        self._vectors, self._arrays = vectors, arrays
+
+    def __enter__(self) -> list[PETSc.Vec]:
+        for vector, array in zip(self._vectors, self._arrays, strict=True):
+            vector.resetArray()
+            vector.placeArray(array)
+        return self._vectors
+
+    def __exit__(self, *exception: object) -> None:
+        for vector in self._vectors:
+            vector.resetArray()
 
 
 class Pencil:
@@ -142,17 +158,9 @@ class Pencil:
         generator = np.random.default_rng([seed, self.team.comm.rank])
         return generator.uniform(-1, 1, self.size)
 
-    @contextmanager
-    def as_petsc(self, x: Array, y: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
-        """Lend two contiguous arrays to PETSc vectors, without copying."""
-        first, second = self._wrappers
-        first.placeArray(x)
-        second.placeArray(y)
-        try:
-            yield first, second
-        finally:
-            first.resetArray()
-            second.resetArray()
+    def as_petsc(self, x: Array, y: Array) -> _Loan:
+        """Lend two contiguous arrays to PETSc vectors for a block, without copying."""
+        return _Loan(self._wrappers, (x, y))
 
     def times(self, matrix: PETSc.Mat, x: Array, out: Array | None = None) -> Array:
         """Return the product with any matrix on the free dofs. Collective."""

@@ -165,3 +165,12 @@ def test_dirichlet_values_and_the_papers_rules(method, rounds):
     result = fl.solve(fl.EllipticOperator(V, bcs), rough, 0.3, method=method)
     Dense(V, bcs).check(result, Dense(V, bcs).solve(rough, 0.3))
     assert len(rounds) >= result.num_solves // 8 - 1 > 0
+
+
+def test_an_interrupt_that_leaves_arrays_with_petsc_does_no_harm():
+    V, bcs, *_ = posed("plain")
+    A, dense = fl.EllipticOperator(V, bcs), Dense(V, bcs)
+    pencil = A._discrete.problem.pencil
+    unfinished = pencil.as_petsc(np.zeros(pencil.size), np.zeros(pencil.size))
+    unfinished.__enter__()
+    dense.check(fl.solve(A, rough, 0.5), dense.solve(rough, 0.5))
