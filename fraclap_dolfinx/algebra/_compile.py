@@ -2,7 +2,7 @@
 
 A binary is named by a hash of all that it depends on, which includes the CPU's instructions: unlike
 machines may share a home folder. It appears by an atomic rename, so any number of processes may
-compile at once.
+compile at once. Its name ends in a hash of its own bytes, since loading a damaged one would crash.
 """
 
 import hashlib
@@ -58,18 +58,28 @@ def _folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fenics", "fraclap")
 
 
-def _build(name: str, real: str, choices: list[list[str]], target: Path) -> None:
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:24]
+
+
+def _path(name: str, binary: Path) -> Path:
+    """Return where a binary with these bytes belongs."""
+    suffix = sysconfig.get_config_var("EXT_SUFFIX")
+    return _folder() / f"{name}.{_digest(binary.read_bytes())}{suffix}"
+
+
+def _build(name: str, real: str, choices: list[list[str]]) -> Path:
     """Compile with the first flags that the compiler takes."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target.parent) as work:
+    _folder().mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=_folder()) as work:
         for flags in choices:
             command = [sys.executable, "-c", _BUILD, name, real, str(SOURCE), *flags]
             process = subprocess.run(
                 command, cwd=work, stdin=subprocess.DEVNULL, capture_output=True, text=True
             )
             if not process.returncode:
-                os.replace(Path(work, "kernels.so"), target)
-                return
+                binary = Path(work, "kernels.so")
+                return binary.replace(_path(name, binary))
     raise OSError("".join(process.stderr.strip().splitlines()[-1:]) or "the compiler failed")
 
 
@@ -85,17 +95,17 @@ def _import(name: str, path: Path) -> Kernels:
 def _here(real: str) -> Kernels | str:
     """Return this process's kernels, or why there are none."""
     try:
-        cpu, suffix = _cpu(), sysconfig.get_config_var("EXT_SUFFIX")
+        cpu = _cpu()
         choices = [FLAGS + _OWN_CPU, FLAGS] if cpu else [FLAGS]
         key = repr(
             (SOURCE.read_text(), real, choices, cpu, platform.machine(), platform.libc_ver())
         )
-        name = "fraclap_lanes_" + hashlib.sha256(key.encode()).hexdigest()[:24]
-        path = _folder() / (name + suffix)
-        with suppress(ImportError):  # it is not there yet, or is damaged
-            return _import(name, path)
-        _build(name, real, choices, path)
-        return _import(name, path)
+        name = "fraclap_lanes_" + _digest(key.encode())
+        for path in _folder().glob(f"{name}.*"):
+            with suppress(OSError, ImportError):
+                if path == _path(name, path):
+                    return _import(name, path)
+        return _import(name, _build(name, real, choices))
     except (OSError, ImportError, RuntimeError) as error:
         return str(error)
 

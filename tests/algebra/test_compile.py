@@ -46,9 +46,10 @@ def test_the_binary_is_kept_and_a_damaged_one_is_made_again(tmp_path):
     assert "one by one" not in solve(tmp_path, cache, ranks=2)
     (binary,) = (tmp_path / "fenics" / "fraclap").iterdir()
     assert "one by one" not in solve(tmp_path, cache, "CC=/bin/false")
-    binary.write_text("damaged")
+    whole = binary.read_bytes()
+    binary.write_bytes(whole[: len(whole) // 3])
     assert "one by one" not in solve(tmp_path, cache)
-    assert binary.stat().st_size > 1000
+    assert "one by one" not in solve(tmp_path, cache, "CC=/bin/false")
 
 
 def test_another_cpu_gets_a_binary_of_its_own(tmp_path, monkeypatch):
