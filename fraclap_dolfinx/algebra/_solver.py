@@ -187,9 +187,12 @@ class Solver:
                 return True
             except SolveFailure as failure:
                 self._drop_lanes()
-                self._precisions.pop(0)
-                successor = "double precision" if self._precisions else "one shift at a time"
-                self._log_info(f"{failure}: going on with {successor}")
+                # If multigrid itself is at fault, this falls back, and no precision would help.
+                self.solve(shifts[0, 0], shifts[0, 1], loads[0], rtols[0])
+                if self.width > 1:
+                    self._precisions.pop(0)
+                    successor = "double precision" if self._precisions else "one shift at a time"
+                    self._log_info(f"{failure}: going on with {successor}")
         return False
 
     def solve_many(self, shifts: Array, loads: Sequence[Array], rtols: Array) -> Array:
