@@ -32,7 +32,7 @@ _MOST_DRIFT = 2.0
 LEAST_FOR_LANES, _LANES_FROM_3D = 250_000, 4000
 # These are in iterations of the lanes. A factor's making; a solve with a quick factor, which is
 # PETSc's own in 2D or any in a block; and a solve with another.
-FACTORISING, _QUICK_SUBSTITUTION, _SUBSTITUTION = 60.0, 0.5, 3.0
+FACTORISING, _QUICK_SUBSTITUTION, _SUBSTITUTION = 60.0, 0.75, 3.0
 FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
 LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
 MAX_ITERATIONS = 10_000

@@ -5,6 +5,7 @@ would have saved as much as they cost. That is counted in iterations, and not in
 ranks and all runs decide alike.
 """
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..algebra._problem import Problem
 from ..algebra._sums import Sum, in_pencil, shifted_sum
 from ..scalar._rational import Rational
 from ._factors import Factors, Plan, first_that_fits, plans
+
+logger = logging.getLogger("fraclap_dolfinx")
 
 _BLOCK = 32  # loads in one solve with factors: larger blocks are no faster, and take more memory
 _FEWEST_IN_BLOCK = 4  # fewer loads than this go one by one, unless a block's factors are there
@@ -91,6 +94,9 @@ class PoleSolver:
         plan = self._plan(for_blocks, most_groups, other)
         if plan is None or (other and plan == other.plan):
             return other
+        if self._problem.team.comm.rank == 0:
+            loads = "blocks of loads" if for_blocks else "single loads"
+            logger.info("making factors of %d poles, for %s", self._distinct, loads)
         return Factors(self._problem, self._solves.shifts, plan)
 
     def factors(self, for_blocks: bool, ahead: int = 0) -> Factors | None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from meshes import interpolate, rough, smooth, space
+from meshes import COMM, interpolate, rough, smooth, space
 from oracles import Dense, DenseEquation, gather
 
 import fraclap_dolfinx as fl
@@ -40,7 +40,8 @@ def test_a_block_fills_the_lanes_with_loads_of_any_size(phi, is_held, rounds):
 
 
 @pytest.mark.partition
-def test_factors_are_made_once_they_would_have_paid(rounds, monkeypatch):
+def test_factors_are_made_once_they_would_have_paid(rounds, monkeypatch, caplog):
+    caplog.set_level("INFO", "fraclap_dolfinx")
     monkeypatch.setattr(policy, "FACTORISING", 4.0)
     A, dense = posed()
     F, used = fl.OperatorFunction(A, -0.5, rtol=1e-6), []
@@ -49,6 +50,7 @@ def test_factors_are_made_once_they_would_have_paid(rounds, monkeypatch):
         dense.check(F(f), dense.solve(f, 0.5), 1e-6)
         used.append(bool(rounds))
     assert used[:2] == [True, True] and not used[-1] and used == sorted(used, reverse=True)
+    assert COMM.rank or caplog.text.count("making factors") == 1
 
 
 def test_a_large_block_gets_factors_at_once_and_a_small_one_none(rounds):
@@ -57,7 +59,7 @@ def test_a_large_block_gets_factors_at_once_and_a_small_one_none(rounds):
     few = F.apply_many(rows)
     assert rounds
     rounds.clear()
-    many = F.apply_many(np.tile(rows, (12, 1)))
+    many = F.apply_many(np.tile(rows, (16, 1)))
     assert not rounds
     assert dense.distance(many[-1], gather(A.V, few[-1])) < 2e-8 * dense.norm(gather(A.V, few[-1]))
 
