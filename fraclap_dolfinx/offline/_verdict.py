@@ -55,14 +55,16 @@ class Verdict:
         """The part of the ratio that no tighter tolerance would lower."""
         return self.ratio * (self.parts.rounding + self.parts.lifting) / max(self.parts.total, TINY)
 
-    def warn_if_missed(self, rtol: float) -> None:
+    def warn_if_missed(self, rtol: float, remark: str = "") -> None:
         """Issue an `AccuracyWarning` that names the cause."""
         if not self.ratio <= rtol:
             shares = {**vars(self.parts), "rounding": _ROUNDING_REACH * self.parts.rounding}
+            digits = 2 if self.ratio > 2 * rtol else 4  # so that it differs from rtol
             warn_accuracy(
                 f"rtol={rtol:g} was not reached: the error bound, which still holds, is up to "
-                f"{self.ratio:.2g} times the result's norm. "
+                f"{self.ratio:.{digits}g} times the result's norm. "
                 + _ADVICE[max(shares, key=shares.__getitem__)]
+                + remark
             )
 
 

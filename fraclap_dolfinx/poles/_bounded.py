@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, length
+from .._arrays import TINY, Array, length
 from .._margins import SAMPLE_MARGIN
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
@@ -168,7 +168,9 @@ class BoundedFunction:
         parts = ErrorParts(
             quadrature=float(load.scale * approximation),
             solves=float(load.scale * solves),
-            rounding=float(load.scale * rounding),
+            rounding=float(
+                load.scale * rounding + (TINY if norm or in_kernel else 0.0)
+            ),  # underflow
         )
         x *= fit.size
         if on_kernel and in_kernel:

@@ -117,16 +117,17 @@ class OperatorFunction:
         what, way_round = f"apply_many for {len(rows):,} fields", "pass them in batches"
         space.team.check_memory(len(rows) * space.largest_size, what, way_round)
         space.geometry.check()
-        results, worst, share = np.zeros((len(rows), space.size)), Verdict(), 0.0
+        results, worst, where, share = np.zeros((len(rows), space.size)), Verdict(), 0, 0.0
         with one_thread():
             for block in poles.solver.blocks(len(rows)):
                 loads = [discrete.problem.load(discrete.mass_load(rows[i])) for i in block]
                 for index, applied in zip(block, poles.apply(loads, remembers=True), strict=True):
                     discrete.field(applied.vector, applied.scale, results[index])
-                    worst = worst.or_worse(applied.verdict)
+                    if worst.or_worse(applied.verdict) is not worst:
+                        worst, where = applied.verdict, index
                 share = max(share, *map(poles.removed_share, loads))
         discrete.warn_of_removed_share(share)
-        worst.warn_if_missed(poles.rtol)
+        worst.warn_if_missed(poles.rtol, f" The worst row is fields[{where}].")
         return results
 
     def _action(self, x: Array, is_form: bool) -> Array:

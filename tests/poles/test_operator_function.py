@@ -289,3 +289,18 @@ def test_the_matrix_takes_part_in_sums_as_an_assembled_one_does():
             times(make(shell), x.x.petsc_vec, got)
             times(make(plain), x.x.petsc_vec, expected)
             np.testing.assert_allclose(got.array, expected.array, atol=1e-11)
+
+
+def test_a_result_that_underflows_keeps_a_true_bound(square):
+    A, dense = square
+    result = fl.OperatorFunction(A, -0.5)(interpolate(A.V, lambda x: 1e-320 + 0 * x[0]))
+    error = dense.distance(result.u.x.array * 1e300, dense.solve(1.0, 0.5) * 1e-20)
+    assert 0 < error <= result.error_bound * 1e300 < 1e-7
+
+
+def test_a_block_names_the_row_that_misses_its_tolerance(square):
+    A, dense = square
+    _, modes = dense.whole_modes()
+    rows = [scatter(A.V, modes[:, k]).x.array for k in (0, 1, -1, 2)]
+    with pytest.warns(fl.AccuracyWarning, match=r"worst row is fields\[2\]"):
+        fl.OperatorFunction(A, lambda lam: np.exp(-1e-2 * lam)).apply_many(rows)
