@@ -188,8 +188,9 @@ class Solver:
             except SolveFailure as failure:
                 self._drop_lanes()
                 # If multigrid itself is at fault, this falls back, and no precision would help.
+                route = self._routes[0]
                 self.solve(shifts[0, 0], shifts[0, 1], loads[0], rtols[0])
-                if self.width > 1:
+                if self._routes[0] is route:
                     self._precisions.pop(0)
                     successor = "double precision" if self._precisions else "one shift at a time"
                     self._log_info(f"{failure}: going on with {successor}")
