@@ -1,4 +1,4 @@
-"""Where the time of `reduce` goes, how many global reductions it makes, and two small choices."""
+"""Where the time of `reduce` goes, its reductions, a query's cost, and the kernels' bandwidth."""
 
 import argparse
 import cProfile
@@ -8,12 +8,12 @@ import timeit
 from mpi4py import MPI  # noqa: F401
 
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fraclap_dolfinx as fl
+from fraclap_dolfinx.algebra._cycle import LANES, in_lanes
 
 from .common import COMM, grid, heading, report, timed
 
@@ -65,17 +65,34 @@ def online_cost(cells):
     return problem.dofs, online.dim, 1e6 * ours, 1e6 * bare, ours / bare
 
 
-def gram_schmidt_cost(dofs, size=20):
-    """Return the milliseconds of one Gram–Schmidt pass in a NumPy block and in SLEPc's BV."""
-    block, vector = np.ones((size, dofs)), PETSc.Vec().createSeq(dofs)
-    basis, w, h = SLEPc.BV().create(PETSc.COMM_SELF), np.ones(dofs), np.ones(size)
-    basis.setSizesFromVec(vector, size)
-    basis.setFromOptions()
-    basis.setRandom()
-    in_numpy = best(lambda: np.subtract(w, 1e-12 * (block @ w) @ block, out=w), 10)
-    return 1e3 * in_numpy, 1e3 * best(
-        lambda: (basis.dotVec(vector), basis.multVec(-1, 1, vector, h)), 10
-    )
+def machine_bandwidth(doubles):
+    """Return the GB/s at which one core adds two arrays into a third."""
+    a, b, c = np.ones((3, doubles))
+    return 3 * a.nbytes / best(lambda: np.add(a, b, out=c), 1) / 1e9
+
+
+def cycle_bytes(cycle):
+    """Return the bytes that one cycle must read or write, if every array passes once per kernel."""
+    total = 2 * 8 * LANES * cycle._top.own  # the load and the result, in double
+    for depth, level in enumerate(cycle._levels):
+        n, entries = level.rows.own, len(level.rows.values)
+        sweep = entries * (8 if depth else 12) + n * (16 + 12)  # with the pivots and the pointers
+        total += 2 * sweep + 2 * 8 * len(level.restriction.values) + 9 * 4 * LANES * n
+    return total
+
+
+def kernel_bandwidths(problem):
+    """Return the milliseconds and the GB/s of the lanes' product, and then of their cycle."""
+    with problem.operator() as A:
+        solver = A._discrete.problem.solver
+        assert solver._has_lanes()
+        cycle, ab = solver._lanes.cycle, np.array([np.ones(LANES), np.geomspace(1e-4, 1, LANES)])
+        x, y = (in_lanes(solver.pencil.size, np.float64).ravel() for _ in range(2))
+        x[:] = 1
+        product = best(lambda: cycle.product(ab, x, y), 5)
+        descent = best(lambda: cycle.apply(ab, x, y, is_easy=False), 5)
+        moved = 20 * len(cycle._top.values) + 2 * x.nbytes, cycle_bytes(cycle)
+    return 1e3 * product, moved[0] / product / 1e9, 1e3 * descent, moved[1] / descent / 1e9
 
 
 def main():
@@ -92,8 +109,11 @@ def main():
     for cells in (32, largest):
         report(*online_cost(cells))
     if COMM.size == 1:
-        heading("A Gram–Schmidt pass over 20 vectors", "NumPy block, ms", "SLEPc BV, ms")
-        report(*gram_schmidt_cost(square**2))
+        columns = "product, ms", "GB/s", "cycle, ms", "GB/s", "the machine, GB/s"
+        heading("The kernels' use of the memory", "grid", *columns)
+        for dim, cells in ((2, square), (3, cube)):
+            machine = machine_bandwidth(100 * square**2)
+            report(f"{cells}^{dim}", *kernel_bandwidths(grid(dim, cells)), machine)
 
 
 if __name__ == "__main__":

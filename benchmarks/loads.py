@@ -21,7 +21,7 @@ from .baselines import System
 from .common import COMM, grid, heading, median_seconds, report, timed
 
 RTOL, BATCH, ROUNDS = 1e-6, 64, 5
-FUNCTIONS = {"λ^-0.5": -0.5, "1/(1 + τλ^0.75)": lambda lam: 1 / (1 + 0.01 * lam**0.75)}
+MOST_FOR_FACTORS = 100_000  # dofs
 
 
 class _Heap(ctypes.Structure):
@@ -67,29 +67,31 @@ def stripes(V, rng):
 def loads(dim, cells):
     problem, rng = grid(dim, cells), np.random.default_rng(0)
     unit, A = back_substitution(problem), problem.operator()
-    count, batch = (5, BATCH) if unit else (1, 8)
 
     def new(count):
         return [stripes(problem.V, rng) for _ in range(count)]
 
-    def new_rows(count=batch):
+    def new_rows(count=BATCH if unit else 8):
         return np.array([f.x.array for f in new(count)])
 
+    def by_default(fs):
+        with problem.operator() as B, fl.OperatorFunction(B, -0.5, rtol=RTOL) as F:
+            return [F(f).norm for f in fs]
+
     fl.solve(A, problem.f, 0.5, rtol=0.1)  # every row finds the operator's own solver set up
-    for name, phi in FUNCTIONS.items():
+    usual = float(np.median([timed(fl.solve, A, f, 0.5, rtol=RTOL)[0] for f in new(5)]))
+    twenty = timed(by_default, new(20))[0]
+    for factorise in [False] if problem.dofs > MOST_FOR_FACTORS else [False, True]:
         before = allocated()
-        set_up, F = timed(fl.OperatorFunction, A, phi, rtol=RTOL)
-        memory, poles = allocated() - before, F(problem.f).num_solves
-        options = {"s": 0.75, "reaction": 100} if callable(phi) else {"s": 0.5}
-        usual = float(np.median([timed(fl.solve, A, f, rtol=RTOL, **options)[0] for f in new(5)]))
-        rounds = (new(count) for _ in range(ROUNDS))
+        set_up, F = timed(fl.OperatorFunction, A, -0.5, rtol=RTOL, factorise=factorise)
+        poles, rounds = F(problem.f).num_solves, (new(5 if unit else 1) for _ in range(ROUNDS))
         one, in_units = per_item(lambda fs, F=F: [F(f) for f in fs], rounds, unit)
+        memory = allocated() - before
         F.apply_many(new_rows(4))
-        both = allocated() - before
-        many = per_item(F.apply_many, (new_rows() for _ in range(ROUNDS)), unit)
-        paid = int(np.ceil(set_up / (usual - one))) if usual > one else "never"
-        times = 1e3 * usual, 1e3 * one, one / usual, in_units, 1e3 * many[0], many[1]
-        report(f"{cells}^{dim}", name, poles, *times, set_up, paid, round(memory), round(both))
+        many, _ = per_item(F.apply_many, (new_rows() for _ in range(3)), None)
+        times = set_up, 1e3 * one, one / usual, in_units, 1e3 * many
+        name = "factors" if factorise else "iterations"
+        report(f"{cells}^{dim}", name, poles, *times, round(memory), twenty)
         F.close()
     A.close()
 
@@ -102,6 +104,7 @@ def fields(dim, cells):
         alone = median_seconds(lambda options=options: fl.sample_matern(problem.V, **options))
         with fl.MaternField(problem.V, **options) as field:
             first = timed(field.sample, count)[0]
+            field.sample(2 * count)  # in 2D the factors are then there
             batches = [range(count)] * (ROUNDS if unit else 3)
             seconds, in_units = per_item(lambda items: field.sample(len(items)), batches, unit)
         report(f"{cells}^{dim}", nu, count, 1e3 * seconds, in_units, first, 1e3 * alone)
@@ -122,16 +125,9 @@ def main():
     arguments = parser.parse_args()
     grids = [tuple(map(int, text.split(","))) for text in arguments.grids]
     if arguments.only in (None, "loads"):
-        columns = "solve, ms", "F(f), ms", "over solve", "in back-substitutions"
-        more = (
-            "apply_many, ms",
-            "in back-substitutions",
-            "set-up, s",
-            "paid after",
-            "MB",
-            "with blocks",
-        )
-        heading("A load at rtol 1e-6", "grid", "φ", "solves", *columns, *more)
+        columns = "set-up, s", "F(f), ms", "over solve", "in back-substitutions", "apply_many, ms"
+        more = "MB", "by default, all set-up and 20 loads, s"
+        heading("A load at rtol 1e-6", "grid", "back end", "solves", *columns, *more)
         for dim, cells in grids:
             loads(dim, cells)
     if arguments.only in (None, "fields"):

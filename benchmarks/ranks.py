@@ -28,14 +28,14 @@ def loads(cells):
     f = fem.Function(problem.V)
     f.interpolate(problem.f)
     fields = f.x.array + np.random.default_rng(0).normal(size=(BATCH, len(f.x.array)))
-    with problem.operator() as A, fl.OperatorFunction(A, -0.5, rtol=RTOL) as F:
+    with problem.operator() as A, fl.OperatorFunction(A, -0.5, rtol=RTOL, factorise=True) as F:
         numbers = {"F(f)": median_seconds(lambda: F(f), 21)}
         numbers["memory"] = COMM.allreduce(peak() - start)
         F.apply_many(fields[:4])
         numbers["apply_many"] = median_seconds(lambda: F.apply_many(fields)) / BATCH
         numbers["memory with blocks"] = COMM.allreduce(peak() - start)
     with fl.MaternField(problem.V, nu=0.7, length=0.2, rtol=RTOL) as field:
-        field.sample(8)
+        field.sample(4 * BATCH)  # so many get factors
         numbers["a sample"] = median_seconds(lambda: field.sample(BATCH)) / BATCH
     return numbers
 
