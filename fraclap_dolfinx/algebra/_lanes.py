@@ -17,7 +17,7 @@ from ._options import Options
 from ._pencil import Pencil
 from ._policy import CG
 
-_PATIENCE = 80  # iterations, as for one shift
+_PATIENCE = 160  # iterations: twice those for one shift, as the lanes share their step lengths
 
 
 class _Shell:
