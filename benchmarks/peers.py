@@ -26,7 +26,7 @@ RTOL, ORDER = 1e-8, 0.5
 METHODS = "example", "tuned"
 TOLERANCES = np.geomspace(1e-6, 1e-12, 13)
 FOR_FIT = 0.7  # of RTOL; the errors of the fit and of the solves add about in their squares
-EASY = 1e-2  # of the largest eigenvalue: above this shift, Gauss-Seidel beats BoomerAMG
+EASY = 3e-3  # of the largest eigenvalue: above it, Gauss-Seidel is no slower than BoomerAMG
 
 
 def output(*command):
