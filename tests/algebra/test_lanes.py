@@ -98,8 +98,9 @@ def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
 
 
 @pytest.mark.slow
-def test_models_are_hardly_larger_for_their_rounds(rounds, monkeypatch):
-    V, loads = space("quadrilateral", 24), [rough, smooth, bump]
+@pytest.mark.parametrize("grading", [1, 3])
+def test_models_are_hardly_larger_for_their_rounds(grading, rounds, monkeypatch):
+    V, loads = space("quadrilateral", 24, move=lambda x: x**grading), [rough, smooth, bump]
     bcs = [fl.zero_boundary(V)]
     models, dense = [fl.reduce(fl.EllipticOperator(V, bcs), f) for f in loads], Dense(V, bcs)
     for s in (0, 0.1, 0.5, 1):
