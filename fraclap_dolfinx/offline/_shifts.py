@@ -17,9 +17,9 @@ from ..scalar._zolotarev import zolotarev_count, zolotarev_shifts
 # spectrum. A range needs more at both ends: low shifts for s near 1, and high ones for s near 0.
 _FOR_ONE, _FOR_RANGE = (1.2, 0.5), (0.6, 1.0)
 _SPARE = 2  # shifts beyond Zolotarev's count: a set that falls short leaves a slow tail
-# Over rtol, this is the usual error over its allowance after the solve at 0. A spectrum that is
-# wider in log λ comes from a graded mesh or a contrast, where that is far off.
-_USUAL_EXCESS, _WIDEST_USUAL = 2.0, 17.0
+# After the solve at 0, the error over its allowance is usually this times ∛(λ_max / λ_min) / rtol.
+# A spectrum that is wider in log λ comes from a graded mesh or a contrast, where that is far off.
+_USUAL_EXCESS, _WIDEST_USUAL = 0.04, 17.0
 _FAR = 100.0  # nearer its target, a round from the grid costs more vectors than it saves time
 _PER_E = 4  # shifts of the grid per factor e: a finer grid saves no vectors
 _BELOW, _ABOVE = 3, 1  # how far the grid reaches beyond the enclosure, in log λ
@@ -122,7 +122,8 @@ class Shifts:
         """
         can_guess = self._width > 1 and interval.width <= _WIDEST_USUAL
         if self._needs_plan and (estimate.dim > 1 or can_guess):
-            likely = excess if estimate.dim > 1 else min(excess, _USUAL_EXCESS / self._rtol)
+            usual = _USUAL_EXCESS * np.exp(interval.width / 3) / self._rtol
+            likely = excess if estimate.dim > 1 else min(excess, usual)
             self._planned = np.r_[
                 self._planned, _zolotarev_plan(interval, likely, len(functions) > 1)
             ]
