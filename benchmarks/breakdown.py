@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fraclap_dolfinx as fl
+from fraclap_dolfinx.algebra import _policy
 from fraclap_dolfinx.algebra._cycle import LANES, in_lanes
 
 from .common import COMM, grid, heading, report, timed
@@ -21,6 +22,7 @@ STAGES = {
     "assembly": ("_operator.py", "__init__"),
     "multigrid set-up": ("_multigrid.py", "__init__"),
     "lowest eigenvalue": ("_spectrum.py", "interval"),
+    "the lanes' set-up": ("_solver.py", "_new_lanes"),
     "shifted solves": ("_greedy.py", "solve"),
     "extending the basis": ("_basis.py", "extend"),
     "right-hand sides": ("_basis.py", "resolvent_residuals"),
@@ -47,6 +49,7 @@ def stages(problem):
     seconds = {stage: entries[key][1] for stage, key in STAGES.items()}
     seconds["lowest eigenvalue"] -= seconds["multigrid set-up"]
     seconds["shifted solves"] -= seconds["right-hand sides"]
+    seconds["right-hand sides"] -= seconds["the lanes' set-up"]  # the first of them needs it
     seconds["the rest"] = total - sum(seconds.values())
     own = sum(int(entries["_team.py", name][0]) for name in OWN)
     return [f"{value / total:.0%}" for value in seconds.values()], petsc_reductions() - before, own
@@ -100,9 +103,10 @@ def main():
     parser.add_argument("--cells", type=int, nargs=3, default=[512, 48, 1000])
     square, cube, largest = parser.parse_args().cells
     PETSc.Log.begin()
+    _policy.LEAST_FOR_LANES = 0  # so that a tiny run has the same stages
     heading("Shares of the time", "grid", *STAGES, "the rest", "PETSc's reductions", "our own")
     for dim, cells in ((2, square), (3, cube)):
-        fl.reduce((small := grid(dim, 8)).operator(), small.f)  # compiles the forms
+        fl.reduce((small := grid(dim, cells // 2)).operator(), small.f)  # compiles what it needs
         shares, *counts = stages(grid(dim, cells))
         report(f"{cells}^{dim}", *shares, *counts)
     heading("One query of 10 outputs", "dofs", "vectors", "outputs(s), µs", "formula, µs", "ratio")
