@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from .._arrays import EPS, Array
 from ._compile import Kernels
 from ._multigrid import CoarseLevel, Multigrid
-from ._pencil import Pencil
+from ._pencil import CSR, Pencil
 from ._route import Lookup
 from ._team import Team
 
@@ -32,8 +32,9 @@ def in_lanes(rows: int, dtype: type) -> Array:
 class _Rows:
     """A rank's rows of a matrix, with its own columns numbered first and its ghosts after them."""
 
-    def __init__(self, team: Team, matrix: PETSc.Mat) -> None:
-        start, columns, self.values = matrix.getValuesCSR()
+    def __init__(self, team: Team, matrix: PETSc.Mat, adopted: CSR | None = None) -> None:
+        csr: CSR = adopted or matrix.getValuesCSR()
+        start, columns, self.values = csr
         low, high = matrix.getOwnershipRangeColumn()
         self.own, self._lookup = high - low, None
         self.outside = np.zeros(0, dtype=int)  # the entries in ghost columns
@@ -174,7 +175,8 @@ class Cycle:
     ) -> None:
         self._kernels, self.dtype, team = kernels, dtype, pencil.team
         self._real = "float[]" if dtype is np.float32 else "double[]"
-        self._top, self._m = _Rows(team, pencil.S.matrix), pencil.M.matrix.getValuesCSR()[2]
+        self._top = _Rows(team, pencil.S.matrix, pencil.S.adopted)
+        self._m = (pencil.M.adopted or pencil.M.matrix.getValuesCSR())[2]
         rows, m, diagonals = self._top, self._m, (pencil.S.diagonal, pencil.M.diagonal)
         self._levels: list[_Level] = []
         self._bottom = _Bottom(team, multigrid.levels[-1], kernel_dim)

@@ -13,6 +13,8 @@ from .._margins import CANCELLED, GERSHGORIN_MARGIN, JACOBIAN_USES, UNCERTAINTY
 from ._team import Team
 from ._units import Units
 
+CSR = tuple[Array, Array, Array]  # pointers, columns and values
+
 
 class Scaled:
     """A distributed matrix that was divided by `unit`, so that its largest rows are of size 1.
@@ -20,12 +22,18 @@ class Scaled:
     Attributes:
         row_sizes: The sums of the absolute values along the rows, with any dropped columns.
         row_errors: The round-off of each row in a product with a vector of size 1.
+        adopted: The matrix's own arrays, where PETSc has adopted them. They must not be changed.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, unit: float, row_sizes: Array, row_errors: Array | None = None
+        self,
+        matrix: PETSc.Mat,
+        unit: float,
+        row_sizes: Array,
+        row_errors: Array | None = None,
+        adopted: CSR | None = None,
     ) -> None:
-        self._row_errors = row_errors
+        self._row_errors, self.adopted = row_errors, adopted
         self.matrix, self.unit, self.row_sizes = matrix, unit, row_sizes
         diagonal = matrix.getDiagonal()
         self.diagonal: Array = diagonal.array.copy()
@@ -230,6 +238,7 @@ class Pencil:
         """Free the PETSc objects. Collective."""
         for thing in (self.S.matrix, self.M.matrix, *self._wrappers):
             thing.destroy()
+        self.S.adopted = self.M.adopted = None
 
 
 def not_positive(name: str) -> ValueError:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .._arrays import Array
 from .._margins import PER_ENTRY, UNCERTAINTY
-from ..algebra._pencil import Scaled
+from ..algebra._pencil import CSR, Scaled
 from ..algebra._units import unit_for
 from ._components import label_components
 from ._forms import Compiler, owners_values
@@ -94,14 +94,16 @@ class Assembler:
             self._layout = keep, pointers.astype(PETSc.IntType), columns[keep]
         return self._layout
 
-    def _restricted(self, rows: sparse.csr_matrix, unit: float) -> PETSc.Mat:
+    def _restricted(self, rows: sparse.csr_matrix, unit: float) -> tuple[PETSc.Mat, CSR | None]:
+        """Return the matrix on the free dofs, and its arrays if they are ours."""
         keep, pointers, columns = self._restriction(rows)
         values, size = rows.data[keep], (len(self._dofs.positions), self._dofs.total)
         values /= unit
         # On one rank PETSc can adopt the arrays; on more it must split them by owner.
-        comm, matrix = self._space.team.comm, PETSc.Mat()
-        create = matrix.createAIJWithArrays if comm.size == 1 and len(values) else matrix.createAIJ
-        return create((size, size), bsize=self._block, csr=(pointers, columns, values), comm=comm)
+        comm, matrix, csr = self._space.team.comm, PETSc.Mat(), (pointers, columns, values)
+        adopts = comm.size == 1 and len(values) > 0
+        create = matrix.createAIJWithArrays if adopts else matrix.createAIJ
+        return create((size, size), bsize=self._block, csr=csr, comm=comm), csr if adopts else None
 
     def __call__(self, name: str, unit: float | None = None) -> Assembled:
         """Assemble "a" or "m", in the given unit or in its own. Collective."""
@@ -121,11 +123,13 @@ class Assembler:
                 "cell is collapsed"
             )
         unit, dofs = unit or unit_for(largest), self._dofs
-        restricted = self._folded if dofs.ties else self._restricted
+        matrix, adopted = (
+            (self._folded(rows, unit), None) if dofs.ties else self._restricted(rows, unit)
+        )
         errors = None
         if self._space.mesh.topology.dim == 1 and not dofs.ties:  # elsewhere rows are too long
             errors = dofs.restrict(_short_row_errors(rows, row_sizes)) / unit
-        scaled = Scaled(restricted(rows, unit), unit, dofs.restrict(row_sizes) / unit, errors)
+        scaled = Scaled(matrix, unit, dofs.restrict(row_sizes) / unit, errors, adopted)
         return Assembled(scaled, dofs, rows[dofs.others] / unit, self._columns)
 
     def components(self) -> Array:
