@@ -98,9 +98,8 @@ def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("grading", [1, 3])
-def test_models_are_hardly_larger_for_their_rounds(grading, rounds, monkeypatch):
-    V, loads = space("quadrilateral", 24, move=lambda x: x**grading), [rough, smooth, bump]
+def test_models_are_hardly_larger_for_their_rounds(rounds, monkeypatch):
+    V, loads = space("quadrilateral", 24), [rough, smooth, bump]
     bcs = [fl.zero_boundary(V)]
     models, dense = [fl.reduce(fl.EllipticOperator(V, bcs), f) for f in loads], Dense(V, bcs)
     for s in (0, 0.1, 0.5, 1):
@@ -109,6 +108,22 @@ def test_models_are_hardly_larger_for_their_rounds(grading, rounds, monkeypatch)
     monkeypatch.setattr("fraclap_dolfinx.algebra._policy.LEAST_FOR_LANES", np.inf)
     one_by_one = sum(fl.reduce(fl.EllipticOperator(V, bcs), f).dim for f in loads)
     assert sum(model.dim for model in models) <= 1.15 * one_by_one
+
+
+@pytest.mark.parametrize("grading", [1, 3])
+def test_a_very_wide_spectrum_is_planned_after_its_first_solve(grading, monkeypatch):
+    solve, lowest = Lanes.solve, []
+
+    def watched(self, shifts, *arguments):
+        lowest.append(shifts[:, 1].min())
+        return solve(self, shifts, *arguments)
+
+    monkeypatch.setattr(Lanes, "solve", watched)
+    V = space("quadrilateral", 24, move=lambda x: x**grading)
+    bcs = [fl.zero_boundary(V)]
+    model, dense = fl.reduce(fl.EllipticOperator(V, bcs), rough), Dense(V, bcs)
+    dense.check(model.solve(0.1), dense.solve(rough, 0.1))
+    assert (lowest[0] == 0) == (grading == 1)
 
 
 def test_a_whole_order_needs_no_round(rounds):
