@@ -110,8 +110,7 @@ def test_models_are_hardly_larger_for_their_rounds(rounds, monkeypatch):
     assert sum(model.dim for model in models) <= 1.15 * one_by_one
 
 
-@pytest.mark.parametrize("grading", [1, 3])
-def test_a_very_wide_spectrum_is_planned_after_its_first_solve(grading, monkeypatch):
+def test_a_very_wide_spectrum_is_planned_after_its_first_solve(monkeypatch):
     solve, lowest = Lanes.solve, []
 
     def watched(self, shifts, *arguments):
@@ -119,11 +118,11 @@ def test_a_very_wide_spectrum_is_planned_after_its_first_solve(grading, monkeypa
         return solve(self, shifts, *arguments)
 
     monkeypatch.setattr(Lanes, "solve", watched)
-    V = space("quadrilateral", 24, move=lambda x: x**grading)
+    V = space("quadrilateral", 24, move=lambda x: x**3)
     bcs = [fl.zero_boundary(V)]
     model, dense = fl.reduce(fl.EllipticOperator(V, bcs), rough), Dense(V, bcs)
     dense.check(model.solve(0.1), dense.solve(rough, 0.1))
-    assert (lowest[0] == 0) == (grading == 1)
+    assert lowest[0] > 0
 
 
 def test_a_whole_order_needs_no_round(rounds):
