@@ -9,7 +9,7 @@ from ..scalar._rational import Shift
 from ._history import History
 from ._policy import FEWEST_IN_LANES
 from ._problem import Problem
-from ._solver import TIGHTEST
+from ._solver import TIGHTEST, by_size
 from ._sums import ShiftSolver, Solved
 
 _AIM = 0.8  # of a solve's target, since KSP measures in another norm
@@ -38,9 +38,8 @@ class Iterations(ShiftSolver):
 
     def _rounds(self, numbers: Array) -> list[Array]:
         """Return the places of each round's solves. Large shifts get the round that falls short."""
-        (a, b), places = self._shifts[numbers].T, np.arange(len(numbers))
-        order, width = np.argsort(np.arctan2(b, a), kind="stable"), self._solver.width
-        return np.split(order, places[width::width])
+        width = self._solver.width
+        return np.split(by_size(self._shifts[numbers]), range(width, len(numbers), width))
 
     def _sizes(self, residuals: Sequence[Array] | Array) -> Array:
         return np.sqrt(self.pencil.team.sum([self.pencil.squared_dual(r) for r in residuals]))
@@ -68,15 +67,11 @@ class Iterations(ShiftSolver):
         """Return the solutions of one round, mended if need be, and their squared residuals."""
         solver, pencil, shifts = self._solver, self.pencil, self._shifts[numbers]
         x = self._solve(numbers, loads, targets)
-        products, squares = (
-            np.empty((len(x) if self._history else 0, pencil.size)),
-            np.empty(len(x)),
-        )
+        products = np.empty((len(x) if self._history else 0, pencil.size))
+        squares = np.empty(len(x))
 
         def measure(j: int) -> Array:
-            product = (solver.product if len(x) == 1 else pencil.shifted)(
-                shifts[j, 0], shifts[j, 1], x[j]
-            )
+            product = solver.product(shifts[j, 0], shifts[j, 1], x[j], is_alone=len(x) == 1)
             products[j : j + 1] = product
             residual = np.subtract(loads[j], product, out=product)
             self.kernel.remove_from_load(residual)

@@ -177,6 +177,11 @@ class Pencil:
             matrix.mult(*vectors)
         return y
 
+    @cached_property
+    def entries(self) -> int:
+        """The number of entries of S on all ranks. The first reading is collective."""
+        return int(self.S.matrix.getInfo()["nz_used"])
+
     def stiffness(self, x: Array, out: Array | None = None) -> Array:
         """Return S x. Collective."""
         return self.times(self.S.matrix, x, out)

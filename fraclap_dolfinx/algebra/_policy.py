@@ -33,6 +33,7 @@ LEAST_FOR_LANES, _LANES_FROM_3D = 250_000, 4000
 # These are in iterations of the lanes. A factor's making; a solve with a quick factor, which is
 # PETSc's own in 2D or any in a block; and a solve with another.
 FACTORISING, _QUICK_SUBSTITUTION, _SUBSTITUTION = 60.0, 0.75, 3.0
+SAMPLES_FOR_FACTORS = 8  # for fewer samples, making factors costs more than they save
 FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
 LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
 MAX_ITERATIONS = 10_000
@@ -72,6 +73,11 @@ def is_default(options: Options) -> bool:
 def names_factorisation(options: Options) -> bool:
     """Return whether the user's preconditioner is a direct solver."""
     return options.get("pc_type") in ("lu", "cholesky")
+
+
+def allows_factors(options: Options) -> bool:
+    """Return whether fixed poles may be factorised without being asked to."""
+    return is_default(options) or names_factorisation(options)
 
 
 def _mumps(hints: Hints) -> Settings | None:
@@ -127,7 +133,7 @@ def interpolation_suits(pencil: Pencil, diagonal: Array) -> bool:
 
 def lanes_pay(pencil: Pencil) -> bool:
     """Return whether a problem is large enough for a basis to use the lanes. Collective."""
-    return bool(pencil.S.matrix.getInfo()["nz_used"] >= LEAST_FOR_LANES)
+    return pencil.entries >= LEAST_FOR_LANES
 
 
 def allows_lanes(options: Options) -> bool:

@@ -28,6 +28,11 @@ _PRECISIONS = ("float", np.float32), ("double", np.float64)  # of the lanes' cyc
 _MULTIGRIDS = Route.INHERITED, Route.MULTIGRID
 
 
+def by_size(shifts: Array) -> Array:
+    """Return the order of pairs (a, b) by b/a. Neighbours in it take like iterations."""
+    return np.argsort(np.arctan2(shifts[:, 1], shifts[:, 0]), kind="stable")
+
+
 class Solver:
     """The solvers that the policy gives a pencil, made when needed. Every method is collective."""
 
@@ -197,18 +202,14 @@ class Solver:
         return False
 
     def solve_many(self, shifts: Array, loads: Sequence[Array], rtols: Array) -> Array:
-        """Return `solve` of each pair (a, b) with its load and tolerance, by rows.
-
-        Shifts of a like size take like iterations, so they share the lanes.
-        """
+        """Return `solve` of each pair (a, b) with its load and tolerance, by rows."""
         x, rtols = np.empty((len(loads), self.pencil.size)), np.clip(rtols, 1e-15, 0.5)
         shifts = np.c_[shifts[:, 0], np.maximum(shifts[:, 1], shifts[:, 0] * self.least_shift)]
         if self.kernel.dim and len(loads):
             projected = np.array(loads)
             self.kernel.remove_from_load(projected)
             loads = list(projected)
-        order = np.argsort(np.arctan2(shifts[:, 1], shifts[:, 0]), kind="stable")
-        for group in np.array_split(order, -(-len(order) // LANES) or 1):
+        for group in np.array_split(by_size(shifts), -(-len(shifts) // LANES) or 1):
             rows = [loads[k] for k in group]
             if not self._in_lanes(shifts[group], rows, rtols[group], [x[k] for k in group]):
                 for k in group:
@@ -221,8 +222,10 @@ class Solver:
         main.prepare(1.0, self.least_shift)
         return self.kernel.remove(main.precondition(rhs))
 
-    def product(self, a: float, b: float, x: Array) -> Array:
-        """Return (a S + b M) x, by the matrix that the next solve with this shift needs anyway."""
+    def product(self, a: float, b: float, x: Array, *, is_alone: bool = True) -> Array:
+        """Return (a S + b M) x. A shift that is solved alone needs that matrix anyway."""
+        if not is_alone:
+            return self.pencil.shifted(a, b, x)
         self._matrix.update(a, b)
         return self._matrix.times(x)
 
@@ -234,8 +237,8 @@ class Solver:
         if len(rows) >= policy.FEWEST_IN_LANES and self._has_lanes():
             assert self._lanes is not None
             return self._lanes.products(shifts, rows)
-        times = self.product if len(rows) == 1 else self.pencil.shifted
-        return np.array([times(a, b, x) for (a, b), x in zip(shifts, rows, strict=True)])
+        pairs = zip(shifts, rows, strict=True)
+        return np.array([self.product(a, b, x, is_alone=len(rows) == 1) for (a, b), x in pairs])
 
     def residuals(self, shifts: Array, loads: Sequence[Array], rows: Array) -> Array:
         """Return each load less its entry of `products`."""

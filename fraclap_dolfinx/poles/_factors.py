@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 def _factor_doubles(pencil: Pencil) -> float:
     """Estimate the memory of one whole factor and its matrix, from nested dissection's fill."""
     n, dimension = max(pencil.total, 2), pencil.hints.dimension
-    per_row = pencil.S.matrix.getInfo()["nz_used"] / n
+    per_row = pencil.entries / n
     fill = [per_row, 1.2 * np.log2(n) * per_row**0.5, 2.5 * n ** (1 / 3) * per_row**0.5]
     return float(1.5 * n * (fill[dimension - 1] + per_row))
 

@@ -104,6 +104,8 @@ class PoleSolver:
         if for_blocks not in self._factors and self._problem.rank:
             if self._wants_factors(for_blocks, ahead):
                 self._factors[for_blocks] = self._make(for_blocks, _BLOCK if for_blocks else 1)
+                if self._factors.get(False):
+                    self._histories.clear()
         return self._factors.get(for_blocks)
 
     def blocks(self, count: int) -> list[range]:
@@ -133,10 +135,8 @@ class PoleSolver:
         if factors := self.factors(len(loads) > 1):
             return factors.sum(self._solves, gains, loads)
         targets = allowed[:, None] / len(self) / np.maximum(gains, TINY)
-        before, solver = (
-            self._problem.solver.iterations,
-            self._iterations(turn if len(loads) == 1 else None),
-        )
+        before = self._problem.solver.iterations
+        solver = self._iterations(turn if len(loads) == 1 else None)
         result = shifted_sum(solver, self._solves, gains, loads, targets)
         self._note(len(loads), before)
         return result
@@ -163,10 +163,8 @@ class PoleSolver:
         """The loads of `each` come by the hundred, which pays for any factors that fit."""
         problem = self._problem
         if True not in self._factors:
-            is_free = policy.is_default(problem.options) or policy.names_factorisation(
-                problem.options
-            )
-            self._factors[True] = self._make(True, 1) if is_free and problem.rank else None
+            is_free = problem.rank and policy.allows_factors(problem.options)
+            self._factors[True] = self._make(True, 1) if is_free else None
         return self._factors[True]
 
     def gather(self, rows: Array) -> Array:

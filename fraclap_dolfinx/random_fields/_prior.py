@@ -10,6 +10,7 @@ from scipy.special import gammaln
 
 from .. import _checks as check
 from .._arrays import Array, length
+from ..algebra._policy import SAMPLES_FOR_FACTORS
 from ..discrete._discretisation import Discretisation
 from ..discrete._operator import EllipticOperator, discretisation_of
 from ..offline._verdict import Verdict
@@ -18,8 +19,6 @@ from ..scalar._functions import Matern
 from ._metric import Metric
 from ._noise import WhiteNoise
 from ._places import Grain
-
-_FACTORS_PAY = 8  # samples; for fewer, making the factors costs more than they save
 
 
 class Law(NamedTuple):
@@ -132,7 +131,7 @@ class Prior:
         def noise(index: int) -> Array:
             return discrete.dofs.restrict(self._noise.draw(seed, index))
 
-        factorise = None if self._drawn >= _FACTORS_PAY else False
+        factorise = None if self._drawn >= SAMPLES_FOR_FACTORS else False
         mean = self.mean
         yield from (mean + field for field in self._apply(1, factorise, count, noise))
 
