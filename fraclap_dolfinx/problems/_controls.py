@@ -15,7 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .._arrays import Array
 from ..discrete._discretisation import Discretisation
 from ..discrete._forms import check_ingredients, is_zero
-from ._views import is_same, names_in, own_entries
+from ..discrete._views import is_same, names_in, own_entries
 
 Control: TypeAlias = fem.Function | fem.Constant
 

@@ -33,6 +33,7 @@ from ..discrete._operator import (
     discretisation_of,
     has_changed,
 )
+from ..discrete._views import in_terms_of, is_same
 from ..offline._build import build
 from ..offline._fields import Fields, Solution
 from ..offline._goal import Goal, Task
@@ -42,7 +43,6 @@ from . import _controls
 from ._controls import Bilinear, Control, Derivative, appears
 from ._order_slope import RitzPairs, needs_own_bases, order_slope, own_basis
 from ._orders import pose
-from ._views import in_terms_of, is_same
 
 _NEAR_WHOLE, _FURTHER = 0.1, 1.25  # so near a whole order, one so far below it has to be served too
 _DROPPED = 0.1  # singular values under this share of `rtol` are left out

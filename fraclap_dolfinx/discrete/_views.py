@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 from .._arrays import Array
-from ..discrete._environment import compiled
+from ._environment import compiled
 
 
 def is_same(first: object, second: object) -> bool:
