@@ -133,15 +133,23 @@ class Discretisation:
         self.problem = Problem(pencil, kernel, self._options)
         self.attached: dict[type, Any] = {}
 
+    def with_values(self, is_fixed: Array, boundary: Array) -> "Discretisation":
+        """Return the same matrices and solvers, with these Dirichlet values."""
+        self.space.geometry.check()
+        new = copy(self)
+        vars(new).pop("lifting", None)
+        new.dofs, new.attached = self.dofs.with_values(is_fixed, boundary), {}
+        new.snapshot = self.snapshot.with_present_conditions()
+        return new
+
     def successor(self, is_fixed: Array, boundary: Array) -> "Discretisation":
         """Return the same forms with their present coefficients, and these Dirichlet values.
 
         This one stays usable. Whichever is used next must first `show` its snapshot.
         """
-        self.space.geometry.check()
-        new = copy(self)
-        vars(new).pop("lifting", None)
-        new.dofs = self.dofs.with_values(is_fixed, boundary)
+        new = self.with_values(is_fixed, boundary)
+        if not self.snapshot.has_new_coefficients():
+            return new
         new._assembler = self._assembler or Assembler(self.dofs, self.compiler, self.a, self.m)
         new.snapshot = self.snapshot.renewed()
         new._assemble(new._assembler)
@@ -217,8 +225,9 @@ class Discretisation:
                 "term"
             )
 
-    def destroy(self) -> None:
-        """Free the PETSc objects, and those of what is attached."""
+    def destroy(self, successor: "Discretisation | None" = None) -> None:
+        """Free what is attached, and the PETSc objects that a successor has not taken over."""
         while self.attached:
             self.attached.popitem()[1].destroy()
-        self.problem.destroy()
+        if successor is None or successor.problem is not self.problem:
+            self.problem.destroy()

@@ -65,24 +65,36 @@ class FreeDofs:
     def __init__(
         self, space: Space, is_fixed: Array, boundary: Array, shifts: Array | None = None
     ) -> None:
-        self.space, self.repeated, is_other = space, space.shared, is_fixed
+        self.space, self.repeated = space, space.shared
         self.ties = Ties(space, shifts) if shifts is not None and len(shifts) else None
         if self.ties:
             is_fixed, boundary = self.ties.share_conditions(is_fixed, boundary)
-            is_other = is_fixed.copy()
-            is_other.reshape(-1, space.block)[self.ties.followers] = True
             self._copies = self.ties.totals(np.ones(space.owned))
             self.repeated = np.union1d(space.shared, np.flatnonzero(self._copies > 1))
         self.is_fixed, self.boundary = is_fixed, boundary
         self.boundary_size = space.team.max(np.abs(boundary))
+        self._number()
+
+    def _number(self) -> None:
+        is_other = self.is_fixed.copy()
+        if self.ties:
+            is_other.reshape(-1, self.space.block)[self.ties.followers] = True
         self.positions, self.others = np.flatnonzero(~is_other), np.flatnonzero(is_other)
-        self.total = int(space.team.sum(len(self.positions)))
+        self.total = int(self.space.team.sum(len(self.positions)))
 
     def with_values(self, is_fixed: Array, boundary: Array) -> "FreeDofs":
         """Return the same unknowns, with other values from the same Dirichlet conditions."""
         new = copy(self)
         new.boundary = self.ties.share_conditions(is_fixed, boundary)[1] if self.ties else boundary
         new.boundary_size = self.space.team.max(np.abs(new.boundary))
+        return new
+
+    def released(self) -> "FreeDofs":
+        """Return the unknowns under the periodic conditions alone."""
+        new, space = copy(self), self.space
+        new.is_fixed, new.boundary = np.zeros(space.owned, dtype=bool), np.zeros(space.size)
+        new.boundary_size = 0.0
+        new._number()
         return new
 
     def numbers(self) -> Array:

@@ -85,9 +85,10 @@ class EllipticOperator:
         """Assemble again, with the present coefficients and Dirichlet values.
 
         It keeps the compiled forms, the sparsity, and the multigrid's interpolation while that
-        still suits. Results and models stay those of the old operator. An `OperatorFunction` or a
-        `FractionalProblem` follows at its next use. If it raises or is interrupted, the operator is
-        either wholly as it was, or wholly new.
+        still suits. If only Dirichlet values have changed, it keeps the matrices too. Results and
+        models stay those of the old operator. An `OperatorFunction` or an `Equation` follows at its
+        next use. If it raises or is interrupted, the operator is either wholly as it was, or wholly
+        new.
 
         Raises:
             ValueError: If a form is no longer positive. The operator is then as it was.
@@ -96,7 +97,7 @@ class EllipticOperator:
         old.team.meet()
         with one_thread():
             self._discrete = old.successor(*dirichlet_values(old.space, self._bcs))
-            old.destroy()
+            old.destroy(self._discrete)
 
     def solve_shifted(self, alpha: float, beta: float, f: Load) -> fem.Function:
         """Return the solution of `alpha a(u, v) + beta m(u, v) = f`, with the Dirichlet values.
@@ -176,6 +177,14 @@ def in_use(A: EllipticOperator) -> Discretisation:
             StaleWarning,
         )
     return discretisation_of(A)
+
+
+def follow_conditions(A: EllipticOperator) -> None:
+    """Give an operator its present Dirichlet values, and leave its coefficients. Collective."""
+    old = discretisation_of(A)
+    if old.snapshot.has_new_conditions():
+        A._discrete = old.with_values(*dirichlet_values(old.space, A._bcs))
+        old.destroy(A._discrete)
 
 
 def dirichlet_sources(A: EllipticOperator) -> list[object]:

@@ -1,6 +1,7 @@
 """The values that a user's coefficients had at one moment, and forms that keep to them."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 from typing import TypeAlias
 
 import numpy as np
@@ -43,11 +44,27 @@ class Snapshot:
         """Return the present values."""
         return Snapshot(self._space, self._coefficients, self._bcs)
 
-    def has_changed(self) -> bool:
-        """Return whether the user has changed any of them since. Collective."""
-        now = [*map(_values, self._coefficients), *self._held_values()]
-        pairs = zip(now, [*self.values, *self._held], strict=True)
+    def with_present_conditions(self) -> "Snapshot":
+        """Return the same coefficients, with the present Dirichlet values."""
+        new = copy(self)
+        new._held = self._held_values()
+        return new
+
+    def _differ(self, now: Iterable[Array], before: Iterable[Array]) -> bool:
+        pairs = zip(now, before, strict=True)
         return self._space.team.any([not np.array_equal(*pair, equal_nan=True) for pair in pairs])
+
+    def has_new_coefficients(self) -> bool:
+        """Return whether the user has changed a coefficient since. Collective."""
+        return self._differ(map(_values, self._coefficients), self.values)
+
+    def has_new_conditions(self) -> bool:
+        """Return whether the user has changed a Dirichlet value since. Collective."""
+        return self._differ(self._held_values(), self._held)
+
+    def has_changed(self) -> bool:
+        """Return whether the user has changed either since. Collective."""
+        return self.has_new_coefficients() or self.has_new_conditions()
 
 
 class Frozen:
@@ -72,6 +89,6 @@ class Frozen:
         """Give the copies a snapshot's values. If that is interrupted, the next call mends it."""
         if snapshot is not self._shown:
             self._shown = None
-            for copy, values in zip(self._copies.values(), snapshot.values, strict=True):
-                _values(copy)[...] = values
+            for own, values in zip(self._copies.values(), snapshot.values, strict=True):
+                _values(own)[...] = values
             self._shown = snapshot
