@@ -96,13 +96,16 @@ class Iterations(ShiftSolver):
             x, squares = self._checked(k, [loads[one] for one in i], targets[i, k])
             yield from map(Solved, k.tolist(), i.tolist(), x, squares)
 
-    def combine(self, mixes: Array, loads: Array, targets: Array) -> Array:
-        """Return the sum of all solves, each for its row's mix of the loads. Nothing is checked."""
-        total = np.zeros(self.pencil.size)
+    def combine(self, before: Array, loads: Array, after: Array, targets: Array) -> Array:
+        """Return `after` times all solves, each for its row of `before` times the loads.
+
+        Nothing is checked.
+        """
+        total = np.zeros((len(after), self.pencil.size))
         for numbers in self._rounds(np.arange(len(self._shifts))):
-            rows = mixes[numbers] @ loads
+            rows = before[numbers] @ loads
             x = self._solve(numbers, list(rows), targets[numbers])
-            total += x.sum(axis=0)
+            total += after[:, numbers] @ x
             if self._history:
                 self._history.add(numbers, x, self._solver.products(self._shifts[numbers], x))
         return total

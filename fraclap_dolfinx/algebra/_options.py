@@ -29,9 +29,13 @@ class Options:
             return str(self._values[key])
         return str(self._database.getString(key, "")) if self._database.hasName(key) else None
 
+    def keys(self) -> list[str]:
+        """Return all that the user has set."""
+        return list(dict.fromkeys((*self._values, *self._database.getAll())))
+
     def mentions(self, start: str) -> bool:
         """Return whether the user has set any key that starts like this."""
-        return any(key.startswith(start) for key in (*self._values, *self._database.getAll()))
+        return any(key.startswith(start) for key in self.keys())
 
     @contextmanager
     def active(self, defaults: Settings) -> Iterator[None]:

@@ -191,8 +191,8 @@ def pole_factor(
     return quickest
 
 
-def unsymmetric(pencil: Pencil) -> Settings:
-    """Return a preconditioner for the sparse Jacobian of a field without a fractional term."""
-    if _mumps(pencil.hints) and factors_pay(pencil, Options("fraclap_sparse_")):
+def unsymmetric(dimension: int, total: int) -> Settings:
+    """Return a preconditioner for the sparse Jacobian of fields without a fractional term."""
+    if _mumps(Hints(dimension)) and (dimension < 3 or total <= _POLES_FACTORED_3D):
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     return {"ksp_type": "preonly", "pc_type": "gamg"}

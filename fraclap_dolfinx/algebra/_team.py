@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 import numpy as np
+from scipy import linalg
 
 from .._arrays import Array
 from .._errors import TooLargeError, call_user, is_for_all_ranks
@@ -57,6 +58,11 @@ class Team:
             name: part.reshape(np.shape(value))[()]
             for (name, value), part in zip(named.items(), parts, strict=True)
         }
+
+    def lengths(self, vectors: Iterable[Array]) -> Array:
+        """Return the Euclidean norm of each vector, free of overflow and underflow."""
+        own = np.array([linalg.norm(vector, check_finite=False) for vector in vectors])
+        return np.hypot.reduce(self.comm.allgather(own)) if self.comm.size > 1 else own
 
     def max(self, values: Any) -> float:
         """Return the largest entry on any rank, or 0 if that is more. NaN counts as infinite."""

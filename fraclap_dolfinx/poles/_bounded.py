@@ -132,6 +132,19 @@ class BoundedFunction:
         each = zip(loads, rows, norms, solves, rounding, strict=True)
         return [self._bounded(on_kernel, *one) for one in each]
 
+    def times(self, load: ScaledLoad) -> Array:
+        """Return the `vector` of `apply` for one load, which is quicker without a bound."""
+        if self.solver.factors(for_blocks=False):
+            x = self.solver.sum(self._fit.gains, load.vector[None], np.array([np.inf])).rows[0]
+        else:
+            x = self._sum([load], is_linear=False, remembers=False)[0].rows[0]
+        return self._fit.size * x + (self.at_zero or 0.0) * load.kernel @ self.problem.kernel.rows
+
+    @property
+    def relative_error(self) -> float:
+        """About the largest error of a mode, over its own result."""
+        return min(self._fit.relative, self.rtol)
+
     def _leak(self, on_kernel: float, load: ScaledLoad, result: float) -> float:
         """Bound the error from the kernel's defect, given a bound on the norm of the exact result.
 

@@ -124,27 +124,28 @@ class Factors(ShiftSolver):
         """Return so many distributed rows, each summed over the poles of all ranks."""
         return rows if self._deal is None else self._deal.collect(rows, count)
 
-    def sum(self, rational: Rational, gains: Array, loads: Array) -> Sum:
+    def sum(self, rational: Rational, gains: Array, loads: Array, is_checked: bool) -> Sum:
         """Return a rational function of distributed loads."""
         here = self.gather(loads)
         rows, errors = here, np.zeros((2, len(loads)))
         mine = slice(None) if self._deal is None else self._deal.mine(len(loads))
         if len(here):
             rows, errors[0, mine], errors[1, mine] = shifted_sum(
-                self, rational, gains, here, 0 * gains
+                self, rational, gains, here, np.full(len(gains), 0.0 if is_checked else np.inf)
             )
         return Sum(
             self._collect(rows, len(loads)),
             *(errors if self._deal is None else self._team.sum(errors)),
         )
 
-    def combine(self, mixes: Array, loads: Array) -> Array:
-        """Return the sum of all solves, each for its row's mix of some distributed loads."""
+    def combine(self, before: Array, loads: Array, after: Array) -> Array:
+        """Return `after` times all solves, each for its row of `before` times distributed loads."""
         loads = self.gather(loads)
-        total = np.zeros((1, loads.shape[1]))
-        for k in filter(self.has, range(len(mixes))):
-            total += self.solve(k, (mixes[k] @ loads)[None])
-        return self._collect(total, 1)[0]
+        mine = list(filter(self.has, range(len(before))))
+        x = before[mine] @ loads
+        for k, row in zip(mine, x, strict=True):
+            row[:] = self.solve(k, row[None])
+        return self._collect(after[:, mine] @ x, len(after))
 
     def _is_raised(self, shift: Shift) -> bool:
         """Return whether the factor is of a larger shift, which a kernel makes necessary."""
@@ -178,6 +179,9 @@ class Factors(ShiftSolver):
     def solved(self, numbers: Sequence[int], loads: Array, targets: Array) -> Iterator[Solved]:
         for k in numbers:
             for i, x in enumerate(self.solve(k, loads)):
+                if np.isinf(targets[k]):
+                    yield Solved(k, i, x, 0.0)
+                    continue
                 residual = self._product(self._shifts[k], x)
                 residual -= loads[i]
                 self.kernel.remove_from_load(residual)

@@ -48,17 +48,29 @@ def _fit(shifts: Array, lam: Array, values: Array, sizes: Array | float) -> tupl
     return solution.T / scale, float(np.abs(system @ solution - targets).max())
 
 
-def _fewest_shifts(interval: Interval, family: Family, tolerance: float) -> tuple[Array, float]:
+def _fewest_shifts(
+    interval: Interval, family: Family, tolerance: float, least: int, most_per_e: float
+) -> tuple[Array, float]:
     """Return the fewest shifts that fit a family to the tolerance, or the best, and the error."""
     lam, ends = interval.samples(_SAMPLING), (interval.lower / _BEYOND, interval.upper * _BEYOND)
     (values, sizes), best = family(lam), (np.zeros(0), np.inf)
     width = np.log(ends[1] / ends[0])
-    count = max(int(width / 2), 2)
-    while best[1] > tolerance and count <= _MOST_PER_E * width:
+    count = max(int(width / 2), least)
+    while best[1] > tolerance and (count <= most_per_e * width or not len(best[0])):
         shifts = np.geomspace(*ends, count)
         best = min(best, (shifts, _fit(shifts, lam, values, sizes)[1]), key=lambda fit: fit[1])
         count += 1 + count // 16
     return best
+
+
+def _interval(problem: Problem) -> Interval:
+    enclosure = problem.interval()
+    return Interval(enclosure.lower, max(enclosure.upper, 2 * enclosure.lower))
+
+
+def family_samples(problem: Problem) -> Array:
+    """Return the `lam` of any family's fit. Collective."""
+    return _interval(problem).samples(_SAMPLING)
 
 
 class FamilyFit:
@@ -70,13 +82,26 @@ class FamilyFit:
         fractions: One for each pole, of size 1, as a `PoleSolver` takes them.
     """
 
-    def __init__(self, problem: Problem, family: Family, tolerance: float) -> None:
-        enclosure = problem.interval()
-        interval = Interval(enclosure.lower, max(enclosure.upper, 2 * enclosure.lower))
-        self.lam = interval.samples(_SAMPLING)
-        shifts, self.error = problem.team.on_root(_fewest_shifts, interval, family, tolerance)
+    def __init__(
+        self,
+        problem: Problem,
+        family: Family,
+        tolerance: float,
+        *,
+        least: int = 2,
+        most_per_e: float = _MOST_PER_E,
+    ) -> None:
+        """The last two limit the number of poles: in all, and for each factor e in λ."""
+        interval, self.lam = _interval(problem), family_samples(problem)
+        shifts, self.error = problem.team.on_root(
+            _fewest_shifts, interval, family, tolerance, least, most_per_e
+        )
         self.fractions = Rational.of(1.0, shifts, interval.lower + shifts)
 
     def weights(self, values: Array, sizes: Array | float = 1.0) -> Array:
         """Return the fractions' weights for functions that are given by rows on `lam`."""
         return _fit(self.fractions.beta, self.lam, values, sizes)[0]
+
+    def fitted(self, values: Array, sizes: Array) -> tuple[Array, float]:
+        """Return `weights`, and their largest error beside the sizes."""
+        return _fit(self.fractions.beta, self.lam, values, sizes)

@@ -21,6 +21,14 @@ from ._bounded import BoundedFunction
 from ._shell import Shell, ShellMatrix
 
 
+def _check_linear(discrete: Discretisation) -> None:
+    if discrete.has_lifting:
+        raise ValueError(
+            "OperatorFunction is linear, so it needs zero Dirichlet values, and A's bcs have "
+            "others: apply it to u less their lifting"
+        )
+
+
 class OperatorFunction:
     """φ(A) by a rational approximation with fixed poles. Every call is collective.
 
@@ -62,11 +70,7 @@ class OperatorFunction:
         self._is_closed = False
 
     def _prepared(self, discrete: Discretisation) -> BoundedFunction:
-        if discrete.has_lifting:
-            raise ValueError(
-                "OperatorFunction is linear, so it needs zero Dirichlet values, and A's bcs have "
-                "others: apply it to u less their lifting"
-            )
+        _check_linear(discrete)
         (phi, rtol, factorise), problem = self._arguments, discrete.problem
         with one_thread():
             poles = BoundedFunction(problem, problem.function("phi", phi), rtol, factorise)
@@ -79,6 +83,7 @@ class OperatorFunction:
             raise ValueError("the OperatorFunction is closed: make a new one")
         discrete, poles = in_use(self._A), self._poles
         problem = discrete.problem
+        _check_linear(discrete)
         if poles is None or poles.problem is not problem or problem.has_changed(poles.phi):
             self._release()
             poles = self._poles = self._prepared(discrete)

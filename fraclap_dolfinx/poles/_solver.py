@@ -131,9 +131,10 @@ class PoleSolver:
         """Return the function of each load. Iterative solves add about its `allowed` error.
 
         For a single load, they start from their solutions in the last few calls with this `turn`.
+        If any error is allowed, factors leave their residuals unmeasured.
         """
         if factors := self.factors(len(loads) > 1):
-            return factors.sum(self._solves, gains, loads)
+            return factors.sum(self._solves, gains, loads, is_checked=bool(allowed.min() < np.inf))
         targets = allowed[:, None] / len(self) / np.maximum(gains, TINY)
         before = self._problem.solver.iterations
         solver = self._iterations(turn if len(loads) == 1 else None)
@@ -149,14 +150,26 @@ class PoleSolver:
         That takes one solve for each pole, and gives no bound. The fractions are of size 1, and the
         loads have no part in the kernel. The other arguments are as in `sum`.
         """
+        return self._mixed(weights.T, loads, np.ones((1, len(self))), allowed, turn)[0]
+
+    def separate(self, weights: Array, load: Array, allowed: float) -> Array:
+        """Return each φⱼ(A) M⁻¹ load, by rows. All else is as in `combine`."""
+        largest = np.maximum(np.abs(weights).max(axis=0), TINY)
+        return self._mixed(largest[:, None], load[None], weights / largest, allowed, None)
+
+    def _mixed(
+        self, before: Array, loads: Array, after: Array, allowed: float, turn: int | None
+    ) -> Array:
+        """Return `after` times the fractions, each of its row of `before` times the loads."""
         problem, sizes = self._problem, self._solves.weights
         if not problem.rank:
-            return np.zeros(loads.shape[1])
+            return np.zeros((len(after), loads.shape[1]))
+        before = before * sizes[:, None]
         if factors := self.factors(False):
-            return problem.kernel.remove(factors.combine((weights * sizes).T, loads))
-        before, targets = problem.solver.iterations, allowed / len(self) * sizes
-        x = self._iterations(turn).combine((weights * sizes).T, loads, targets)
-        self._note(1, before)
+            return problem.kernel.remove(factors.combine(before, loads, after))
+        iterations, targets = problem.solver.iterations, allowed / len(self) * sizes
+        x = self._iterations(turn).combine(before, loads, after, targets)
+        self._note(1, iterations)
         return problem.kernel.remove(x)
 
     def _for_each(self) -> Factors | None:
