@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .discrete._operator import EllipticOperator
     from .discrete._point_load import point_load, point_values
     from .discrete._space import zero_boundary
+    from .equations._equation import Equation, Statistics
+    from .equations._markers import Dt, power
     from .equations._newton import SteadyState
     from .equations._problem import FractionalProblem
     from .offline._fields import Solution
@@ -40,7 +42,9 @@ __all__ = [
     "AdaptStep",
     "Adapted",
     "ConvergenceError",
+    "Dt",
     "EllipticOperator",
+    "Equation",
     "ErrorParts",
     "FractionalProblem",
     "Gradient",
@@ -56,6 +60,7 @@ __all__ = [
     "Spectrum",
     "StaleWarning",
     "StandardErrors",
+    "Statistics",
     "SteadyState",
     "TooLargeError",
     "adapt",
@@ -69,6 +74,7 @@ __all__ = [
     "gradient",
     "point_load",
     "point_values",
+    "power",
     "reduce",
     "sample_matern",
     "solve",
@@ -78,7 +84,9 @@ __all__ = [
 _HOMES = {
     "AdaptStep": "problems._adapt",
     "Adapted": "problems._adapt",
+    "Dt": "equations._markers",
     "EllipticOperator": "discrete._operator",
+    "Equation": "equations._equation",
     "ErrorParts": "online._parts",
     "FractionalProblem": "equations._problem",
     "Gradient": "problems._gradient",
@@ -93,6 +101,7 @@ _HOMES = {
     "Solution": "offline._fields",
     "Spectrum": "algebra._spectrum",
     "StandardErrors": "random_fields._fit",
+    "Statistics": "equations._equation",
     "SteadyState": "equations._newton",
     "adapt": "problems._adapt",
     "apply": "problems._apply",
@@ -105,6 +114,7 @@ _HOMES = {
     "gradient": "problems._gradient",
     "point_load": "discrete._point_load",
     "point_values": "discrete._point_load",
+    "power": "equations._markers",
     "reduce": "problems._solve",
     "sample_matern": "random_fields._matern",
     "solve": "problems._solve",

@@ -34,6 +34,17 @@ _NOT_POLYNOMIAL = (
 )
 
 
+class Marker(ufl.Coefficient):  # type: ignore[misc]
+    """A symbol that stands for `power` or `Dt`, and gets values only in an `Equation`."""
+
+    refusal = "has fl.power or fl.Dt, which only the residual of an Equation may have"
+
+    @property
+    def _cpp_object(self) -> None:
+        """DOLFINx asks for this, when it is given the symbol."""
+        raise TypeError(f"a form or an expression {self.refusal}")
+
+
 def check_ingredients(name: str, expression: classes.Expr, space: Space) -> None:
     """Refuse an expression with a part that is on another mesh, complex or in single precision."""
     elsewhere = ValueError(f"{name} is defined on another mesh than V")
@@ -44,6 +55,8 @@ def check_ingredients(name: str, expression: classes.Expr, space: Space) -> None
             raise ValueError(f"{name} is complex, and only real problems are supported")
         if not isinstance(node, classes.Coefficient | classes.Constant):
             continue
+        if isinstance(node, Marker):
+            raise TypeError(f"{name} {node.refusal}")
         if not isinstance(node, fem.Function | fem.Constant):
             raise TypeError(f"{name} has a symbolic coefficient: use dolfinx.fem's own")
         if isinstance(node, fem.Function) and node.function_space.mesh is not space.mesh:

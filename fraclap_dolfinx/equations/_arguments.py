@@ -1,7 +1,7 @@
-"""Check the arguments of a `FractionalProblem`, for one field or for a list of them."""
+"""Check the arguments of an equation, for one field or for a list of them."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,22 +9,15 @@ from dolfinx import fem
 
 from .. import _checks as check
 from .._arrays import Array
-from ..discrete._forms import check_form, is_zero
-from ..discrete._operator import EllipticOperator, discretisation_of
-from ._unknown import Unknown
+from ..algebra._team import Team, team_of
+from ..discrete._environment import compiled
+from ..discrete._forms import Compiler
+from ..discrete._space import Space, check_space
+from ..discrete._views import is_same
+from ._field import Field
+from ._lowering import Lowered, Row, is_in
 
 _OPEN = -np.inf, np.inf
-
-
-class Given(NamedTuple):
-    """A user's arguments for one field. `name` follows theirs in messages, as "[1]" does."""
-
-    name: str
-    A: EllipticOperator | None
-    s: Any
-    F: Any
-    u: fem.Function
-    bcs: Any
 
 
 def entries(name: str, value: Any, count: int) -> list[Any]:
@@ -36,50 +29,113 @@ def entries(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def functions(u: Any) -> list[fem.Function]:
-    """Return the user's one function or several."""
-    given = list(u) if isinstance(u, list | tuple) else [u]
+def by_field(u: Any, bcs: Any, **others: Any) -> tuple[Team, dict[str, dict[str, Any]]]:
+    """Return the ranks, and each field's arguments under its label. Collective."""
+    is_system = isinstance(u, list | tuple)
+    given = list(u) if is_system else [u]
     if not given or not all(isinstance(one, fem.Function) for one in given):
         raise TypeError("u must be a Function, or for a system a list of them")
-    return given
+    team, named = team_of(given[0].function_space.mesh.comm), {**others, "u": u, "bcs": bcs}
+    with team.together():
+        if not is_system and any(isinstance(one, list | tuple) for one in others.values()):
+            raise TypeError(f"u must be a list for a system, like {' and '.join(others)}")
+        if any(is_same(one, other) for i, one in enumerate(given) for other in given[:i]):
+            raise ValueError("u has the same Function twice")
+        if any(one.function_space.mesh is not given[0].function_space.mesh for one in given):
+            raise ValueError("u has Functions on different meshes")
+        fields = {"": named}
+        if is_system:
+            if bcs is None or (isinstance(bcs, Sequence) and not bcs):
+                named["bcs"] = [()] * len(given)
+            lists = {name: entries(name, value, len(given)) for name, value in named.items()}
+            fields = {f"[{i}]": {name: lists[name][i] for name in lists} for i in range(len(given))}
+        for one in fields.values():
+            own = () if one["bcs"] is None else one["bcs"]
+            one["bcs"] = list(own) if isinstance(own, Iterable) else [None]
+    return team, fields
 
 
-def by_field(A: Any, s: Any, F: Any, u: Any, bcs: Any) -> list[Given]:
-    """Return the arguments of each field."""
-    given = functions(u)
-    if not isinstance(u, list | tuple):
-        if any(isinstance(one, list | tuple) for one in (A, s, F)):
-            raise TypeError("u must be a list for a system, as A, s and F are")
-        return [Given("", A, s, F, u, bcs)]
-    if len(set(map(id, given))) < len(given):
-        raise ValueError("u has the same Function twice")
-    if any(one.function_space.mesh is not given[0].function_space.mesh for one in given):
-        raise ValueError("u has Functions on different meshes")
-    bcs = [()] * len(given) if bcs is None or (isinstance(bcs, Sequence) and not bcs) else bcs
-    named = {"A": A, "s": s, "F": F, "u": u, "bcs": bcs}
-    lists = [entries(name, value, len(given)) for name, value in named.items()]
-    return [Given(f"[{index}]", *row) for index, row in enumerate(zip(*lists, strict=True))]
+def form(label: str, F: Any) -> ufl.Form:
+    """Return a residual, if it is a UFL form."""
+    if isinstance(F, fem.Form):
+        raise TypeError(f"F{label} is a compiled form: pass the UFL form itself, without fem.form")
+    if not isinstance(F, ufl.Form):
+        raise TypeError(f"F{label} must be a linear UFL form, not {type(F).__name__}")
+    return F
 
 
-def unknown(given: Given, A: EllipticOperator) -> Unknown:
-    """Return a field's unknown. `A` is the user's, or a plain mass in its stead. Collective."""
-    name, _, s, F, u, bcs = given
-    discrete = discretisation_of(A)
-    with discrete.team.together():
-        try:
-            discrete.space.check_target(u)
-        except ValueError:
-            raise ValueError(f"u{name} must be a real Function in the space of A{name}") from None
-        is_absent = F is None or (isinstance(F, int | float) and F == 0)
-        F = None if is_absent or (isinstance(F, ufl.Form) and is_zero(F)) else F
-        if F is not None:
-            check_form(f"F{name}", F, 1, discrete.space)
-        if given.A is not None and not callable(s):
-            check.real(f"s{name}", s, minimum=0)
-        bcs = () if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [None]
-    discrete.team.agree(F=F is None, bcs=len(bcs))
-    phi = None if given.A is None else discrete.problem.function(f"s{name}", s)
-    return Unknown(name, discrete, phi, F, u, bcs)
+def rows(
+    F: Any, u: Any, bcs: Any, form_options: Mapping[str, Any] | None, jit: Mapping[str, Any] | None
+) -> list[Row]:
+    """Return each field of an `Equation`. Collective."""
+    team, fields = by_field(u, bcs, F=F)
+    found, spaces = [], dict[int, Space]()
+    for label, one in fields.items():
+        with team.together():
+            tests = form(label, one["F"]).arguments()
+            V = tests[0].ufl_function_space() if tests else one["u"].function_space
+            check_space(V)
+        if id(compiled(V)) not in spaces:
+            spaces[id(compiled(V))] = Space(V)
+        space = spaces[id(compiled(V))]
+        with team.together():
+            if not is_in(one["u"], space):
+                raise ValueError(
+                    f"u{label} must be a real Function in the space of F{label}'s test function"
+                )
+            compiler = Compiler(space, form_options, jit)
+        found.append(Row(label, one["u"], space, compiler, one["F"], one["bcs"]))
+    return found
+
+
+def check_unknowns(lowered: Lowered) -> None:
+    """Refuse an equation that is empty, and an unknown that is in none."""
+    for i, row in enumerate(lowered.rows):
+        if row.form is None and not row.in_mass:
+            raise ValueError(f"F{row.label} is zero, so it is no equation")
+        if not lowered.has(row.u) and all(rate.field != i for rate in lowered.rates):
+            raise ValueError(f"u{row.label} is nowhere in F, so nothing determines it")
+
+
+def atols(atol: Any, rows: Sequence[Row]) -> Array:
+    """Return each field's absolute tolerance."""
+    values = check.vector("atol", atol, minimum=0)
+    if np.ndim(atol) and len(values) != len(rows):
+        raise ValueError(
+            f"atol has {len(values)} entries, and u has {len(rows)}: the lengths differ"
+        )
+    return np.resize(values, len(rows))
+
+
+def rates(given: Any, lowered: Lowered) -> list[fem.Function | None]:
+    """Return the function that holds each field's rate, or None."""
+    rows = lowered.rows
+    found = (
+        [given] * len(rows)
+        if given is None or not rows[0].label
+        else entries("rates", given, len(rows))
+    )
+    for i, (rate, row) in enumerate(zip(found, rows, strict=True)):
+        if rate is None:
+            continue
+        if not is_in(rate, row.space):
+            raise ValueError(
+                f"rates{row.label} must be a real Function in the space of u{row.label}"
+            )
+        if not any(one.field == i and one.order > 1 for one in lowered.rates):
+            raise ValueError(
+                f"rates{row.label} is given, but u{row.label} has no Dt of an order above 1"
+            )
+        if any(
+            is_same(rate, other)
+            for other in (*(one.u for one in rows), *(x for x in found[:i] if x is not None))
+        ):
+            raise ValueError(f"rates{row.label} must be a Function of its own")
+        if lowered.has(rate):
+            raise ValueError(
+                f"rates{row.label} is in F, where it would lag behind: write Dt(u) there"
+            )
+    return found
 
 
 def _number(name: str, value: Any, default: float) -> float:
@@ -91,27 +147,25 @@ def _number(name: str, value: Any, default: float) -> float:
     return default if is_open else check.real(name, value)
 
 
-def _bound(name: str, value: Any, one: Unknown, default: float) -> Array:
+def _bound(name: str, value: Any, one: Field, default: float) -> Array:
     """Return one bound as a field."""
-    space = one.dofs.space
+    space = one.space
     if isinstance(value, fem.Function):
-        try:
-            space.check_target(value)
-        except ValueError:
-            raise ValueError(f"{name} has a Function of another space than u{one.name}") from None
+        if not is_in(value, space):
+            raise ValueError(f"{name} has a Function of another space than u{one.label}")
         if np.isnan(value.x.array[: space.owned]).any():
             raise ValueError(f"{name} has values that are NaN")
         return np.array(value.x.array)
     return np.full(space.size, _number(name, value, default))
 
 
-def limits(bounds: Any, unknowns: Sequence[Unknown], is_system: bool) -> Array:
+def limits(bounds: Any, unknowns: Sequence[Field]) -> Array:
     """Return the lower and the upper bounds on the state, by rows. Collective."""
     team, fields, numbers = unknowns[0].team, [], {}
     with team.together():
-        pairs = entries("bounds", bounds, len(unknowns)) if is_system else [bounds]
+        pairs = entries("bounds", bounds, len(unknowns)) if unknowns[0].label else [bounds]
         for pair, one in zip(pairs, unknowns, strict=True):
-            name, pair = f"bounds{one.name}", (None, None) if pair is None else pair
+            name, pair = f"bounds{one.label}", (None, None) if pair is None else pair
             if not isinstance(pair, list | tuple) or len(pair) != 2:
                 raise TypeError(f"{name} must be a pair (lower, upper)")
             fields.append((_bound(name, pair[0], one, -np.inf), _bound(name, pair[1], one, np.inf)))
@@ -125,8 +179,10 @@ def limits(bounds: Any, unknowns: Sequence[Unknown], is_system: bool) -> Array:
             one.dofs.ties.gather(lower, np.maximum)
             one.dofs.ties.gather(upper, np.minimum)
         if team.any(one.dofs.pick(lower > upper)):
-            raise ValueError(f"bounds{one.name} has a lower bound above its upper one")
+            raise ValueError(f"bounds{one.label} has a lower bound above its upper one")
         states.append(
-            np.where(one.is_held, [[-np.inf], [np.inf]], [one.state_of(lower), one.state_of(upper)])
+            np.where(
+                one.is_held, [[-np.inf], [np.inf]], [one.dofs.pick(lower), one.dofs.pick(upper)]
+            )
         )
     return np.hstack(states)

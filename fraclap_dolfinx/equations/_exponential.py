@@ -1,6 +1,6 @@
-"""Krogstad's exponential Runge–Kutta method of order 4 (2005): exact in φ(A), explicit in F.
+"""Krogstad's exponential Runge–Kutta method of order 4 (2005): exact in φ(A), explicit in the rest.
 
-For y′ = −L y + N(y), with z = −hL, e₁ = (eᶻ − 1)/z, e₂ = (e₁ − 1)/z and e₃ = (e₂ − ½)/z:
+For y′ = −L y + N(y), with z = −hL and the functions of `_flow.py`:
 
     a = y + (e^(z/2) − 1) y + h/2 e₁(z/2) N(y)
     b = a + h e₂(z/2) (N(a) − N(y))
@@ -11,145 +11,127 @@ line is one solve for each shared pole. The error is estimated by how far N is f
 at the end and at one inner time. The end alone would miss an N that varies with the time or with L.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
 
 from .._arrays import Array, length
-from .._errors import ConvergenceError, warn_accuracy
-from ..poles._family import FamilyFit
-from ..poles._solver import PoleSolver
-from ._stepping import Scale
+from ._clock import Clock
+from ._flow import Flow
+from ._motion import Motion
+from ._semilinear import Semilinear, semilinear
+from ._stepper import (
+    INACCURATE,
+    MOST_GROWTH,
+    MOST_SHRINKING,
+    NOT_FINITE,
+    Allowed,
+    Attempt,
+    Unsuited,
+)
 from ._system import System
-from ._unknown import Unknown
 
-_FIT_SHARE = 0.3  # of `rtol` goes to the poles
 _INNER = 0.29  # the share of a step at which N is checked: no simple fraction of a period
 # A step's error over h times the defects. Simpson's rule would give the end 1/6, which is for the
 # method of order 3; this leaves Allen–Cahn's whole run within twice `rtol`.
 _DEFECT_WEIGHT = 1 / 16
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 4.0, 0.1
-# A step is held back by F's stiffness if h‖F′‖ exceeds this; the method is stable up to 2.8. After
-# so many of them in a row, more steps to go than the next two numbers give a warning and an error.
-_STIFF, _STIFF_STEPS, _SLOW, _HOPELESS = 1.5, 15, 1000, 20_000
-_SERIES = 0.5  # under this |z| the quotients cancel, and their series serve
+_SAFETY = 0.85
+# A step is held back by N's stiffness if h‖N′‖ exceeds this; the method is stable up to 2.8. After
+# so many of them in a row, and with more than the last number to go, implicit steps are cheaper.
+_STIFF, _STIFF_STEPS, _SLOW = 1.5, 15, 1000
+_LONGER = 10  # poles serve any later call that is at most this much longer
 
 
-def _quotients(z: Array) -> tuple[Array, Array, Array]:
-    """Return e₁, e₂ and e₃."""
-    is_small = np.abs(z) < _SERIES
-    small, large = np.where(is_small, z, 0.0), np.where(is_small, 1.0, z)
-    series = np.zeros_like(z)
-    for k in range(18, 2, -1):
-        series = (1 + small * series) / k
-    e3 = np.where(is_small, series / 2, ((exprel(large) - 1) / large - 0.5) / large)
-    return exprel(z), np.where(is_small, 0.5 + small * e3, (exprel(large) - 1) / large), e3
+class Flows:
+    """The flows of a system, which are kept from one call to the next. Methods are collective."""
 
+    def __init__(self, system: System) -> None:
+        self._system, self._flows = system, list[Flow]()
+        self._made_for: tuple[object, float, float] = None, 0.0, 0.0
 
-class _Flow:
-    """The linear flow of one field. Every method is collective."""
-
-    def __init__(self, unknown: Unknown, rtol: float, horizon: float) -> None:
-        self._unknown, self._tolerance, self._horizon = unknown, _FIT_SHARE * rtol, horizon
-        self._fit, self._poles, self._rates = None, None, np.zeros(1)
-        if unknown.phi is not None and unknown.problem.rank:
-            self._fit = FamilyFit(unknown.problem, self._family, self._tolerance)
-            self._poles = PoleSolver(unknown.problem, self._fit.fractions)
-            self._rates = unknown.team.on_root(unknown.phi, self._fit.lam)
-
-    @property
-    def fit_error(self) -> float:
-        """The largest relative error of the poles."""
-        return 0.0 if self._fit is None else self._fit.error
-
-    def _functions(self, rates: Array, h: float) -> tuple[Array, Array]:
-        """Return eᶻ − 1, e₁, e₂ and e₃ by rows, and the sizes to which each must be right.
-
-        A slow mode's eᶻ − 1 is right relatively, so that errors do not pile up over the steps.
-        """
-        z = -h * rates
-        values = np.array([np.expm1(z), *_quotients(z)])
-        return values, np.array([np.abs(values[0]) + min(h / self._horizon, 1), *[values[1]] * 3])
-
-    def _family(self, lam: Array) -> tuple[Array, Array]:
-        assert self._unknown.phi is not None
-        rates = self._unknown.phi(lam)
-        fastest = max(np.abs(rates).max(), 1 / self._horizon)
-        longest = min(self._horizon, 1 / max(-rates.min(), 1e-300))
-        steps = np.geomspace(0.1 / fastest, longest, 3 + int(np.log(fastest * self._horizon)))
-        values, sizes = zip(*(self._functions(rates, h) for h in steps), strict=True)
-        return np.vstack([v[:2] for v in values]), np.vstack([s[:2] for s in sizes])
-
-    @property
-    def longest_step(self) -> float:
-        """A growing mode rises by a factor e at most in a step, which the poles can follow."""
-        return 1 / max(-self._rates.min(), -self._unknown.at_zero, 1e-300)
-
-    def propagator(self, h: float) -> Callable[[Array, float, int], Array]:
-        """Return the map from four loads to the sum of `_functions` of them, for a step h."""
-        unknown, problem, poles = self._unknown, self._unknown.problem, self._poles
-        on_kernel = self._functions(np.array([unknown.at_zero]), h)[0][:, 0]
-        if fit := self._fit:
-            values, sizes = self._functions(self._rates, h)
-            weights = np.vstack(
-                [fit.weights(values[:1], sizes[0]), fit.weights(values[1:], sizes[1])]
-            )
-
-        def propagate(loads: Array, norm: float, turn: int) -> Array:
-            loads, allowed = unknown.to_pencil(loads), self._tolerance * norm
-            in_kernel = problem.kernel.remove_from_load(loads)
-            x = on_kernel @ in_kernel @ problem.kernel.rows if problem.kernel.dim else 0.0
-            if poles is not None:
-                unknown.num_solves += len(poles)
-                x = x + poles.combine(weights, loads, allowed, turn)
-            elif problem.rank:  # L is zero, so every function is its value there
-                unknown.num_solves += 1
-                x = x + problem.solver.refine(0.0, 1.0, on_kernel @ loads, _FIT_SHARE * allowed)[0]
-            return unknown.from_pencil(np.broadcast_to(x, unknown.size))
-
-        return propagate
+    def get(self, split: Semilinear, rtol: float, horizon: float) -> list[Flow]:
+        """Return each field's flow."""
+        system, (parts, made_rtol, made_horizon) = self._system, self._made_for
+        if parts != split.parts or made_rtol != rtol or horizon > _LONGER * made_horizon:
+            self.destroy()
+            for field, part in zip(system.fields, split.parts, strict=True):
+                self._flows.append(Flow(field, part, rtol, horizon, system.counts))
+            self._made_for = split.parts, rtol, horizon
+        return self._flows
 
     def destroy(self) -> None:
-        if self._poles is not None:
-            self._poles.destroy()
+        """Free the factors."""
+        self._made_for = None, 0.0, 0.0
+        while self._flows:
+            self._flows.pop().destroy()
+
+
+class _Stages(NamedTuple):
+    """The new state, N there, the stage c, and N's distances from the parabola."""
+
+    new: Array
+    N: Array
+    c: Array
+    inner_defect: Array
+    end_defect: Array
 
 
 class Exponential:
     """The explicit stepper, for times up to a horizon. Every method is collective."""
 
-    def __init__(self, system: System, rtol: float, horizon: float) -> None:
-        self._system, self.rtol, self.horizon = system, rtol, horizon
-        self._flows = [_Flow(unknown, rtol, horizon) for unknown in system.unknowns]
+    def __init__(
+        self,
+        system: System,
+        flows: Flows,
+        motion: Motion,
+        clock: Clock,
+        rtol: float,
+        horizon: float,
+    ) -> None:
+        self._system, self._kept, self._motion, self._clock = system, flows, motion, clock
+        self._rtol, self._horizon, self._stiff_steps = rtol, horizon, 0
+
+    @contextmanager
+    def running(self, since: float, left: float) -> Iterator[None]:
+        system, self._end = self._system, since + left
+        split = semilinear(system, self._rtol)
+        if split is None:
+            raise Unsuited("the equation is not semilinear")
+        self._split, self._flows = split, self._kept.get(split, self._rtol, self._horizon)
         self._fit_errors = np.array([flow.fit_error for flow in self._flows])
-        self._lifting = np.concatenate([unknown.lifting for unknown in system.unknowns])
-        self.state, self.obstacle = np.zeros(0), ""
+        if self._fit_errors.max() > self._rtol / 2:
+            raise Unsuited("real poles cannot give the exponential of so steep a function")
+        self._factors = system.each([part.factor for part in split.parts])
+        self._held = np.concatenate([field.held for field in system.fields])
+        self._y = np.concatenate([chain[0] for chain in self._motion.now.chains])
+        self.norms = system.norms(self._y)
+        try:
+            self._N = self._nonlinear(self._y, since)
+        except FloatingPointError:
+            raise Unsuited("F is not finite") from None
+        yield
 
-    @property
-    def is_accurate(self) -> bool:
-        """Whether real poles can give the exponentials, which they cannot for a steep φ."""
-        return bool(self._fit_errors.max() <= self.rtol / 2)
+    def _nonlinear(self, state: Array, since: float) -> Array:
+        system = self._system
+        self._clock.set(since)
+        if self._clock.is_live:
+            if system.team.any(
+                np.concatenate([field.held for field in system.fields]) != self._held
+            ):
+                raise Unsuited("a Dirichlet value changes in time")
+            if any(block.is_stale() for block in self._split.blocks):
+                raise Unsuited("the linear part changes in time")
+        residual = system.residual(system.split(state), self._split.without)
+        if residual is None:
+            raise FloatingPointError
+        return -residual / self._factors
 
-    def begin(self, end: float) -> None:
-        """Start a march that ends at this time."""
-        self._end, self._scale, self._stiff_steps, self._has_warned = end, Scale(), 0, False
-
-    def restart(self, state: Array, time: float) -> None:
-        self.state, self._N = state, -self._system.nonlinear(state, time)
-        self._norms = self._system.norms(state)
-        self._scale.note(self._norms)
-        if not self._system.is_finite(self._N):
-            raise ConvergenceError(f"F is not finite at t = {time:.9g}. u is at that time")
-
-    def _stages(self, time: float, h: float) -> tuple[Array, Array, Array, Array, Array]:
-        """Return the new state, N there, c, and N's distances from the parabola at both times.
-
-        Raises:
-            FloatingPointError: If a stage is not finite.
-        """
-        system, y, N1 = self._system, self.state, self._N
-        My = np.concatenate([one.mass(part) for one, part in system.split(y - self._lifting)])
-        norms, zero = self._scale.of(self._norms), np.zeros_like(y)
+    def _stages(self, since: float, h: float) -> _Stages:
+        system, y, N1 = self._system, self._y, self._N
+        My = np.concatenate([f.load(x) for f, x in zip(self._flows, system.split(y), strict=True)])
+        zero = np.zeros_like(y)
         maps = {
             share: [flow.propagator(share * h) for flow in self._flows]
             for share in (_INNER, 0.5, 1.0)
@@ -157,17 +139,11 @@ class Exponential:
 
         def advance(turn: int, share: float, *loads: Array) -> Array:
             parts = zip(*(system.split(load) for load in (*loads, zero, zero)[:4]), strict=True)
-            rows = (np.array([load for _, load in part]) for part in parts)
-            return np.concatenate(
-                [f(b, norm, turn) for f, b, norm in zip(maps[share], rows, norms, strict=True)]
-            )
+            triples = zip(maps[share], parts, self.norms, strict=True)
+            return np.concatenate([f(np.array(rows), norm, turn) for f, rows, norm in triples])
 
         def N(state: Array, share: float) -> Array:
-            if system.is_finite(state) and system.is_finite(
-                value := system.nonlinear(state, time + share * h)
-            ):
-                return -value
-            raise FloatingPointError
+            return self._nonlinear(state, since + share * h)
 
         a = y + advance(0, 0.5, My, h / 2 * N1)
         N2 = N(a, 0.5)
@@ -177,58 +153,52 @@ class Exponential:
         # The parabola is N1 + slope θ + bend θ²/2, at the share θ of the step.
         slope, bend = 2 * (N2 + N3) - 3 * N1 - N4, 4 * (N1 - N2 - N3 + N4)
         new = c + advance(3, 1.0, zero, zero, h * (slope - 2 * (N3 - N1)), h * bend)
+        N5 = N(new, 1.0)
         terms = N1, _INNER * slope, _INNER**2 * bend
         inner = y + advance(4, _INNER, My, *(_INNER * h * term for term in terms))
         inner_defect = N(inner, _INNER) - (terms[0] + terms[1] + terms[2] / 2)
-        N5 = N(new, 1.0)
-        return new, N5, c, inner_defect, N5 - N4
+        return _Stages(new, N5, c, inner_defect, N5 - N4)
 
-    def _lengths(self, loads: Array) -> Array:
-        parts = [part for _, part in self._system.split(loads)]
-        return np.sqrt(self._system.team.sum([part @ part for part in parts]))
-
-    def attempt(self, time: float, step: float) -> tuple[bool, float]:
-        longest = min(flow.longest_step for flow in self._flows)
+    def attempt(self, since: float, step: float, allowed: Allowed) -> Attempt:
+        system, longest = self._system, min(flow.longest_step for flow in self._flows)
+        if self._stiff_steps >= _STIFF_STEPS and self._end - since > _SLOW * step:
+            raise Unsuited("F is stiff")
         if step > 1.5 * longest:
-            return False, longest
+            return Attempt(longest, "the linear part grows too fast")
         try:
-            new, N, c, inner_defect, end_defect = self._stages(time, step)
+            stages = self._stages(since, step)
         except FloatingPointError:
-            self.obstacle = "the values stop being finite; if F is stiff, pass implicit=True"
-            return False, _MOST_SHRINKING * step
-        norms, at_end = self._system.norms(new), self._lengths(end_defect)
-        errors = _DEFECT_WEIGHT * step * np.hypot(at_end, self._lengths(inner_defect))
+            return Attempt(MOST_SHRINKING * step, NOT_FINITE)
+        norms, at_end = system.norms(stages.new), system.sizes(stages.end_defect)
+        errors = _DEFECT_WEIGHT * step * np.hypot(at_end, system.sizes(stages.inner_defect))
         # The poles' error is relative to the old state, and matters where that decays.
-        errors += self._fit_errors * np.maximum(self._norms - norms, 0)
-        excess = float((errors / self._scale.of(norms)).max()) / self.rtol
-        if self._scale.is_at_rest and step < self.rtol**2 * self.horizon:
-            excess = min(excess, 1.0)  # a start from zero has no relative error
-        factor = float(np.clip(_SAFETY * (excess + 1e-300) ** -0.25, _MOST_SHRINKING, _MOST_GROWTH))
+        errors += self._fit_errors * np.maximum(self.norms - norms, 0)
+        with np.errstate(over="ignore"):
+            excess = float((errors / allowed(norms)).max())
+        factor = float(np.clip(_SAFETY * (excess + 1e-300) ** -0.25, MOST_SHRINKING, MOST_GROWTH))
         if excess > 1:
-            self.obstacle = "the error stays above rtol; if F is stiff, pass implicit=True"
-            return False, factor * step
-        self._watch_stiffness(time, step, length(at_end), length(self._lengths(new - c)))
-        self.state, self._N, self._norms = new, N, norms
-        self._scale.note(norms)
-        return True, min(factor * step, longest)
+            return Attempt(factor * step, INACCURATE)
+        self._watch_stiffness(step * at_end, (stages.new - stages.c) * system.weights**2)
+        self._y, self._N, self.norms = stages.new, stages.N, norms
+        for chain, part in zip(self._motion.now.chains, system.split(stages.new), strict=True):
+            chain[0] = part
+        return Attempt(min(factor * step, longest))
 
-    def _watch_stiffness(self, time: float, step: float, change_of_N: float, change: float) -> None:
-        """‖F′‖ is about the change of N between c and the new state, over their distance."""
-        is_stiff = step * change_of_N > _STIFF * change
-        self._stiff_steps = self._stiff_steps + 1 if is_stiff else max(self._stiff_steps - 1, 0)
-        to_go = (self._end - time) / step
-        if self._stiff_steps >= _STIFF_STEPS and to_go > _SLOW:
-            message = (
-                f"F is stiff at t = {time:.9g}, where explicit steps of {step:.2g} would take "
-                f"{to_go:,.0f} more: pass implicit=True"
+    def _watch_stiffness(self, changes_of_N: Array, change: Array) -> None:
+        """‖N′‖ is about the change of N between c and the new state, over their distance."""
+        scales = np.where(self.norms > 0, self.norms, np.inf)
+        with np.errstate(over="ignore"):
+            is_stiff = length(changes_of_N / scales) > _STIFF * length(
+                self._system.sizes(change) / scales
             )
-            if to_go > _HOPELESS:
-                raise ConvergenceError(message)
-            if not self._has_warned:
-                self._has_warned = True
-                warn_accuracy(message)
+        self._stiff_steps = self._stiff_steps + 1 if is_stiff else max(self._stiff_steps - 1, 0)
 
-    def destroy(self) -> None:
-        """Free the factors."""
-        for flow in self._flows:
-            flow.destroy()
+    def rounding(self, since: float, step: float) -> Array:
+        system = self._system
+        loads = system.noise(system.split(self._y), self._split.without, self._clock.ticker(since))
+        maps, floors = [flow.propagator(step) for flow in self._flows], np.zeros(len(self.norms))
+        for load in loads:
+            pairs = zip(maps, system.split(step * load / self._factors), strict=True)
+            changes = [f(np.outer([0, 1, 0, 0], part), 0.0, None) for f, part in pairs]
+            floors += system.norms(np.concatenate(changes))
+        return floors

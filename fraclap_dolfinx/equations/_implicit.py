@@ -1,70 +1,239 @@
-"""Implicit steps by PETSc's TS, on the steady solver's residual and Jacobian.
+"""Implicit steps by PETSc's TS, for any equation, as one of first order with constraints.
 
-The default is the Rosenbrock method RA34PW2 (Rang and Angermann, 2005). It has order 3, is
-L-stable, takes held dofs as algebraic equations, and keeps its order with an approximate Jacobian.
+TS sees each field's chain u′ = p, or u′ = v and v′ = p, with F as the constraint that sets p. It
+also sees Caputo's modes, the time itself, and a *monitor* for each quantity: its mass on the free
+dofs. Only the monitors' errors count. They stay smooth where a Dirichlet value has a jump or a
+kink.
+
+All but F is linear, and drops out of each linear solve in closed form. So GMRES sees only u.
 """
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, length
 from .._errors import ConvergenceError
-from ..algebra._failures import cause_of, reason_name
+from ..algebra._failures import reason_name
 from ..algebra._options import Options
-from ._krylov import KRYLOV, jacobian_matrix, set_preconditioner
-from ._stepping import Scale
-from ._system import System
+from ._clock import Clock
+from ._krylov import Krylov, Linear, set_preconditioner, shell
+from ._motion import Derivatives, Motion
+from ._options import RefusedOptions, naming_options
+from ._stepper import INACCURATE, MOST_GROWTH, MOST_SHRINKING, NOT_FINITE, Allowed, Attempt
 
-_OPERATOR_SHARE = 0.1  # of `rtol` goes to the fractional term
-_LOOSEST_SOLVE = 1e-3  # a stage is solved to `rtol`, as it is far smaller than the state
-_SHRINKING = 0.25  # after a step that failed
+# RODASPR (Rang, 2015) has order 4, also in stiff modes. It is L-stable, and hardly damps a wave.
+_SETTINGS = {
+    **Krylov.settings,
+    "ts_type": "rosw",
+    "ts_rosw_type": "rodaspr",
+    "ts_rosw_recompute_jacobian": True,  # its own way to keep one does not survive a failed stage
+    "ts_adapt_type": "basic",
+    "ts_adapt_dt_min": 1e-300,
+    "ts_adapt_dt_max": 1e300,
+    "ts_adapt_clip": f"{MOST_SHRINKING},{MOST_GROWTH}",
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 10,
+}
+_WITHOUT_KRYLOV = {"ts_rosw_type": "ra34pw2"}  # it keeps its order with an approximate Jacobian
+# A linear solve leaves this share of the allowed error, but of a small change at most so many times
+# `rtol`, since many short steps would add those up. The preconditioner is as accurate.
+_SOLVES_SHARE, _OF_CHANGE, _LOOSEST = 0.03, 10.0, 1e-2
+_STAGE_SHARE = 0.1  # of the allowed error ends a stage's iteration, in a method that has one
+_LOOK_AHEAD = 1e-5  # of a step: the differences for F's derivative in time reach this far
+_AFTER_FAILURE = 0.25  # of a step that has failed
+
+
+class _Vector(NamedTuple):
+    """The parts of one of TS's vectors."""
+
+    derivatives: Derivatives
+    monitors: list[Array]
+    time: Array
 
 
 class Implicit:
     """The implicit stepper. Every method is collective."""
 
-    def __init__(self, system: System, rtol: float, horizon: float, options: Options) -> None:
-        self._system, self._rtol, self._horizon, self._options = system, rtol, horizon, options
+    def __init__(
+        self, linear: Linear, motion: Motion, clock: Clock, options: Options, rtol: float
+    ) -> None:
+        self._linear, self._system, self._motion, self._clock = linear, linear.system, motion, clock
+        self._options, self._accuracy = options, min(_OF_CHANGE * rtol, _LOOSEST)
+        # Of the attempt at hand: why it fails, the shift of its Jacobian, F's derivative in time,
+        # and the largest change of a stage over the allowed error.
+        self._obstacle: str | None = None
+        self._drift: Array | float = 0.0
+        self._shift, self._largest_change = 0.0, 0.0
+        depths = self._system.depths
+        # The field and the row in its chain of each quantity.
+        self._quantities = [(i, 0) for i in range(len(depths))]
+        self._quantities += [(i, 1) for i, depth in enumerate(depths) if depth == 2]
         self._settings = {
-            **KRYLOV,
-            "ksp_rtol": min(rtol, _LOOSEST_SOLVE),
-            "ts_type": "rosw",
-            "ts_rosw_type": "ra34pw2",
-            "ts_adapt_dt_min": 1e-300,
-            "ts_adapt_dt_max": 1e300,
-            "ts_adapt_clip": "0.1,4",
+            **_SETTINGS,
+            **(_WITHOUT_KRYLOV if options.get("ksp_type") == "preonly" else {}),
         }
-        self.state, self.obstacle, self._scale = np.zeros(0), "", Scale()
-        self._x, self._f, self._atol = (system.vector(np.zeros(system.size)) for _ in range(3))
-        self._J, self._ts = jacobian_matrix(system), PETSc.TS().create(system.team.comm)
-        ts = self._ts
-        ts.setOptionsPrefix(options.prefix)
+
+    def _parts(self, vector: Array) -> _Vector:
+        chains, modes = self._motion.now
+        shapes = [array.shape for array in self._motion.now.arrays()]
+        shapes += [chains[i].shape[1:] for i, _ in self._quantities]
+        ends = np.cumsum([0, *map(np.prod, shapes)])
+        views = iter(
+            [
+                vector[a:b].reshape(shape)
+                for a, b, shape in zip(ends, ends[1:], shapes, strict=False)
+            ]
+        )
+        derivatives = Derivatives(
+            [next(views) for _ in chains], {key: next(views) for key in modes}
+        )
+        return _Vector(derivatives, list(views), vector[-1:])
+
+    def _monitors(self, chains: list[Array]) -> list[Array]:
+        """Their Euclidean norms are about those of the quantities."""
+        found = []
+        for i, row in self._quantities:
+            field = self._system.fields[i]
+            scales = ~field.is_held / (field.weights * field.lumping**0.5)
+            found.append(scales * field.load(chains[i][row]))
+        return found
+
+    def _norms(self, chains: list[Array]) -> Array:
+        return np.array(
+            [self._system.fields[i].norm(chains[i][row]) for i, row in self._quantities]
+        )
+
+    def _take(self, vector: Array) -> None:
+        """Make a vector the last accepted one."""
+        self._accepted, self._motion.now = vector, self._parts(vector).derivatives
+        self.norms = self._norms(self._motion.now.chains)
+
+    @contextmanager
+    def running(self, since: float, left: float) -> Iterator[None]:
+        system, now = self._system, self._motion.now
+        if system.residual(self._motion.inputs()) is None:
+            raise ConvergenceError(
+                f"F is not finite at t = {self._clock.time:.9g}. u is at that time"
+            )
+        arrays = [*now.arrays(), *self._monitors(now.chains), np.array([since])]
+        self._take(np.concatenate([array.ravel() for array in arrays]))
+        things: list[Any] = []
+        try:
+            with self._active():
+                self._create(things)
+            yield
+        finally:
+            for thing in things:
+                thing.destroy()
+
+    @contextmanager
+    def _active(self) -> Iterator[None]:
+        with (
+            self._options.active(self._settings),
+            naming_options("the implicit step failed", self._options),
+        ):
+            yield
+
+    def _create(self, things: list[Any]) -> None:
+        def refuse(x: Array) -> Array:
+            raise RefusedOptions(
+                "petsc_options name a ts_type or a ts_rosw_type with explicit stages"
+            )
+
+        prefix = self._options.prefix
+        things.append(ts := PETSc.TS().create(self._system.team.comm))
+        things.append(J := shell(self._system, refuse, len(self._accepted)))
+        things += [J.createVecRight() for _ in range(3)]
+        self._ts, (self._x, f, self._atol) = ts, things[2:]
+        things.append(krylov := Krylov(self._linear, self._options))
+        self._krylov, self._atol.array[:] = krylov, 1e300
+        krylov.ksp.setFromOptions()
+        krylov.ksp.rtol = 0.0  # a user's would let the error through
+        ts.setOptionsPrefix(prefix)
         ts.setEquationType(ts.EquationType.IMPLICIT)
-        ts.setIFunction(self._residual, self._f)
-        ts.setIJacobian(self._jacobian, self._J)
+        ts.setIFunction(self._residual, f)
+        ts.setIJacobian(self._jacobian, J)
         ts.setSolution(self._x)
+        snes = ts.getSNES()
+        snes.getKSP().setOptionsPrefix(f"{prefix}stage_")
+        snes.getKSP().setType("preonly")
+        set_preconditioner(snes.getKSP(), self._solve)
+        ts.setFromOptions()
+        self._is_rosenbrock = ts.getType() == "rosw"
+        snes.setType("ksponly" if self._is_rosenbrock else "newtonls")
+        snes.setConvergenceTest(self._test_stage)
+        ts.setTolerances(rtol=0.0, atol=self._atol)
         ts.setMaxTime(1e300)
         ts.setMaxSteps(2**30)
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
-        ts.setMaxStepRejections(0)  # `March` tries again, so that it knows of every step
+        ts.setMaxStepRejections(0)  # the march tries again, so that it knows of every step
         ts.setMaxSNESFailures(-1)
-        try:
-            with options.active(self._settings):
-                ts.setType("rosw")
-                set_preconditioner(ts.getSNES().getKSP(), system.precondition)
-                ts.setFromOptions()
-        except PETSc.Error as error:
-            self.destroy()
-            raise ValueError(f"PETSc refuses petsc_options: {error}") from None
+
+    def _equations(self, since: float, inputs: list[Array], is_near: bool = False) -> Array | None:
+        """Return F, and on the held dofs the distance from their values."""
+        system = self._system
+        self._clock.set(since)
+        residual = system.residual(inputs, is_near=is_near)
+        gaps = [u - field.held for u, field in zip(inputs, system.fields, strict=False)]
+        return (
+            None if residual is None else np.where(system.is_held, np.concatenate(gaps), residual)
+        )
 
     def _residual(
         self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, f: PETSc.Vec
     ) -> None:
-        residual = self._system.residual(x.array_r, t, rate.array_r)
-        self._is_finite &= self._system.is_finite(residual)
-        f.array[:] = residual
+        """After a failure it is zero, so that PETSc ends the step without meeting a NaN."""
+        state, rates, out = map(self._parts, (x.array_r, rate.array_r, f.array))
+        chains, modes = state.derivatives
+        self._stage = t, [np.array(chain) for chain in chains]
+        self._inputs = [np.array(one) for one in self._motion.inputs(state.derivatives)]
+        equations = None if self._obstacle else self._equations(t, self._inputs)
+        if equations is None:
+            self._obstacle = self._obstacle or NOT_FINITE
+            f.array[:] = 0
+            return
+        for i, F in enumerate(self._system.split(equations)):
+            out.derivatives.chains[i][:] = np.vstack(
+                [rates.derivatives.chains[i][:-1] - chains[i][1:], F]
+            )
+        for (i, row), z in modes.items():
+            own = np.multiply(self._decays, z, out=out.derivatives.modes[i, row])
+            own += rates.derivatives.modes[i, row]
+            own -= chains[i][row]
+        for own, monitor, exact in zip(
+            out.monitors, state.monitors, self._monitors(chains), strict=True
+        ):
+            own[:] = monitor - exact
+        out.time[:] = rates.time - 1
+
+    @property
+    def _decays(self) -> Array:
+        assert self._motion.lattice is not None
+        return self._motion.lattice.rates[:, None]
+
+    def _linearise(self, shift: float) -> bool:
+        chains = [shift ** np.arange(depth + 1) for depth in self._system.depths]
+        self._krylov.forget()
+        self._shift, gains = shift, self._motion.gains(chains, shift)
+        return self._linear.linearise(gains, ~self._system.is_held, self._accuracy)
+
+    def _find_drift(self, since: float) -> None:
+        """Take F's derivative in time just after a moment, at which F itself may jump."""
+        time = self._clock.origin + since
+        gap = max(_LOOK_AHEAD * self._step, 4 * float(np.spacing(abs(time))))
+        first = self._equations(since + gap, self._inputs, is_near=True)
+        before, second = (
+            self._clock.time,
+            self._equations(since + 2 * gap, self._inputs, is_near=True),
+        )
+        if first is not None and second is not None:
+            self._drift = (second - first) / (self._clock.time - before)
 
     def _jacobian(
         self,
@@ -76,57 +245,109 @@ class Implicit:
         J: PETSc.Mat,
         P: PETSc.Mat,
     ) -> None:
-        if not self._system.linearise(x.array_r, t, shift):
-            raise ConvergenceError(f"the derivative of F is not finite at t = {t:.9g}")
+        """PETSc has just asked for the residual there. Rosenbrock's stages share the first."""
+        if not self._obstacle and not (self._is_rosenbrock and self._shift):
+            if not self._linearise(shift):
+                self._obstacle = "the derivative of F is not finite"
+            elif self._is_rosenbrock and self._clock.is_live:
+                self._find_drift(t)
         J.assemble()
 
-    def restart(self, state: Array, time: float) -> None:
-        system = self._system
-        system.set_tolerance(_OPERATOR_SHARE * self._rtol)
-        if not system.is_finite(system.nonlinear(state, time)) or not system.linearise(state, time):
-            raise ConvergenceError(
-                f"F or its derivative is not finite at t = {time:.9g}. u is at that time"
+    def _follow(self, right: Derivatives, u: Array, out: Derivatives) -> None:
+        """Solve the linear equations of the chains and the modes, for a given change of u."""
+        for chain, rows, part in zip(out.chains, right.chains, self._system.split(u), strict=True):
+            chain[0] = part
+            for k in range(1, len(chain)):
+                chain[k] = self._shift * chain[k - 1] - rows[k - 1]
+        for (i, row), z in out.modes.items():
+            np.add(right.modes[i, row], out.chains[i][row], out=z)
+            z /= self._shift + self._decays
+
+    def _allowed_in_u(self, norms: Array) -> Array:
+        """An error in u becomes one in its rate, times the shift."""
+        allowed = self._allowed(norms)
+        for (i, row), own in zip(self._quantities, allowed.copy(), strict=True):
+            allowed[i] = min(allowed[i], own / self._shift**row)
+        return allowed[: len(self._system.fields)]
+
+    def _share(self, size: float) -> float:
+        self._largest_change = max(self._largest_change, size)
+        return min(_SOLVES_SHARE, self._accuracy * self._largest_change)
+
+    def _solve(self, residual: Array) -> Array:
+        """Return the inverse of TS's whole Jacobian times a residual."""
+        system, jacobian, change = self._system, self._linear.jacobian, np.zeros(len(residual))
+        if self._obstacle:
+            return change
+        right, out = self._parts(residual), self._parts(change)
+        out.time[:] = right.time / self._shift
+        equations = np.concatenate([chain[-1] for chain in right.derivatives.chains])
+        equations -= out.time * self._drift
+        u = np.where(system.is_held, equations, 0.0)
+        self._follow(right.derivatives, u, out.derivatives)
+        known = zip(system.inputs, system.owners, self._motion.inputs(out.derivatives), strict=True)
+        changes = {f: system.fields[i].dofs.spread(x) for f, i, x in known if system.team.any(x)}
+        allowed = self._allowed_in_u(np.maximum(self.norms, self._stage_norms))
+        free = self._krylov.solve(equations - jacobian.of(changes), allowed, self._share)
+        if free is None or not system.is_finite(free):
+            reason = reason_name(PETSc.KSP, self._krylov.ksp.getConvergedReason())
+            self._obstacle = (
+                f"the linear solver fails with {reason}" if "DIV" in reason else NOT_FINITE
             )
-        self.state = state
-        self._ts.restartStep()
+            return 0 * residual
+        self._follow(right.derivatives, u + free, out.derivatives)
+        monitors = self._monitors(out.derivatives.chains)
+        for own, known_part, moved in zip(out.monitors, right.monitors, monitors, strict=True):
+            own[:] = known_part + moved
+        self._note_stage(out.derivatives.chains, length(self._krylov.lengths(u + free) / allowed))
+        return change
 
-    def _set_tolerances(self, step: float) -> None:
-        """Make the root mean square that TS takes the error of each field in L², over its norm."""
-        system = self._system
-        norms = np.sqrt(system.team.sum([part @ part for _, part in system.split(self.state)]))
-        self._scale.note(norms)
-        references = self._scale.of(norms)
-        if self._scale.is_at_rest:  # a start from zero has no relative error, so it is short
-            references[:] = 1e100 if step < self._rtol**2 * self._horizon else 1e-100
-        each = self._rtol * references / np.sqrt(max(system.total, 1))
-        self._atol.array[:] = np.repeat(each, [unknown.size for unknown in system.unknowns])
-        self._ts.setTolerances(rtol=0.0, atol=self._atol)
+    def _note_stage(self, changes: list[Array], excess: float) -> None:
+        """The last stage is the new state, whose norms set the tolerance that TS then reads."""
+        self._stage_excess = excess
+        self._stage_norms = self._norms(
+            [x - dx for x, dx in zip(self._stage[1], changes, strict=True)]
+        )
+        each = self._allowed(self._stage_norms) / np.sqrt(self._x.size)  # TS takes a mean
+        monitors = self._parts(self._atol.array).monitors
+        for (i, _), monitor, atol in zip(self._quantities, monitors, each, strict=True):
+            if self._system.depths[i]:  # a constraint follows from the others
+                monitor[:] = min(atol, 1e300)
 
-    def attempt(self, time: float, step: float) -> tuple[bool, float]:
-        ts, self._is_finite = self._ts, True
-        self._x.array[:] = self.state
-        self._set_tolerances(step)
-        ts.setTime(time)
+    def _test_stage(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        if self._obstacle or (iteration and self._stage_excess <= _STAGE_SHARE):
+            return int(reasons.CONVERGED_SNORM_RELATIVE)
+        if iteration >= snes.getTolerances()[3] - 1:
+            self._obstacle = "Newton's method fails in a stage"
+            return int(reasons.CONVERGED_ITS)
+        return int(reasons.ITERATING)
+
+    def attempt(self, since: float, step: float, allowed: Allowed) -> Attempt:
+        ts, self._step, self._allowed = self._ts, step, allowed
+        self._obstacle = None
+        self._shift, self._largest_change, self._stage_norms = 0.0, 0.0, self.norms
+        self._drift = 0.0
+        self._x.array[:] = self._accepted
+        ts.setTime(since)
         ts.setTimeStep(step)
         ts.setConvergedReason(ts.ConvergedReason.ITERATING)
-        try:
-            with self._options.active(self._settings):
-                ts.step()
-        except PETSc.Error as error:
-            raise cause_of(f"the implicit step failed at t = {time:.9g}", error) from None
+        with self._active():
+            ts.step()
         following = float(ts.getTimeStep())
-        if ts.getConvergedReason() >= 0 and self._system.is_finite(self._x.array_r):
-            self.state = np.array(self._x.array_r)
-            return True, following
-        reason = ts.getSNES().getConvergedReason()
-        self.obstacle = "the error stays above rtol"
-        if not self._is_finite:
-            self.obstacle = "the values stop being finite"
-        elif reason < 0:
-            self.obstacle = f"the solver fails with {reason_name(PETSc.SNES, reason)}"
-        return False, following if following < step else _SHRINKING * step
+        if self._obstacle:
+            ts.restartStep()
+            return Attempt(_AFTER_FAILURE * step, self._obstacle)
+        if ts.getConvergedReason() < 0:
+            return Attempt(following if following < step else _AFTER_FAILURE * step, INACCURATE)
+        self._take(np.array(self._x.array_r))
+        ts.monitor(self._system.counts.steps + 1, self._clock.origin + since + step, self._x)
+        return Attempt(following)
 
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        for thing in (self._ts, self._J, self._x, self._f, self._atol):
-            thing.destroy()
+    def rounding(self, since: float, step: float) -> Array:
+        system, inputs = self._system, self._motion.inputs()
+        loads = system.noise(inputs, tick=self._clock.ticker(since))
+        if not system.evaluate(inputs) or not self._linearise(1 / step):
+            return np.zeros(len(self._quantities))
+        floors = np.sum([system.norms(self._linear.precondition(load)) for load in loads], axis=0)
+        return np.array([floors[i] / step**row for i, row in self._quantities])

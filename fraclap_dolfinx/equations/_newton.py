@@ -1,8 +1,4 @@
-"""Newton's method by PETSc's SNES, stopped by an estimate of the error and not by the residual.
-
-The preconditioned residual P⁻¹R would be the error if P were the Jacobian. The steps δ show how far
-it falls short. So the estimate is max ‖δ‖/‖P⁻¹R‖ over the last steps, times the present ‖P⁻¹R‖.
-"""
+"""Newton's method by PETSc's SNES, stopped by an estimate of each field's error."""
 
 from dataclasses import dataclass
 
@@ -12,13 +8,15 @@ import numpy as np
 
 from .._arrays import EPS, Array, length
 from .._errors import ConvergenceError, warn_accuracy
-from ..algebra._failures import cause_of, reason_name
+from ..algebra._failures import reason_name
 from ..algebra._options import Options
-from ._krylov import KRYLOV, jacobian_matrix, set_preconditioner
-from ._system import JACOBIAN_RTOL, System
+from ._judge import Goal, Judge, Pose
+from ._krylov import KRYLOV, Linear, set_preconditioner, shell
+from ._options import naming_options
 
 _SETTINGS = {
     **KRYLOV,
+    "ksp_type": "fgmres",  # iterative solves make the preconditioner vary
     "snes_linesearch_type": "bt",
     "snes_ksp_ew": None,  # Eisenstat and Walker's tolerances: no solve is tighter than it need be
     "snes_ksp_ew_rtol0": 0.05,
@@ -32,16 +30,22 @@ if PETSc.Sys.getVersion() < (3, 24):  # which cuts a step's norm to 1e8, whateve
     _SETTINGS["snes_linesearch_maxstep"] = 1e300
 # The edge of a contact set moves a few cells in a step. A state on a bound lies exactly on it.
 _WITH_BOUNDS = {"snes_type": "vinewtonrsls", "snes_max_it": 500, "snes_vi_zero_tolerance": 0.0}
-_OPERATOR_SHARE, _FINEST = 1e-2, 1e-13  # of `rtol` goes to the fractional term, down to round-off
-_UNMEASURED = 30.0  # the error over ‖P⁻¹R‖, until a step has shown it
-_MEASURED_STEPS = 3
-_AIM = 0.5  # of `rtol`
-_LAST_SOLVE = 0.1  # of the aim, since a residual and an error do not fall quite alike
+_REASONS = PETSc.SNES.ConvergedReason
+_POWERS_SHARE, _FINEST = 1e-2, 1e-13  # of `rtol` goes to the powers at first, down to round-off
+_MOST_BIAS = 0.4  # of the tolerance, before the powers are made more accurate
+# A linear solve aims at this share of what would end the iteration, as a residual and an error do
+# not fall quite alike. It gains no more than the second, which iterative solves could not keep.
+_LAST_SOLVE, _MOST_GAINED = 0.1, 1e-6
+_TINY_RESIDUAL = 1e-9  # of the first: if the error then stops falling, round-off may be why
+_PROGRESS = 1e-3  # a run that fails after the residual has fallen this far starts again, rescaled
+_ORDINARY_GAIN = 100.0  # a larger one may make round-off matter, though Newton's method converges
+_NEAR_FLOOR = 100.0  # a failure within this factor of the round-off is a warning and no error
+_BALANCED = 1e-8  # a load whose sum is under this share of its terms pushes no way along a kernel
 
 
 @dataclass(frozen=True)
 class SteadyState:
-    """The record of `FractionalProblem.solve`. The result itself is in `u`.
+    """The record of `Equation.solve`. The result itself is in `u`.
 
     Attributes:
         iterations: The steps of Newton's method.
@@ -57,121 +61,220 @@ class SteadyState:
     error_estimate: float
 
 
-class _Judge:
-    """The test of convergence. It also linearises, since it needs the preconditioner."""
+class Newton:
+    """One search for a root. Every method is collective.
 
-    def __init__(self, system: System, start: Array, rtol: float, bounds: Array | None) -> None:
-        self._system, self._rtol, self._bounds = system, rtol, bounds
-        self._start = length(system.norms(start))
-        self._last: tuple[Array, float] | None = None
-        self._ratios: list[float] = []
-        self.state, self.estimate, self.norm, self.is_finite = start, np.inf, self._start, True
+    Attributes:
+        judge: It holds the last iterate.
+    """
 
-    def _active(self, state: Array, residual: Array) -> Array | None:
-        """Return the unknowns that the residual presses against their bounds."""
-        if self._bounds is None:
-            return None
-        lower, upper = self._bounds
-        return (
-            (state <= lower) & (residual > 0) | (state >= upper) & (residual < 0) | (lower == upper)
-        )
+    def __init__(
+        self, linear: Linear, pose: Pose, goal: Goal, options: Options, bounds: Array | None = None
+    ) -> None:
+        self._linear, self._system, self._is_free = linear, linear.system, pose.is_free
+        self._options, self._bounds = options, bounds
+        self.judge, self.iterations = Judge(linear, pose, goal, bounds), 0
+        self._largest = np.zeros(len(self._system.fields))
 
-    def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        system, reasons = self._system, PETSc.SNES.ConvergedReason
-        state, residual = (
-            np.array(snes.getSolution().array_r),
-            np.array(snes.getFunction()[0].array_r),
-        )
-        self.is_finite = system.linearise(state)
-        errors = np.zeros(len(system.unknowns))
-        if self.is_finite:
-            errors = system.norms(system.precondition(residual, self._active(state, residual)))
-        elif norms[2]:
-            return int(reasons.DIVERGED_JACOBIAN_DOMAIN)
-        if self._last is not None and self._last[1]:
-            self._ratios.append(length(system.norms(state - self._last[0])) / self._last[1])
-        self._last, sizes = (state, length(errors)), system.norms(state)
-        gain = max([1.0, *self._ratios[-_MEASURED_STEPS:]]) if self._ratios else _UNMEASURED
-        self.state, self.norm = state, length(sizes)
-        self.estimate = gain * (length(errors) + system.rtol * self.norm)
-        # A field that tends to zero has no relative error to speak of.
-        references = np.maximum(sizes, self._rtol * max(self.norm, self._start))
-        excess = float(
-            (
-                gain * errors / np.maximum(_AIM * self._rtol * references, EPS * errors + 1e-300)
-            ).max()
-        )
-        if excess <= 1:
-            return int(reasons.CONVERGED_FNORM_RELATIVE)
-        # The next solve stops where it would end the iteration, or the Jacobian's own error begins.
-        snes.getKSP().atol = norms[2] * max(_LAST_SOLVE / excess, JACOBIAN_RTOL)
-        return int(
-            reasons.DIVERGED_MAX_IT if iteration >= snes.getTolerances()[3] else reasons.ITERATING
-        )
+    def start(self, x: Array) -> None:
+        """Take the first iterate. Where a kernel lets it drift to a bound, it starts on that."""
+        system, judge = self._system, self.judge
+        judge.look(x if self._bounds is None else np.clip(x, *self._bounds))
+        if self._bounds is None or not judge.is_finite:
+            return
+        if self._linear.preconditioner.is_singular and not system.team.any(
+            judge.is_moving != self._is_free
+        ):
+            force, size = system.team.sum(
+                [[r.sum(), abs(r).sum()] for r in system.split(judge.residual)]
+            ).T
+            bound = np.where(system.each(force > 0), *self._bounds)
+            judge.look(
+                np.where(
+                    system.each(abs(force) > _BALANCED * size) & np.isfinite(bound), bound, judge.x
+                )
+            )
 
+    def _row_scales(self) -> Array:
+        """Return divisors that bring all equations to one size, so the line search sees each."""
+        system, judge, linear = self._system, self.judge, self._linear
+        sizes = system.sizes(judge.residual)
+        if len(sizes) > 1:
+            step = linear.precondition(judge.residual)
+            typical = (
+                np.where(system.each(judge.norms > judge.errors), judge.x, step) * self._is_free
+            )
+            for own in np.eye(len(sizes)):
+                sizes = np.maximum(sizes, system.sizes(linear.jacobian(typical * system.each(own))))
+            if not sizes.all():
+                sizes = np.where(sizes > 0, sizes, system.sizes(judge.residual_at(judge.x - step)))
+        return system.weights * system.each(np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0))
 
-def _run(snes: PETSc.SNES, system: System, judge: _Judge, bounds: Array | None) -> None:
-    def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        f.array[:] = system.residual(x.array_r)
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        judge, before = self.judge, self.judge.excess
+        judge.look(snes.getSolution().array_r, snes.getFunction()[0].array_r * self._scales, True)
+        self._largest = np.maximum(self._largest, judge.norms)
+        if iteration and judge.excess > max(before / 2, 1) and norms[2] < _TINY_RESIDUAL:
+            judge.measure_floors()
+        if judge.excess <= 1 or self._zero_solves(EPS):
+            return int(_REASONS.CONVERGED_FNORM_RELATIVE)
+        if not judge.is_finite:
+            return int(_REASONS.DIVERGED_JACOBIAN_DOMAIN)
+        snes.getKSP().atol = norms[2] * max(_LAST_SOLVE / judge.excess, _MOST_GAINED)
+        is_over = self.iterations + iteration >= snes.getTolerances()[3]
+        return int(_REASONS.DIVERGED_MAX_IT if is_over else _REASONS.ITERATING)
 
-    def precondition(r: Array) -> Array:
-        if bounds is None:
-            return system.precondition(r)
-        is_active, whole = np.ones(system.size, dtype=bool), np.zeros(system.size)
-        is_active[snes.getVIInactiveSet().indices - x.owner_range[0]] = False
-        whole[~is_active] = r
-        return system.precondition(whole, is_active)[~is_active]
+    def _zero_solves(self, share: float) -> bool:
+        """Set the fields that have shrunk to this share to zero, if that solves their equations.
 
-    x, f, J = system.vector(judge.state), system.vector(0 * judge.state), jacobian_matrix(system)
-    limits = [] if bounds is None else list(map(system.vector, bounds))
-    try:
+        A field that tends to zero never gets a small relative error.
+        """
+        system, judge = self._system, self.judge
+        has_shrunk = (judge.norms > 0) & (judge.norms <= share * self._largest)
+        if not has_shrunk.any():
+            return False
+        is_zeroed = system.each(has_shrunk) & self._is_free
+        x = np.where(is_zeroed, 0.0, judge.x)
+        x = x if self._bounds is None else np.clip(x, *self._bounds)
+        residual = judge.residual_at(x)
+        if system.team.any(is_zeroed & (residual != 0)):
+            return False
+        judge.look(x, residual)
+        return True
+
+    def _run(self, snes: PETSc.SNES, things: list[PETSc.Object]) -> None:
+        system, judge, linear, scales = self._system, self.judge, self._linear, self._scales
+
+        def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+            f.array[:] = judge.residual_at(x.array_r) / scales
+
+        def linearise(snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+            judge.look(x.array_r)
+            J.assemble()
+
+        def product(x: Array) -> Array:
+            return np.where(self._is_free, linear.jacobian(x * self._is_free) / scales, 0.0)
+
+        def precondition(r: Array) -> Array:
+            if self._bounds is None:
+                return linear.precondition(r * scales)
+            is_inactive, whole = np.zeros(system.size, dtype=bool), np.zeros(system.size)
+            is_inactive[snes.getVIInactiveSet().indices - x.owner_range[0]] = True
+            whole[is_inactive] = r
+            return linear.precondition(whole * scales, is_inactive & self._is_free)[is_inactive]
+
+        things.append(J := shell(system, product))
+        for values in (judge.x, 0.0, *(() if self._bounds is None else self._bounds)):
+            things.append(J.createVecRight())
+            things[-1].array[:] = values
+        x, f, *limits = things[2:]
+        snes.setOptionsPrefix(self._options.prefix)
         snes.setFunction(residual, f)
-        snes.setJacobian(lambda snes, x, J, P: J.assemble(), J)
+        snes.setJacobian(linearise, J)
         set_preconditioner(snes.getKSP(), precondition)
         snes.setFromOptions()
         if limits:
             snes.setVariableBounds(*limits)
-        snes.setConvergenceTest(judge)
+        snes.setConvergenceTest(self._test)
         snes.solve(None, x)
-    finally:
-        for thing in (x, f, J, *limits):
-            thing.destroy()
+        if snes.getType() == "ksponly":  # which tests nothing
+            judge.look(x.array_r, is_step=True)
+
+    def _run_once(self) -> int:
+        """Run SNES from the last iterate, and return its reason."""
+        self._scales = self._row_scales()
+        things = [snes := PETSc.SNES().create(self._system.team.comm)]
+        settings = {**_SETTINGS, **({} if self._bounds is None else _WITH_BOUNDS)}
+        try:
+            with (
+                self._options.active(settings),
+                naming_options("Newton's method failed", self._options),
+            ):
+                self._run(snes, things)
+            self.iterations += snes.its
+            self._system.counts.krylov_iterations += snes.getLinearSolveIterations()
+            is_over = self.iterations >= snes.getTolerances()[3]
+            return int(_REASONS.DIVERGED_MAX_IT if is_over else snes.getConvergedReason())
+        finally:
+            for thing in things:
+                thing.destroy()
+
+    def converge(self) -> str | None:
+        """Iterate until the judge is content, or return why that fails."""
+        judge, team = self.judge, self._system.team
+        while judge.excess > 1:
+            if not judge.is_finite:
+                return "values of F or of its derivative that are not finite"
+            start, reason = judge.residual, self._run_once()
+            if reason > 0 or judge.excess <= 1:
+                continue
+            judge.measure_floors()
+            if judge.excess <= 1 or self._zero_solves(judge.goal.rtol):
+                continue
+            before, after = team.lengths([start / self._scales, judge.residual / self._scales])
+            if judge.is_finite and (
+                reason == _REASONS.DIVERGED_MAX_IT or not after < _PROGRESS * before
+            ):
+                return reason_name(PETSc.SNES, reason)
+        return None
+
+    @property
+    def is_near_rounding(self) -> bool:
+        """Whether round-off may have stopped it. In a power, that is ε times a condition number."""
+        judge, intervals = self.judge, [one.problem.interval() for one in self._system.operators]
+        share = _NEAR_FLOOR * EPS * max([1e4, *(one.upper / one.lower for one in intervals)])
+        limits = np.maximum(_NEAR_FLOOR * judge.floors, share * judge.norms)
+        return bool((judge.errors <= np.maximum(limits, judge.wanted / judge.gain)).all())
 
 
-def _rounding(system: System) -> float:
-    """Return the relative error that round-off may leave: ε times the largest condition number."""
-    intervals = [one.problem.interval() for one in system.unknowns if one.phi]
-    return max([1e3 * _FINEST, *(1e2 * EPS * i.upper / i.lower for i in intervals)])
+def _refine(newton: Newton, linear: Linear) -> Array:
+    """Go on from a root as far as its sensitivity asks, and return each field's estimated error."""
+    judge, system = newton.judge, linear.system
+    judge.probe()
+    if judge.gain > _ORDINARY_GAIN:
+        judge.measure_floors()
+    bias = judge.bias()
+    with np.errstate(over="ignore"):
+        excess = (
+            bias / np.maximum(_MOST_BIAS * judge.wanted / judge.gain, judge.floors + 1e-300)
+        ).max()
+    if is_tightened := excess > 1 and system.rtol > _FINEST:
+        system.set_tolerance(max(_POWERS_SHARE * system.rtol / excess, _FINEST))
+        judge.look(judge.x)
+    newton.converge()
+    return judge.gain * (judge.errors + judge.floors + (judge.bias() if is_tightened else bias))
 
 
-def newton(system: System, rtol: float, bounds: Array | None, options: Options) -> SteadyState:
+def steady_state(linear: Linear, goal: Goal, bounds: Array | None, options: Options) -> SteadyState:
     """Solve from the user's functions, and leave them at the last iterate. Collective."""
-    system.set_tolerance(max(_OPERATOR_SHARE * rtol, _FINEST))
-    start, before = system.read(), sum(one.num_solves for one in system.unknowns)
-    judge = _Judge(system, start if bounds is None else np.clip(start, *bounds), rtol, bounds)
-    snes = PETSc.SNES().create(system.team.comm)
-    snes.setOptionsPrefix(options.prefix)
+    system, counts = linear.system, linear.system.counts
+    before = counts.krylov_iterations, counts.num_solves
+    system.set_tolerance(max(_POWERS_SHARE * min(goal.rtol, 1e-3), _FINEST))
+    x, gains = system.read(), [1.0] * len(system.fields) + [0.0] * len(system.rates)
+    newton = Newton(linear, Pose([0.0] * len(gains), gains, ~system.is_held), goal, options, bounds)
+    judge = newton.judge
     try:
-        with options.active({**_SETTINGS, **({} if bounds is None else _WITH_BOUNDS)}):
-            _run(snes, system, judge, bounds)
-        reason, steps, linear = snes.getConvergedReason(), snes.its, snes.getLinearSolveIterations()
-    except PETSc.Error as error:
-        raise cause_of("Newton's method failed", error) from None
+        newton.start(x)
+        if (cause := newton.converge()) and not newton.is_near_rounding:
+            raise ConvergenceError(
+                f"Newton's method failed after {newton.iterations} steps with {cause}. u is its "
+                "last iterate. The equation may have no solution near the start: try another, or "
+                "steps() towards one"
+            )
+        estimates = _refine(newton, linear)
+        if (estimates > judge.wanted).any():
+            judge.measure_floors()
     finally:
-        system.write(judge.state)
-        snes.destroy()
-    if reason < 0 and not judge.estimate <= max(rtol, _rounding(system)) * judge.norm:
-        cause = reason_name(PETSc.SNES, reason)
-        if not judge.is_finite or np.isinf(judge.estimate):
-            cause += ", as F or its derivative is not finite"
-        raise ConvergenceError(
-            f"Newton's method failed after {steps} steps with {cause}. u is its last iterate. The "
-            "equation may have no solution near the start: try another, or steps() towards one"
+        system.write(system.split(judge.x if judge.has_looked else x))
+    is_noise = np.maximum(judge.norms, estimates) <= _NEAR_FLOOR * judge.floors
+    for i in np.flatnonzero((estimates > judge.wanted) & ~is_noise)[:1]:
+        label = system.fields[i].label
+        cause = (
+            "the Jacobian is nearly singular, which" if judge.gain > _ORDINARY_GAIN else "round-off"
         )
-    if reason < 0 and judge.estimate > rtol * judge.norm or system.rtol > rtol:
         warn_accuracy(
-            f"rtol={rtol:g} was not reached: round-off leaves an estimated error of "
-            f"{judge.estimate / (judge.norm or 1.0):.2g} times the norm"
+            f"rtol={goal.rtol:g} was not reached: {cause} leaves an estimated error of "
+            f"{estimates[i] / (judge.norms[i] or 1.0):.2g} times the norm of u{label}"
         )
-    solves = sum(one.num_solves for one in system.unknowns) - before
-    return SteadyState(steps, linear, solves, float(judge.estimate))
+    work = counts.krylov_iterations - before[0], counts.num_solves - before[1]
+    return SteadyState(newton.iterations, *work, length(estimates))

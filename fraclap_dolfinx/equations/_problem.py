@@ -1,48 +1,56 @@
-"""The public face of a nonlinear or time-dependent equation."""
+"""A short way to write the commonest kind of equation."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
-from .. import _checks as check
-from ..algebra._options import Options
-from ..algebra._team import team_of
-from ..algebra._threads import one_thread
-from ..discrete._operator import EllipticOperator, discretisation_of, in_use
+from .._errors import warn_accuracy
+from ..discrete._forms import Compiler
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._space import Space
 from ..scalar._user import Phi
 from . import _arguments as arguments
-from ._exponential import Exponential
-from ._implicit import Implicit
-from ._newton import SteadyState, newton
-from ._stepping import March, Stepper
-from ._system import System
+from ._equation import Equation
+from ._lowering import Row, is_in
+from ._markers import PowerMarker, RateMarker, read_order
 
 
-def _plain_mass(u: fem.Function) -> EllipticOperator:
-    """Return the operator of a field with no fractional term, which has only its mass."""
-    V = u.function_space
-    return EllipticOperator(V, [], a=ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+def _row(label: str, given: Mapping[str, Any]) -> Row:
+    """Return the equation of one field. Collective."""
+    A, s, F, u = (given[name] for name in "AsFu")
+    discrete = None if A is None else discretisation_of(A)
+    space = Space(u.function_space) if discrete is None else discrete.space
+    in_mass = [RateMarker(u, 1.0), *([] if A is None else [PowerMarker(A, s, u, label, True)])]
+    with space.team.together():
+        if not is_in(u, space):
+            raise ValueError(f"u{label} must be a real Function in the space of A{label}")
+        if A is not None:
+            read_order(f"s{label}", s, minimum=0)
+        form = (
+            None
+            if F is None or (isinstance(F, int | float) and F == 0)
+            else arguments.form(label, F)
+        )
+    if A is None and s is not None and not (isinstance(s, int | float) and s == 0):
+        warn_accuracy(
+            f"s{label} is ignored, since A{label} is None: pass an operator, or None as the order"
+        )
+    compiler = Compiler(space, None, None) if discrete is None else discrete.compiler
+    return Row(label, u, space, compiler, form, given["bcs"], in_mass, may_be_tied=False)
 
 
-class FractionalProblem:
-    """The equation m(u′, v) + m(Aˢu, v) + F(u; v) = 0, or the same without u′.
-
-    The constructor and every method are collective. The operators must stay open while it is in
-    use, and it follows their `update()` and any change in φ. Its errors are estimates, not
-    bounds.
+class FractionalProblem(Equation):
+    """The `Equation` m(u′, v) + m(Aˢu, v) + F(u; v) = 0, where m is the operator's mass.
 
     For a system, `A`, `s`, `F`, `u` and any `bcs` are lists with an entry for each field. Where
     `A[i]` is None, that field has no fractional term, and no conditions but its `bcs`.
 
     Args:
         A: The operator. With non-zero Dirichlet values, the power acts on u less their lifting.
-        s: The order, or a vectorised function φ(λ) that stands for λˢ.
-        F: Any UFL residual, as for DOLFINx's `NonlinearProblem`. Its coefficients are read at each
-            use.
+        s: The order, as a number or a `Constant`, or a vectorised function φ(λ) that stands for λˢ.
+        F: Any UFL residual, as for DOLFINx's `NonlinearProblem`. It is compiled with A's options.
         u: The function that holds the start, and then the result.
         bcs: Conditions that hold u on further dofs. They are no part of A, which still sees u
             there.
@@ -59,7 +67,7 @@ class FractionalProblem:
     def __init__(
         self,
         A: EllipticOperator | Sequence[EllipticOperator | None],
-        s: Phi | Sequence[Phi | None],
+        s: Phi | fem.Constant | Sequence[Phi | fem.Constant | None],
         F: ufl.Form | Sequence[ufl.Form],
         u: fem.Function | Sequence[fem.Function],
         *,
@@ -67,159 +75,16 @@ class FractionalProblem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        self._team = team = team_of(arguments.functions(u)[0].function_space.mesh.comm)
-        self._is_system = isinstance(u, list | tuple)
+        team, fields = arguments.by_field(u, bcs, A=A, s=s, F=F)
         with team.together():
-            self._given = arguments.by_field(A, s, F, u, bcs)
-            prefix = "fraclap_problem_" if petsc_options_prefix is None else petsc_options_prefix
-            self._options = Options(prefix, petsc_options)
-            for given in self._given:
-                if given.A is not None or not self._is_system:
-                    discretisation_of(given.A)
-        team.agree(A=[given.A is None for given in self._given])
-        self._operators = [given.A or _plain_mass(given.u) for given in self._given]
-        self._system: System | None = None
-        self._explicit: Exponential | None = None
-        self._is_closed = False
-        with one_thread():
-            self._current()
-
-    def _current(self) -> System:
-        """Return the system, made afresh if an operator has been updated or a φ has changed."""
-        if self._is_closed:
-            raise ValueError("the FractionalProblem is closed: make a new one")
-        discrete = list(map(in_use, self._operators))
-        if self._system is None or any(
-            one.discrete is not now or (one.phi and one.problem.has_changed(one.phi))
-            for one, now in zip(self._system.unknowns, discrete, strict=True)
-        ):
-            self._release()
-            self._system = System(list(map(arguments.unknown, self._given, self._operators)))
-        return self._system
-
-    def solve(self, *, rtol: float = 1e-8, bounds: Any = None) -> SteadyState:
-        """Solve the steady equation by Newton's method, from `u` and into `u`.
-
-        Args:
-            rtol: Asks for an estimated error of at most rtol ‖u‖, in each field.
-            bounds: A pair (lower, upper) for an obstacle problem, each a number, a `Function` in
-                u's space, or None. They hold at the dofs that no condition holds. For a system,
-                a list of pairs.
-
-        Raises:
-            ConvergenceError: If Newton's method fails. `u` is then its last iterate.
-        """
-        with self._team.together():
-            rtol = check.positive("rtol", rtol)
-        self._team.agree(rtol=rtol, bounds=bounds is None)
-        with one_thread():
-            system = self._current()
-            system.time = None
-            limits = (
-                None
-                if bounds is None
-                else arguments.limits(bounds, system.unknowns, self._is_system)
-            )
-            return newton(system, rtol, limits, self._options)
-
-    def steps(
-        self,
-        times: ArrayLike,
-        *,
-        rtol: float = 1e-4,
-        t: fem.Constant | None = None,
-        implicit: bool = False,
-        max_step: float | None = None,
-        progress: bool = False,
-    ) -> Iterator[float]:
-        """Return an iterator that steps from `u`, and yields each time with `u` updated.
-
-        Between two times the caller may change `u` or F's coefficients.
-
-        Args:
-            times: Ascending times, from the start on.
-            rtol: Asks for an estimated error of at most rtol ‖u‖ in each step and field.
-            t: A constant that F reads as the time. The start is its value, or 0 without it.
-            implicit: Whether to treat F implicitly too, for a stiff F. `bcs` imply it.
-            max_step: The longest step, which keeps a short pulse in F from being stepped over.
-            progress: Whether to write a line for each time, on rank 0.
-
-        Raises:
-            ConvergenceError: If the values stop being finite, the step collapses, or F is too stiff
-                for explicit steps. `u` and `t` are then at the last good state.
-        """
-        with self._team.together():
-            moments, rtol = check.vector("times", times), check.positive("rtol", rtol)
-            implicit, progress = check.flag("implicit", implicit), check.flag("progress", progress)
-            longest = np.inf if max_step is None else check.positive("max_step", max_step)
-            if t is not None and not (isinstance(t, fem.Constant) and t.ufl_shape == ()):
-                raise TypeError(f"t must be a scalar Constant, not {type(t).__name__}")
-            start = 0.0 if t is None else check.real("t", t.value)
-            if (np.diff(moments, prepend=start) < 0).any():
-                raise ValueError(f"times must ascend, from the start at {start:g}")
-        self._team.agree(
-            times=moments.tolist(), rtol=rtol, t=start, implicit=implicit, max_step=longest
-        )
-        self._current()
-        return self._march(moments.tolist(), start, min(rtol, 0.1), t, implicit, longest, progress)
-
-    def _stepper(
-        self, system: System, rtol: float, start: float, end: float, implicit: bool
-    ) -> Stepper:
-        horizon = end - start or 1.0
-        if not implicit and not self._team.any(system.is_held):
-            kept = self._explicit  # its poles serve any later call that is not far longer
-            if kept is None or kept.rtol != rtol or horizon > 10 * kept.horizon:
-                if kept is not None:
-                    kept.destroy()
-                kept = self._explicit = Exponential(system, rtol, horizon)
-            if kept.is_accurate:
-                kept.begin(end)
-                return kept
-        return Implicit(system, rtol, horizon, self._options)
-
-    def _march(
-        self,
-        times: list[float],
-        time: float,
-        rtol: float,
-        t: fem.Constant | None,
-        implicit: bool,
-        longest: float,
-        progress: bool,
-    ) -> Iterator[float]:
-        system, stepper = None, None
-        for target in times:
-            with one_thread():
-                if self._current() is not system:
-                    system = self._current()
-                    stepper = self._stepper(system, rtol, time, times[-1], implicit)
-                    march = March(system, time, times[-1], longest, progress)
-                assert system is not None and stepper is not None
-                system.time = t
-                march.to(stepper, target)
-                time = target
-                if target == times[-1] and isinstance(stepper, Implicit):
-                    stepper.destroy()
-            yield target
-
-    def _release(self) -> None:
-        things = self._explicit, self._system
-        self._explicit = self._system = None
-        for thing in things:
-            if thing is not None:
-                thing.destroy()
-
-    def close(self) -> None:
-        """Free the factors and matrices. `u` and the operators stay usable."""
-        self._release()
-        for given, operator in zip(self._given, self._operators, strict=True):
-            if given.A is None:
-                operator.close()
-        self._is_closed = True
-
-    def __enter__(self) -> "FractionalProblem":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+            given = [one["A"] for label, one in fields.items() if one["A"] is not None or not label]
+            ties = [discretisation_of(one).dofs.ties for one in given]
+        team.agree(A=[one["A"] is None for one in fields.values()])
+        rows = [_row(label, one) for label, one in fields.items()]
+        for row, one in zip(rows, fields.values(), strict=True):
+            if any(ties) and one["A"] is None and not row.space.V.ufl_element().discontinuous:
+                warn_accuracy(
+                    f"u{row.label} is not periodic, since A{row.label} is None. To make it so, "
+                    "pass a periodic operator with the function lambda lam: 0 * lam as its order"
+                )
+        self._set_up(rows, petsc_options, petsc_options_prefix)

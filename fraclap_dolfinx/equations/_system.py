@@ -1,145 +1,287 @@
-"""All fields of an equation as one vector, with its residual and its Jacobian.
+"""All fields of an equation as one vector, with its residual.
 
-The residual is m(u′, v) + m(φ(A)(u − w), v) + F(u; v). In the row of a dof that `bcs` hold, it is
-the distance from that value instead.
+The *inputs* are the functions that a solver fills: the unknowns, and then their derivatives in
+time. The powers follow from them, each from a load. The residual is zero on the held dofs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-
-from petsc4py import PETSc
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 
-from .._arrays import Array
-from ._linearisation import Linearisation
-from ._preconditioner import Preconditioner
-from ._unknown import Unknown
+from .._arrays import EPS, Array
+from ..discrete._forms import Compiler, is_zero
+from ..discrete._space import Space
+from ._blocks import Block
+from ._field import Field, shifts_of
+from ._lowering import Lowered, Row
+from ._magnitude import magnitude
+from ._powers import Counts, Operator, Power
 
-JACOBIAN_RTOL = 1e-5  # of the fractional term in the Jacobian: it limits the gain of one step
-_HUGE = 1e150  # a state beyond this has blown up, and its squares would overflow
+_HUGE = 1e150  # a value beyond this has blown up, and its square would overflow
+_NUDGE = 3 * EPS  # a relative change of the inputs that draws every round-off afresh
+
+Functions: TypeAlias = Collection[fem.Function]
+
+
+class Link(NamedTuple):
+    """How a load depends on a function."""
+
+    function: fem.Function
+    block: Block
+
+
+class Load:
+    """A form, plus m(function, v) for some functions. Every method is collective."""
+
+    def __init__(
+        self,
+        name: str,
+        form: ufl.Form | None,
+        in_mass: Sequence[fem.Function],
+        mass: Block,
+        space: Space,
+        compiler: Compiler,
+    ) -> None:
+        self._name, self.form, self._in_mass, self.mass = name, form, in_mass, mass
+        self.space, self._compiler = space, compiler
+        self._coefficients = form.coefficients() if form else ()
+        self._compiled: dict[tuple[frozenset[fem.Function], bool], fem.Form | None] = {}
+        self._blocks: dict[fem.Function, Block | None] = {}
+
+    def has(self, functions: Functions) -> bool:
+        """Return whether it has any of these functions."""
+        return not {*self._in_mass, *self._coefficients}.isdisjoint(functions)
+
+    def _compile(self, without: Functions, is_size: bool) -> fem.Form | None:
+        dropped = frozenset(without).intersection(self._coefficients)
+        if self.form and (dropped, is_size) not in self._compiled:
+            zeros = {function: ufl.zero(*function.ufl_shape) for function in dropped}
+            form = ufl.replace(self.form, zeros) if zeros else self.form
+            self._compiled[dropped, is_size] = None
+            if not is_zero(form):
+                form = magnitude(form) if is_size else form
+                self._compiled[dropped, is_size] = self._compiler(self._name, form)
+        return self._compiled.get((dropped, is_size))
+
+    def __call__(self, without: Functions = (), is_size: bool = False) -> Array:
+        """Return it on the owned dofs, with zero for some functions; or the size of its terms."""
+        form = self._compile(without, is_size)
+        total = np.zeros(self.space.owned) if form is None else self._compiler.vector(form)
+        for function in self._in_mass:
+            if function not in without:
+                total += self.mass.times(abs(function.x.array) if is_size else function.x.array)
+        return total
+
+    def links(self, functions: Functions) -> list[Link]:
+        """Return its derivatives in some functions. They are not yet assembled."""
+        found = [Link(function, self.mass) for function in self._in_mass if function in functions]
+        for function in functions:
+            if self.form and function not in self._blocks:
+                self._blocks[function] = Block.derivative(
+                    self._name, self.form, function, self.space, self._compiler
+                )
+            if block := self._blocks.get(function):
+                found.append(Link(function, block))
+        return found
+
+    def destroy(self) -> None:
+        """Free the derivatives."""
+        while self._blocks:
+            if block := self._blocks.popitem()[1]:
+                block.destroy()
 
 
 class System:
-    """The unknowns of an equation. Every method is collective.
+    """Every method is collective.
 
     Attributes:
-        rtol: The tolerance of the fractional terms in the residual.
-        time: The constant that F reads, if there is one.
+        rows: The load of each field's equation.
+        arguments: The load of each power.
+        owners: The number of each input's field.
+        rtol: The tolerance of the powers.
     """
 
-    def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        self.unknowns, self.team = unknowns, unknowns[0].team
-        self._ends = np.cumsum([unknown.size for unknown in unknowns])
+    def __init__(self, lowered: Lowered, counts: Counts) -> None:
+        self._lowered, self.counts, self.rates = lowered, counts, lowered.rates
+        self.team, self.rtol = lowered.rows[0].space.team, 0.0
+        self.operators: list[Operator] = []
+        self.powers: list[Power] = []
+        self.fields: list[Field] = []
+        self.arguments: list[Load] = []
+        self.rows: list[Load] = []
+        try:
+            self._add_powers()
+            self._add_fields()
+        except BaseException:
+            self.destroy()
+            raise
+        self.inputs = [row.u for row in lowered.rows] + [rate.function for rate in self.rates]
+        self.owners = [*range(len(self.fields)), *(rate.field for rate in self.rates)]
+        self._ends = np.cumsum([0] + [field.size for field in self.fields])
         self.size = int(self._ends[-1])
         self.total = int(self.team.sum(self.size))
-        self.is_held = np.concatenate([unknown.is_held for unknown in unknowns])
-        self.rtol, self._shift = JACOBIAN_RTOL, 0.0
-        self.time: fem.Constant | None = None
+        self.weights = np.concatenate([field.weights for field in self.fields])
 
-    def split(self, vector: Array) -> list[tuple[Unknown, Array]]:
-        """Return each unknown with its part of a vector."""
-        return list(zip(self.unknowns, np.split(vector, self._ends[:-1]), strict=True))
+    def _add_powers(self) -> None:
+        for applied in self._lowered.powers:
+            A = applied.marker.A
+            if not any(operator.A is A for operator in self.operators):
+                self.operators.append(Operator(A))
+            operator = next(operator for operator in self.operators if operator.A is A)
+            self.powers.append(power := Power(applied, operator, self.counts))
+            sources = [] if power.source is None else [power.source]
+            tools = operator.mass, operator.space, operator.discrete.compiler
+            self.arguments.append(Load("the argument of a power", power.form, sources, *tools))
+
+    def _add_fields(self) -> None:
+        for row in self._lowered.rows:
+            own = (one.operator for one in self.powers if one.is_positive and one.source is row.u)
+            holders = list(dict.fromkeys(own))
+            self.fields.append(field := Field(row, holders, None if holders else self._shifts(row)))
+            form = row.form and row.compiler.pinned(row.form)
+            tools = field.mass, row.space, row.compiler
+            self.rows.append(Load(f"F{row.label}", form, row.in_mass, *tools))
+
+    def _shifts(self, row: Row) -> Array | None:
+        """Return the operators' periodic sides, if they agree and a field's gradient needs them."""
+        shifts = [shifts_of(operator.discrete.dofs) for operator in self.operators]
+        if not (
+            row.may_be_tied and shifts and shifts[0] and shifts.count(shifts[0]) == len(shifts)
+        ):
+            return None
+        if row.space.V.ufl_element().discontinuous:
+            return None
+        for form in self._lowered.forms:
+            for g in extract_type(expand_derivatives(form), ufl.classes.Grad):
+                if row.u in extract_coefficients(g) or (form is row.form and extract_arguments(g)):
+                    return np.array(shifts[0])
+        return None
+
+    def with_powers(self, functions: Functions) -> list[fem.Function]:
+        """Return some inputs, and the functions of all powers that depend on them."""
+        found = list(functions)
+        for power, load in zip(self.powers, self.arguments, strict=True):
+            found += [power.function] * load.has(found)
+        return found
+
+    @cached_property
+    def depths(self) -> list[int]:
+        """The order of each field's highest derivative, rounded up. It is 0 for a constraint."""
+        orders = (
+            [rate.order for rate in self.rates if rate.field == i] for i in range(len(self.fields))
+        )
+        return [int(np.ceil(max(own, default=0))) for own in orders]
+
+    def split(self, vector: Array) -> list[Array]:
+        """Return each field's part of a vector."""
+        return [vector[a:b] for a, b in zip(self._ends, self._ends[1:], strict=False)]
+
+    def each(self, values: Array | Sequence[float]) -> Array:
+        """Return the vector that has one value on each field."""
+        return np.repeat(values, np.diff(self._ends))
+
+    @property
+    def is_held(self) -> Array:
+        """Whether each entry has a Dirichlet value."""
+        return np.concatenate([field.is_held for field in self.fields])
 
     def read(self) -> Array:
-        """Return the state of the user's functions, with the values that `bcs` hold."""
-        self.unknowns[0].dofs.space.geometry.check()
-        state = np.concatenate([one.state_of(one.u.x.array) for one in self.unknowns])
-        if not self.is_finite(state):
-            raise ValueError("u has values that are not finite (NaN or infinite)")
-        return np.where(self.is_held, self._held_values(), state)
+        """Return the state of the user's functions, with the present Dirichlet values."""
+        self.fields[0].space.geometry.check()
+        for field in self.fields:
+            field.hold()
+        return np.concatenate([np.where(f.is_held, f.held, f.read(f.u, "u")) for f in self.fields])
 
-    def write(self, state: Array, time: float | None = None) -> None:
-        """Put a state into the user's functions, and a time into the constant."""
-        if time is not None and self.time is not None:
-            self.time.value = time
-        for unknown, part in self.split(state):
-            unknown.write(part)
+    def write(self, inputs: Sequence[Array]) -> None:
+        """Put states into the first so many inputs."""
+        for state, function, owner in zip(inputs, self.inputs, self.owners, strict=False):
+            self.fields[owner].write(state, function)
 
-    def is_finite(self, vector: Array) -> bool:
-        """Return whether a vector has only finite entries of a sane size."""
-        return self.team.max(np.abs(vector)) < _HUGE
+    def is_finite(self, *vectors: Array) -> bool:
+        """Return whether vectors have only finite entries of a sane size."""
+        return self.team.max([np.abs(vector).max(initial=0.0) for vector in vectors]) < _HUGE
 
-    def norms(self, vector: Array) -> Array:
+    def norms(self, state: Array) -> Array:
         """Return the norm of each field."""
-        return np.array([unknown.norm(part) for unknown, part in self.split(vector)])
+        return np.array([f.norm(x) for f, x in zip(self.fields, self.split(state), strict=True)])
 
-    def _held_values(self) -> Array:
-        return np.concatenate([unknown.held()[1] for unknown in self.unknowns])
-
-    def nonlinear(self, state: Array, time: float | None = None) -> Array:
-        """Return F at a state, which the user's functions are left in."""
-        self.write(state, time)
-        return np.concatenate([unknown.residual() for unknown in self.unknowns])
-
-    def _linear(self, state: Array, rate: Array | None, rtol: float) -> Array:
-        """Return m(rate, v) + m(φ(A) state, v)."""
-        total = np.concatenate([one.fractional(part, rtol) for one, part in self.split(state)])
-        if rate is not None:
-            total += np.concatenate([one.mass(part) for one, part in self.split(rate)])
-        return total
-
-    def residual(self, state: Array, time: float | None = None, rate: Array | None = None) -> Array:
-        """Return the residual, or infinities for a state that has blown up."""
-        if not self.is_finite(state):
-            return np.full(self.size, np.inf)
-        lifting = np.concatenate([unknown.lifting for unknown in self.unknowns])
-        total = self.nonlinear(state, time) + self._linear(state - lifting, rate, self.rtol)
-        return np.where(self.is_held, state - self._held_values(), total)
+    def sizes(self, load: Array) -> Array:
+        """Return about the norm of each field whose mass is this load."""
+        return self.team.lengths(self.split(load / self.weights))
 
     def set_tolerance(self, rtol: float) -> None:
-        """Choose the tolerance of the residual, and free the factors of the last one."""
-        self.rtol = min(rtol, JACOBIAN_RTOL)
-        for unknown in self.unknowns:
-            unknown.release(keep=(self.rtol, JACOBIAN_RTOL))
+        """Choose the tolerance of the powers."""
+        self.rtol = rtol
+        for power in self.powers:
+            power.set_tolerance(rtol)
 
-    @cached_property
-    def _derivative(self) -> Linearisation:
-        return Linearisation(self.unknowns)
-
-    @cached_property
-    def _preconditioners(self) -> list[Preconditioner]:
-        return [Preconditioner(unknown) for unknown in self.unknowns]
-
-    def linearise(self, state: Array, time: float | None = None, shift: float = 0.0) -> bool:
-        """Take the Jacobian at a state, with `shift` · m for u′. Return whether it is finite."""
-        self.write(state, time)
-        self._shift = shift
-        if not self._derivative.assemble():
+    def evaluate(
+        self, inputs: Sequence[Array], without: Functions = (), is_near: bool = False
+    ) -> bool:
+        """Fill the inputs and the powers, but for some. Return whether all are finite."""
+        if not self.is_finite(*inputs):
             return False
-        for index, preconditioner in enumerate(self._preconditioners):
-            preconditioner.prepare(self._derivative.own(index), shift)
+        self.write(inputs)
+        for power, argument in zip(self.powers, self.arguments, strict=True):
+            if power.function not in without:
+                if not self.is_finite(load := argument()):
+                    return False
+                power.evaluate(load, is_near)
         return True
 
-    def jacobian(self, change: Array) -> Array:
-        """Return the Jacobian's product with a change of the state."""
-        if not self.is_finite(change):
-            return np.full(self.size, np.inf)
-        total = self._linear(change, self._shift * change if self._shift else None, JACOBIAN_RTOL)
-        total += self._derivative.times([part for _, part in self.split(change)])
-        return np.where(self.is_held, change, total)
+    def joined(self, loads: Sequence[Array]) -> Array:
+        """Return one vector for each field's load on its owned dofs."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts = [field.dofs.restrict(b) for field, b in zip(self.fields, loads, strict=True)]
+        return np.where(self.is_held, 0.0, np.concatenate(parts))
 
-    def precondition(self, residual: Array, is_active: Array | None = None) -> Array:
-        """Return about the Jacobian's inverse times a residual, with some more unknowns held."""
-        if not self.is_finite(residual):
-            return np.full(self.size, np.inf)
-        is_held = self.is_held if is_active is None else self.is_held | is_active
-        parts = zip(self._preconditioners, self.split(residual), self.split(is_held), strict=True)
-        changes = [inverse(part, ~held) for inverse, (_, part), (_, held) in parts]
-        return np.where(self.is_held, residual, np.concatenate(changes))
+    def residual(
+        self, inputs: Sequence[Array], without: Functions = (), is_near: bool = False
+    ) -> Array | None:
+        """Return the residual, with zero for some functions, or None if it is not finite."""
+        if not self.evaluate(inputs, without, is_near):
+            return None
+        residual = self.joined([row(without) for row in self.rows])
+        return residual if self.is_finite(residual) else None
 
-    def vector(self, values: Array) -> PETSc.Vec:
-        """Return a new PETSc vector with these entries."""
-        vector = PETSc.Vec().createMPI((self.size, self.total), comm=self.team.comm)
-        vector.array[:] = values
-        return vector
+    def noise(
+        self,
+        inputs: Sequence[Array],
+        without: Functions = (),
+        tick: Callable[[int], None] = lambda _: None,
+    ) -> list[Array]:
+        """Return two loads of the size of the round-off in the residual.
+
+        One is ε times the terms. The other is the change when the inputs, and by `tick` the clock,
+        change in their last digit. A jump in F lies in at most one of two such changes.
+        """
+        found = []
+        for count in (2, 1, 0):
+            tick(count)
+            found.append(self.residual([x * (1 + count * _NUDGE) for x in inputs], without))
+        residuals = [residual for residual in found if residual is not None]
+        if len(residuals) < len(found):
+            return [np.zeros(self.size)]
+        first, second = residuals[1] - residuals[0], residuals[2] - residuals[1]
+        is_first = self.each(self.sizes(first) < self.sizes(second))
+        terms = EPS * np.abs(self.joined([row(without, is_size=True) for row in self.rows]))
+        return [np.where(is_first, first, second), np.where(np.isfinite(terms), terms, 0.0)]
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        for preconditioner in vars(self).pop("_preconditioners", ()):
-            preconditioner.destroy()
-        if derivative := vars(self).pop("_derivative", None):
-            derivative.destroy()
-        for unknown in self.unknowns:
-            unknown.release()
+        things: list[Load | Field | Power] = [
+            *self.rows,
+            *self.arguments,
+            *self.fields,
+            *self.powers,
+        ]
+        for thing in things:
+            thing.destroy()
+        for operator in self.operators:
+            operator.mass.destroy()

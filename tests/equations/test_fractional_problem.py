@@ -167,7 +167,7 @@ def test_the_explicit_method_has_order_four_and_one_set_of_factors(monkeypatch):
     u.x.array[:] = start
     (exact,) = DenseEquation([dense], [lambda lam: 0.1 * lam**0.5], [F], [u]).states([1])
     monkeypatch.setattr("fraclap_dolfinx.equations._exponential._DEFECT_WEIGHT", 0)
-    monkeypatch.setattr("fraclap_dolfinx.equations._stepping._FIRST_STEP", 1)
+    monkeypatch.setattr("fraclap_dolfinx.equations._march._FIRST_STEP", 1)
     with fl.FractionalProblem(A, lambda lam: 0.1 * lam**0.5, F, u) as problem:
         for step in (1 / 8, 1 / 16):
             u.x.array[:] = start
@@ -221,15 +221,12 @@ def test_held_dofs_and_changes_between_times():
             source.value, value.value = 5.0, -1.0
 
 
-def test_a_stiff_f_names_the_way_out():
+def test_a_stiff_f_goes_on_with_implicit_steps():
     A, dense, u = operator(space("interval", 8))
     F = form(1e6 * (u**3 + u - 2), u)
     with fl.FractionalProblem(A, 0.5, F, u) as problem:
-        with pytest.raises(fl.ConvergenceError, match="stiff at t = .*implicit=True"):
-            list(problem.steps([1]))
-        with pytest.warns(fl.AccuracyWarning, match="implicit=True"):
-            next(problem.steps([5e-5, 2e-3]))
-        (state,) = run(problem, [1], u, implicit=True)
+        (state,) = run(problem, [1], u)
+        assert problem.statistics.krylov_iterations and problem.statistics.steps < 100
     close([state], [DenseEquation([dense], [np.sqrt], [F], [u]).steady()], 1e-4)
 
 

@@ -1,0 +1,305 @@
+"""The public face of an equation."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._errors import ConvergenceError
+from ..algebra._options import Options
+from ..algebra._threads import one_thread
+from ..discrete._operator import discretisation_of, follow_conditions, in_use
+from . import _arguments as arguments
+from ._exponential import Flows
+from ._judge import Goal
+from ._krylov import Linear
+from ._lowering import Lowered, Row
+from ._march import March, Request
+from ._mistakes import warn_of_idle_conditions
+from ._motion import Motion
+from ._newton import SteadyState, steady_state
+from ._options import warn_of_idle, warn_of_unchecked_steps
+from ._powers import Counts
+from ._system import System
+
+T = TypeVar("T")
+_LOOSEST = 0.1  # a looser `rtol` for steps would let unstable ones through
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The work that an `Equation` has done so far, in all its calls.
+
+    Attributes:
+        steps: The accepted steps in time.
+        rejected: The steps that were tried and rejected.
+        krylov_iterations: The iterations of all linear solves with the Jacobian.
+        num_solves: The shifted solves with the operators.
+    """
+
+    steps: int
+    rejected: int
+    krylov_iterations: int
+    num_solves: int
+
+
+class Equation:
+    """The equation F(u; v) = 0, where F may hold `power` and `Dt`.
+
+    The constructor and every method are collective. The operators must stay open while it is in
+    use. It follows their `update()`, and any change in an order or in F's coefficients. Its errors
+    are estimates, not bounds.
+
+    An unknown that is itself the argument of a positive power is held by that operator's
+    conditions. For a system, `F`, `u` and any `bcs` are lists with an entry for each field.
+
+    Args:
+        F: A UFL residual, as for DOLFINx's `NonlinearProblem`.
+        u: The function that holds the start, and then the result.
+        bcs: Conditions that hold u. They are no part of any operator.
+        petsc_options: Options for the SNES, the TS and their KSP.
+        petsc_options_prefix: Their prefix, by default `"fraclap_problem_"`.
+        form_compiler_options: Passed to `dolfinx.fem.form`, for F.
+        jit_options: Passed to `dolfinx.fem.form`, for F.
+
+    Example:
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> F = (fl.Dt(u) + fl.power(A, 0.75, u) + u**3 - 1) * v * ufl.dx
+        >>> with fl.Equation(F, u) as problem:
+        ...     times = list(problem.steps([0.1, 0.2]))
+        ...     record = problem.solve()
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form | Sequence[ufl.Form],
+        u: fem.Function | Sequence[fem.Function],
+        *,
+        bcs: Sequence[fem.DirichletBC] | Sequence[Sequence[fem.DirichletBC]] = (),
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        rows = arguments.rows(F, u, bcs, form_compiler_options, jit_options)
+        self._set_up(rows, petsc_options, petsc_options_prefix)
+
+    def _set_up(
+        self, rows: list[Row], options: Mapping[str, Any] | None, prefix: str | None
+    ) -> None:
+        self._team = team = rows[0].space.team
+        with team.together():
+            self._options = Options("fraclap_problem_" if prefix is None else prefix, options)
+            self._lowered = lowered = Lowered(rows)
+            arguments.check_unknowns(lowered)
+        team.agree(
+            F=([row.form is None for row in lowered.rows], len(lowered.powers)),
+            bcs=[len(row.bcs) for row in rows],
+            **{"the order of Dt": [rate.order for rate in lowered.rates]},
+        )
+        self._operators = list({id(one.marker.A): one.marker.A for one in lowered.powers}.values())
+        self._counts, self._is_closed, self._is_intact = Counts(), False, True
+        self._solvers: tuple[Linear, Flows] | None = None
+        self._motion: Motion | None = None
+        self._last_march: March | None = None
+        with self._working() as (linear, _):
+            warn_of_idle_conditions(linear.system)
+
+    def _is_outdated(self, system: System) -> bool:
+        if not self._is_intact or any(
+            o.discrete.problem is not o.problem for o in system.operators
+        ):
+            return True
+        return any(power.has_changed() for power in system.powers)
+
+    @contextmanager
+    def _working(self) -> Iterator[tuple[Linear, Flows]]:
+        """Give the solvers for a block. After an interrupt or a change they are made afresh."""
+        if self._is_closed:
+            raise ValueError(f"the {type(self).__name__} is closed: make a new one")
+        with one_thread():
+            self._team.meet()
+            for A in self._operators:
+                in_use(A)
+            if self._solvers is None or self._is_outdated(self._solvers[0].system):
+                self._is_intact = False
+                self._release()
+                system = System(self._lowered, self._counts)
+                self._solvers = Linear(system), Flows(system)
+            self._is_intact = False
+            try:
+                yield self._solvers
+            except ConvergenceError as error:
+                self._is_intact = not isinstance(error, ValueError)
+                raise
+            self._is_intact = True
+
+    @property
+    def statistics(self) -> Statistics:
+        """The work so far."""
+        return Statistics(**asdict(self._counts))
+
+    def solve(
+        self, *, rtol: float = 1e-8, atol: ArrayLike = 0.0, bounds: Any = None
+    ) -> SteadyState:
+        """Find a state in which every `Dt` is zero, by Newton's method from `u` and into `u`.
+
+        Args:
+            rtol: Asks for an estimated error of at most rtol ‖u‖, in each field.
+            atol: A further error that is allowed, as a root mean square of values. For a system it
+                may be a list.
+            bounds: A pair (lower, upper) for an obstacle problem, each a number, a `Function` in
+                u's space, or None. They hold at the dofs that no condition holds. For a system,
+                a list of pairs.
+
+        Raises:
+            ConvergenceError: If Newton's method fails. `u` is then its last iterate.
+        """
+        with self._team.together():
+            rtol, atol = check.positive("rtol", rtol), arguments.atols(atol, self._lowered.rows)
+        self._team.agree(rtol=rtol, atol=atol.tolist(), bounds=bounds is None)
+        warn_of_idle(self._options, "snes_")
+        with self._working() as (linear, _):
+            fields = linear.system.fields
+            limits = None if bounds is None else arguments.limits(bounds, fields)
+            goal = Goal(rtol, atol * np.sqrt([field.volume for field in fields]))
+            self._motion = None
+            return steady_state(linear, goal, limits, self._options)
+
+    def steps(
+        self,
+        times: ArrayLike,
+        *,
+        rtol: float = 1e-4,
+        atol: ArrayLike = 0.0,
+        t: fem.Constant | None = None,
+        update: Callable[[float], object] | None = None,
+        rates: fem.Function | Sequence[fem.Function | None] | None = None,
+        implicit: bool = False,
+        max_step: float | None = None,
+        progress: bool = False,
+    ) -> Iterator[float]:
+        """Return an iterator that steps from `u`, and yields each time with `u` updated.
+
+        Between two times the caller may change `u`, F's coefficients or the operators. A later call
+        goes on with the rates and the memory of this one, unless `t` was set back, or `u` was
+        changed and there is no `t`.
+
+        Args:
+            times: Ascending times, from the start on.
+            rtol: Asks for an estimated error of at most rtol ‖u‖ in each step and field.
+            atol: A further error that is allowed, as in `solve`. With it, a long decay to zero
+                takes fewer steps.
+            t: A constant that F or a Dirichlet condition reads as the time. The start is its value,
+                or 0 without it.
+            update: It is called with each new time, before anything is evaluated there. It may
+                change loads and Dirichlet values, those of the operators too.
+            rates: The starting u′ for an order above 1, by default zero. It is kept up to date. For
+                a system, a list with None for the other fields.
+            implicit: Whether to take implicit steps from the start, even where explicit ones can
+                be.
+            max_step: The longest step, which keeps a short pulse in F from being stepped over.
+            progress: Whether to write a line for each time, on rank 0.
+
+        Raises:
+            ConvergenceError: If the values stop being finite, or the step collapses. `u` and `t`
+                are then at the last good state.
+        """
+        with self._team.together():
+            if self._is_closed:
+                raise ValueError(f"the {type(self).__name__} is closed: make a new one")
+            if t is not None and not (isinstance(t, fem.Constant) and t.ufl_shape == ()):
+                raise TypeError(f"t must be a scalar Constant, not {type(t).__name__}")
+            if update is not None and not callable(update):
+                raise TypeError(
+                    f"update must be a function of the time, not {type(update).__name__}"
+                )
+            request = Request(
+                times=check.vector("times", times).tolist(),
+                rtol=min(check.positive("rtol", rtol), _LOOSEST),
+                atol=arguments.atols(atol, self._lowered.rows),
+                t=t,
+                update=update,
+                rates=arguments.rates(rates, self._lowered),
+                implicit=check.flag("implicit", implicit),
+                max_step=np.inf if max_step is None else check.positive("max_step", max_step),
+                progress=check.flag("progress", progress),
+            )
+            for A in self._operators:
+                discretisation_of(A)
+        self._team.agree(
+            times=request.times,
+            rtol=request.rtol,
+            atol=request.atol.tolist(),
+            update=update is None,
+            rates=[rate is None for rate in request.rates],
+            implicit=request.implicit,
+            max_step=request.max_step,
+        )
+        self._start(request, request.times)
+        warn_of_idle(self._options, "ts_")
+        warn_of_unchecked_steps(self._options)
+        return self._march(request)
+
+    def _start(self, request: Request, times: list[float], default: float = 0.0) -> float:
+        """Return the time from which some times are reached."""
+        with self._team.together():
+            start = default if request.t is None else check.real("t", request.t.value)
+            if (np.diff(times, prepend=start) < 0).any():
+                raise ValueError(f"times must ascend, from the start at {start:g}")
+        self._team.agree(t=start)
+        return start
+
+    def _goes_on(self, system: System, request: Request, start: float) -> bool:
+        """Return whether a new call continues the motion of the last."""
+        if self._motion is None:
+            return False
+        if request.t is not None:
+            return start >= self._motion.time
+        pairs = zip(system.fields, self._motion.now.chains, strict=True)
+        return not self._team.any(
+            [not np.array_equal(f.dofs.pick(f.u.x.array), x[0]) for f, x in pairs]
+        )
+
+    def _march(self, request: Request) -> Iterator[float]:
+        march, time = None, 0.0
+        for index, target in enumerate(request.times):
+            if request.t is not None or request.update is not None:
+                for A in self._operators:
+                    follow_conditions(A)
+            with self._working() as (linear, flows):
+                if march is None or march is not self._last_march or self._motion is None:
+                    time, march = self._start(request, request.times[index:], time), None
+                    if not self._goes_on(linear.system, request, time):
+                        self._motion = Motion(linear.system)
+                assert self._motion is not None
+                if march is None or march.system is not linear.system:
+                    rest = request._replace(times=request.times[index:])
+                    march = March(linear, flows, self._motion, rest, self._options, time)
+                self._last_march = march
+                march.to(time, target)
+            time = target
+            yield target
+
+    def _release(self) -> None:
+        solvers, self._solvers = self._solvers, None
+        if solvers is not None:
+            for thing in (*solvers, solvers[0].system):
+                thing.destroy()
+
+    def close(self) -> None:
+        """Free the factors and matrices. `u` and the operators stay usable."""
+        self._is_closed, self._motion, self._last_march = True, None, None
+        self._release()
+
+    def __enter__(self: T) -> T:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,107 @@
+"""One unknown of an equation, with its conditions and its norm.
+
+Its *state* has a value for each owned dof, but one for all that periodic conditions tie together.
+The dofs with Dirichlet values are in it, since those values may move.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._arrays import Array
+from ..discrete._free import FreeDofs, dirichlet_values
+from ._blocks import Block
+from ._lowering import Row
+from ._powers import Operator
+
+_SAME_VALUE = 1e-9  # two conditions on one dof may differ by this share of the largest value
+
+
+def plain_mass(V: fem.FunctionSpace) -> ufl.Form:
+    """Return the form u·v."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
+
+
+def shifts_of(dofs: FreeDofs) -> list[list[float]]:
+    """Return the periodic shifts."""
+    return sorted(dofs.ties.shifts.tolist()) if dofs.ties else []
+
+
+class Field:
+    """Every method is collective.
+
+    Attributes:
+        holders: The operators whose conditions hold it.
+        weights: The roots of the mass matrix's diagonal.
+        volume: The squared norm of a field whose values have the length 1.
+        is_held: Whether each entry of the state has a Dirichlet value, which is then in `held`.
+    """
+
+    def __init__(self, row: Row, holders: Sequence[Operator], shifts: Array | None) -> None:
+        """`shifts` are the periodic conditions of a field without holders."""
+        self.label, self.u, self.space, self._bcs = row.label, row.u, row.space, row.bcs
+        self.holders, self.team, space = holders, row.space.team, row.space
+        if holders:
+            first, *others = (one.discrete.dofs for one in holders)
+            if any(shifts_of(dofs) != shifts_of(first) for dofs in others):
+                raise ValueError(f"u{self.label} is held by operators with other periodic sides")
+            self.dofs, self.mass = first.released(), holders[0].mass
+        else:
+            self.dofs = FreeDofs(space, np.zeros(space.owned, bool), np.zeros(space.size), shifts)
+            compiler = row.compiler.without_quadrature(space)
+            self.mass = Block("the mass", plain_mass(space.V), space, compiler).assemble()
+        self.size = len(self.dofs.positions)
+        self.volume = float(self.team.sum(self.load(np.ones(self.size)).sum())) / space.block
+        self.hold()
+        diagonal = self.dofs.restrict(self.mass.diagonal.ravel())
+        self.weights = np.sqrt(np.where(diagonal > 0, diagonal, self.team.max(diagonal)))
+        self.lumping = self.volume * space.block / float(self.team.sum(diagonal.sum()))
+
+    def hold(self) -> None:
+        """Read the present Dirichlet values."""
+        dofs, space = self.dofs, self.space
+        sources = [(one.discrete.dofs.is_fixed, one.discrete.dofs.boundary) for one in self.holders]
+        if self._bcs:
+            own = dirichlet_values(space, self._bcs)
+            sources.append(dofs.ties.share_conditions(*own) if dofs.ties else own)
+        is_held, held = np.zeros(self.size, dtype=bool), np.zeros(self.size)
+        for number, (marks, field) in enumerate(sources):
+            marks, values = dofs.pick(marks), dofs.pick(field)
+            if number:
+                size = self.team.max(np.abs(values) + np.abs(held))
+                if self.team.any(np.abs(values - held)[marks & is_held] > _SAME_VALUE * size):
+                    other = "bcs" if number == len(self.holders) else "a second operator of u"
+                    raise ValueError(
+                        f"{other}{self.label} has other values than A{self.label}'s own conditions"
+                    )
+            held, is_held = np.where(marks & ~is_held, values, held), is_held | marks
+        self.is_held, self.held = is_held, held
+
+    def read(self, function: fem.Function, name: str) -> Array:
+        """Return the state of a user's function."""
+        state = self.dofs.pick(function.x.array)
+        if self.team.any(~np.isfinite(state)):
+            raise ValueError(f"{name}{self.label} has values that are not finite (NaN or infinite)")
+        return state
+
+    def write(self, state: Array, function: fem.Function) -> None:
+        """Put a state into a function."""
+        self.dofs.spread(state, function.x.array)
+
+    def load(self, state: Array) -> Array:
+        """Return m(state, v)."""
+        return self.dofs.restrict(self.mass.times(self.dofs.spread(state)))
+
+    def norm(self, state: Array) -> float:
+        """Return the norm in `m`."""
+        size = self.team.max(np.abs(state))
+        if not 0 < size < np.inf:
+            return size
+        return size * float(self.team.sum(state / size @ self.load(state / size))) ** 0.5
+
+    def destroy(self) -> None:
+        """Free its own matrix."""
+        if not self.holders:
+            self.mass.destroy()

@@ -1,0 +1,132 @@
+"""The flow of one field's linear part u′ = −L u, by poles that serve every length of a step.
+
+With z = −hL, its functions are eᶻ − 1, e₁ = (eᶻ − 1)/z, e₂ = (e₁ − 1)/z and e₃ = (e₂ − ½)/z.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import exprel
+
+from .._arrays import Array
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..poles._family import FamilyFit
+from ..poles._solver import PoleSolver
+from ._field import Field, plain_mass, shifts_of
+from ._powers import Counts
+from ._semilinear import LinearPart
+
+_FIT_SHARE = 0.3  # of `rtol` goes to the poles
+_SERIES = 0.5  # under this |z| the quotients cancel, and their series serve
+
+Propagator = Callable[[Array, float, int | None], Array]
+
+
+def _quotients(z: Array) -> tuple[Array, Array, Array]:
+    """Return e₁, e₂ and e₃."""
+    is_small = np.abs(z) < _SERIES
+    small, large = np.where(is_small, z, 0.0), np.where(is_small, 1.0, z)
+    series = np.zeros_like(z)
+    for k in range(18, 2, -1):
+        series = (1 + small * series) / k
+    e3 = np.where(is_small, series / 2, ((exprel(large) - 1) / large - 0.5) / large)
+    return exprel(z), np.where(is_small, 0.5 + small * e3, (exprel(large) - 1) / large), e3
+
+
+class Flow:
+    """It serves times up to a horizon. Every method is collective."""
+
+    def __init__(
+        self, field: Field, part: LinearPart, rtol: float, horizon: float, counts: Counts
+    ) -> None:
+        self._field, self._powers, self._counts = field, part.powers, counts
+        self._tolerance, self._horizon = _FIT_SHARE * rtol, horizon
+        if field.holders:
+            self._A = field.holders[0].A
+        else:  # only its mass is needed
+            V = field.space.V
+            self._A = EllipticOperator(V, [], a=plain_mass(V), periodic=shifts_of(field.dofs))
+        discrete = discretisation_of(self._A)
+        self._problem = problem = discrete.problem
+        self._inside = np.searchsorted(field.dofs.positions, discrete.dofs.positions)
+        self._at_zero = sum(factor * power.at_zero for factor, power in self._powers)
+        self._fit, self._poles, self._rates = None, None, np.zeros(1)
+        if self._powers and problem.rank:
+            self._fit = FamilyFit(problem, self._family, self._tolerance)
+            self._poles = PoleSolver(problem, self._fit.fractions)
+            self._rates = field.team.on_root(self._phi, self._fit.lam)
+
+    def _phi(self, lam: Array) -> Array:
+        return np.sum([factor * power.phi(lam) for factor, power in self._powers], axis=0)
+
+    @property
+    def fit_error(self) -> float:
+        """The largest relative error of the poles."""
+        return 0.0 if self._fit is None else self._fit.error
+
+    def _functions(self, rates: Array, h: float) -> tuple[Array, Array]:
+        """Return the four functions by rows, and the sizes to which each must be right.
+
+        A slow mode's eᶻ − 1 is right relatively, so that errors do not pile up over the steps.
+        """
+        z = -h * rates
+        values = np.array([np.expm1(z), *_quotients(z)])
+        return values, np.array([np.abs(values[0]) + min(h / self._horizon, 1), *[values[1]] * 3])
+
+    def _family(self, lam: Array) -> tuple[Array, Array]:
+        rates = self._phi(lam)
+        fastest = max(np.abs(rates).max(), 1 / self._horizon)
+        longest = min(self._horizon, 1 / max(-rates.min(), 1e-300))
+        steps = np.geomspace(0.1 / fastest, longest, 3 + int(np.log(fastest * self._horizon)))
+        values, sizes = zip(*(self._functions(rates, h) for h in steps), strict=True)
+        return np.vstack([v[:2] for v in values]), np.vstack([s[:2] for s in sizes])
+
+    @property
+    def longest_step(self) -> float:
+        """A growing mode rises by a factor e at most in a step, which the poles can follow."""
+        return 1 / max(-self._rates.min(), -self._at_zero, 1e-300)
+
+    def load(self, state: Array) -> Array:
+        """Return m(u − w, v), for the lifting w."""
+        load, lifting = self._field.load(state), discretisation_of(self._A).lifting
+        if lifting:
+            load[self._inside] -= lifting.load
+        return load
+
+    def propagator(self, h: float) -> Propagator:
+        """Return the map from four loads to the sum of the four functions of them, for a step h.
+
+        It also takes the norm beside which iterative solves must be accurate, and their `turn`.
+        """
+        problem, poles, units = self._problem, self._poles, self._problem.pencil.units
+        on_kernel = self._functions(np.array([self._at_zero]), h)[0][:, 0]
+        if fit := self._fit:
+            values, sizes = self._functions(self._rates, h)
+            weights = np.vstack(
+                [fit.weights(values[:1], sizes[0]), fit.weights(values[1:], sizes[1])]
+            )
+
+        def propagate(loads: Array, norm: float, turn: int | None) -> Array:
+            b = units.scaled_load(loads.take(self._inside, axis=1))
+            size = problem.team.max(np.abs(b)) or 1.0
+            b /= size
+            allowed, in_kernel = self._tolerance * norm / size, problem.kernel.remove_from_load(b)
+            x = on_kernel @ in_kernel @ problem.kernel.rows if problem.kernel.dim else 0.0
+            if poles is not None:
+                self._counts.num_solves += len(poles)
+                x = x + poles.combine(weights, b, allowed, turn)
+            elif problem.rank:  # L is zero, so every function is its value there
+                self._counts.num_solves += 1
+                x = x + problem.solver.refine(0.0, 1.0, on_kernel @ b, _FIT_SHARE * allowed)[0]
+            change = np.zeros(self._field.size)
+            change[self._inside] = units.field(size) * x
+            return change
+
+        return propagate
+
+    def destroy(self) -> None:
+        """Free the factors."""
+        if self._poles is not None:
+            self._poles.destroy()
+        if not self._field.holders:
+            self._A.close()

@@ -1,0 +1,137 @@
+"""How far an iterate is from the solution, in each field.
+
+The preconditioned residual P⁻¹R would be the error if P were the Jacobian. The *gain* is the factor
+by which it may fall short. Newton's steps show that factor, and a probe can look for a larger one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import TINY, Array, length
+from ._krylov import Linear, own_krylov
+
+_UNMEASURED = 30.0  # the gain, until a step has shown it
+_MEASURED_STEPS = 3
+_AIM = 0.5  # of the tolerance; the rest is for the powers
+_NOISE_MARGIN = 4.0  # round-off is only sampled
+_ACCURACY = 1e-2  # of the preconditioner's iterative solves, which flexible GMRES makes up for
+
+
+class Pose(NamedTuple):
+    """What a solver's unknown x stands for: each input is its offset, plus its gain times x."""
+
+    offsets: Sequence[Array | float]
+    gains: Sequence[float]
+    is_free: Array
+
+
+class Goal(NamedTuple):
+    """The relative tolerance, and each field's absolute one in its norm."""
+
+    rtol: float
+    atol: Array
+
+
+class Judge:
+    """Every method is collective.
+
+    Attributes:
+        x: The iterate that was looked at last.
+        norms: The norm of each field there.
+        errors: That of each field's preconditioned residual.
+        floors: That of its round-off, once `measure_floors` has been called.
+        is_moving: Whether each entry is neither held nor pressed against a bound.
+    """
+
+    def __init__(self, linear: Linear, pose: Pose, goal: Goal, bounds: Array | None) -> None:
+        self._linear, self._system, self._pose = linear, linear.system, pose
+        self.goal, self._bounds = goal, bounds
+        self.x: Array = np.zeros(0)
+        self.norms, self.errors, self.floors = np.zeros((3, len(self._system.fields)))
+        self._ratios: list[float] = []
+        self._probed, self._seen, self.is_finite = 1.0, 0.0, False
+
+    def _inputs(self, x: Array) -> list[Array]:
+        parts, (offsets, gains, _) = self._system.split(x), self._pose
+        triples = zip(offsets, gains, self._system.owners, strict=True)
+        return [offset + gain * parts[owner] for offset, gain, owner in triples]
+
+    def residual_at(self, x: Array) -> Array:
+        """Return the residual on the free entries, or infinities."""
+        residual = self._system.residual(self._inputs(x))
+        return np.full(len(x), np.inf) if residual is None else residual * self._pose.is_free
+
+    def look(self, x: Array, residual: Array | None = None, is_step: bool = False) -> None:
+        """Linearise at an iterate, and judge it. `is_step` says that Newton's method led there."""
+        system = self._system
+        if self._seen == system.rtol and not system.team.any(x != self.x):
+            return
+        if is_step and self.is_finite and self.errors.any():
+            change = system.norms(x - self.x)
+            scales = np.max([self.norms, change, self.errors], axis=0) + self.goal.atol + TINY
+            self._ratios.append(length(change / scales) / max(length(self.errors / scales), TINY))
+        self.x, self._seen, self.norms = np.array(x), system.rtol, system.norms(x)
+        self.residual = self.residual_at(x) if residual is None else residual
+        self.errors, self.is_moving = np.full(len(self.norms), np.inf), self._pose.is_free
+        self.is_finite = system.is_finite(self.residual) and system.evaluate(self._inputs(x))
+        if self.is_finite and self._bounds is not None:
+            (lower, upper), r = self._bounds, self.residual
+            is_pressed = (x <= lower) & (r > 0) | (x >= upper) & (r < 0) | (lower == upper)
+            self.is_moving = self.is_moving & ~is_pressed
+        if self.is_finite:
+            self.is_finite = self._linear.linearise(self._pose.gains, self._pose.is_free, _ACCURACY)
+            if self.is_finite:
+                self.errors = self._response(self.residual)
+            elif not system.team.any(self.residual * self.is_moving):
+                self.errors[:] = 0
+
+    def _response(self, load: Array) -> Array:
+        return self._system.norms(self._linear.precondition(load, self.is_moving))
+
+    @property
+    def has_looked(self) -> bool:
+        """Whether there is an `x`."""
+        return bool(self._seen)
+
+    @property
+    def gain(self) -> float:
+        """The largest that is known."""
+        return max(self._probed, *self._ratios[-_MEASURED_STEPS:] or [_UNMEASURED])
+
+    @property
+    def wanted(self) -> Array:
+        """The error that each field may have."""
+        return self.goal.rtol * self.norms + self.goal.atol
+
+    @property
+    def excess(self) -> float:
+        """The largest error over its aim, or over its round-off."""
+        aims = np.maximum(_AIM * self.wanted / self.gain, self.floors) + TINY
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.nan_to_num(self.errors / aims, nan=np.inf, posinf=np.inf).max())
+
+    def measure_floors(self) -> None:
+        """Find what round-off leaves of each field."""
+        if self.is_finite:
+            loads = self._system.noise(self._inputs(self.x))
+            self.floors = _NOISE_MARGIN * np.sum(list(map(self._response, loads)), axis=0)
+
+    def probe(self) -> None:
+        """Look for a mode that the preconditioner takes for stiffer than it is."""
+        preconditioner = self._linear.preconditioner
+        if self.is_finite and not preconditioner.is_definite and not preconditioner.is_singular:
+            with own_krylov(self._linear) as krylov:
+                scales = np.maximum(self.wanted, self.floors) / self.goal.rtol
+                self._probed = krylov.amplification(scales, self.is_moving)
+
+    def bias(self) -> Array:
+        """Return each field's error from the approximation of the powers, without the gain."""
+        system, total = self._system, np.zeros(len(self.norms))
+        if self.is_finite:
+            system.evaluate(self._inputs(self.x))
+            for power in system.powers:
+                load = self._linear.jacobian.of({power.function: power.function.x.array})
+                total += power.poles.relative_error * self._response(load)
+        return total

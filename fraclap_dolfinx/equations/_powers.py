@@ -1,0 +1,155 @@
+"""The operators of an equation, and the powers of them that its markers stand for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from ..discrete._discretisation import Discretisation
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..poles._bounded import BoundedFunction
+from ..scalar._user import Phi
+from ._blocks import Block
+from ._lowering import Applied
+from ._markers import read_order
+
+
+@dataclass
+class Counts:
+    """The work so far."""
+
+    steps: int = 0
+    rejected: int = 0
+    krylov_iterations: int = 0
+    num_solves: int = 0
+
+
+class Operator:
+    """An operator whose matrices stay as they are, while its Dirichlet values may change."""
+
+    def __init__(self, A: EllipticOperator) -> None:
+        discrete = discretisation_of(A)
+        self.A, self.problem, self.space = A, discrete.problem, discrete.space
+        self.mass = Block("m", discrete.m, discrete.space, discrete.compiler).assemble()
+
+    @property
+    def discrete(self) -> Discretisation:
+        """The discretisation with the present Dirichlet values."""
+        return discretisation_of(self.A)
+
+    @cached_property
+    def stiffness(self) -> tuple[Array, float]:
+        """Sᵢᵢ/Mᵢᵢ by node and component, and its mean, which also stands in on held dofs."""
+        pencil, dofs = self.problem.pencil, self.discrete.dofs
+        ratios = pencil.units.eigenvalue(pencil.S.diagonal / pencil.M.diagonal)
+        mean = float(pencil.team.sum(ratios.sum())) / max(pencil.total, 1) or 1.0
+        field = dofs.spread(ratios)[: self.space.owned]
+        return np.where(field > 0, field, mean).reshape(-1, self.space.block), mean
+
+    def to_pencil(self, load: Array) -> Array:
+        """Return a load on the owned dofs as the algebra takes it. Collective."""
+        return self.problem.pencil.units.scaled_load(self.discrete.dofs.restrict(load))
+
+
+class Power:
+    """One marker's w = φ(A) M⁻¹ b. Every method is collective.
+
+    Attributes:
+        function: It holds w.
+        source: The function whose mass is b, unless a `form` gives b.
+        is_positive: Whether A's Dirichlet values are those of the argument, and not those of w.
+    """
+
+    def __init__(self, applied: Applied, operator: Operator, counts: Counts) -> None:
+        self.function, self._marker, self.source, form = applied
+        self.form = form and operator.discrete.compiler.pinned(form)
+        self.operator, self._counts, problem = operator, counts, operator.problem
+        self._name, self._team = f"s{self._marker.label}", problem.team
+        self._order = self._read()
+        self.phi = problem.function(self._name, self._order)
+        if callable(self._order):
+            low, high = np.abs(self._team.on_root(self.phi, problem.interval().samples()[[0, -1]]))
+            self.is_positive = bool(self._marker.is_order or high >= low)
+        else:
+            self.is_positive = self._order >= 0
+        if self.is_positive and problem.kernel.dim and self.phi.at_zero is None:
+            raise ValueError(
+                f"{self._name} must be finite at 0, since A{self._marker.label} has a kernel"
+            )
+        self._rtol, self._poles = 0.0, list[BoundedFunction]()
+        self._last: tuple[Array, Array] | None = None  # a load and its result
+        self._values: dict[bytes, Array] = {}
+
+    def _read(self) -> Phi:
+        with self._team.together():
+            return read_order(self._name, self._marker.s, 0 if self._marker.is_order else -np.inf)
+
+    def has_changed(self) -> bool:
+        """Return whether the user's order or function is now another."""
+        if callable(self._order):
+            return self.operator.problem.has_changed(self.phi)
+        return self._team.any(self._read() != self._order)
+
+    @property
+    def at_zero(self) -> float:
+        """φ on the kernel."""
+        return self.phi.at_zero or 0.0 if self.operator.problem.kernel.dim else 0.0
+
+    def values(self, lam: Array) -> Array:
+        """Return φ at the nearest points of the spectrum or the kernel."""
+        if lam.tobytes() not in self._values:
+            problem = self.operator.problem
+            interval = problem.interval()
+            values = self._team.on_root(self.phi, np.clip(lam, interval.lower, interval.upper))
+            is_kernel = (lam == 0) & bool(problem.kernel.dim)
+            self._values[lam.tobytes()] = np.where(is_kernel, self.at_zero, values)
+        return self._values[lam.tobytes()]
+
+    def set_tolerance(self, rtol: float) -> None:
+        """Choose the relative error in every mode, and free the factors of another."""
+        if rtol != self._rtol:
+            self.destroy()
+            self._rtol = rtol
+
+    @property
+    def poles(self) -> BoundedFunction:
+        """The approximation of φ(A)."""
+        if not self._poles:
+            self._poles.append(BoundedFunction(self.operator.problem, self.phi, self._rtol))
+        return self._poles[0]
+
+    def _of_free(self, b: Array) -> Array:
+        load = self.operator.problem.load(b)
+        if not load.scale:
+            return np.zeros(self.operator.space.size)
+        self._counts.num_solves += len(self.poles.solver)
+        return self.operator.discrete.field(self.poles.times(load), load.scale)
+
+    def of(self, load: Array) -> Array:
+        """Return the field φ(A) M⁻¹ load, with zero Dirichlet values."""
+        return self._of_free(self.operator.discrete.dofs.restrict(load))
+
+    def evaluate(self, load: Array, is_near: bool) -> None:
+        """Put w into the function, for a load on the owned dofs.
+
+        If it `is_near` the last one, only the change is solved for, so that differences are right.
+        """
+        discrete = self.operator.discrete
+        b, lifting = discrete.dofs.restrict(load), discrete.lifting
+        if lifting and self.is_positive:
+            b -= lifting.load
+        if self._last is None or self._team.any(b != self._last[0]):
+            if is_near and self._last is not None:
+                self._last = b, self._last[1] + self._of_free(b - self._last[0])
+            else:
+                self._last = b, self._of_free(b)
+        self.function.x.array[:] = self._last[1]
+        if lifting and not self.is_positive:
+            self.function.x.array[:] += lifting.norm * lifting.field
+
+    def destroy(self) -> None:
+        """Free the factors."""
+        self._last = None
+        while self._poles:
+            self._poles.pop().solver.destroy()
