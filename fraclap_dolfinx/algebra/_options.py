@@ -47,17 +47,17 @@ class Options:
         database = self._database
         values = {key: value for key, value in defaults.items() if not database.hasName(key)}
         values.update(self._values)
-        before = {key: database.getString(key, "") for key in values if database.hasName(key)}
+        before = database.getAll()
         try:
             for key, value in values.items():
                 database[key] = value
             yield
         finally:
-            for key in values:
-                if key in before:
-                    database[key] = before[key] or None
-                else:
-                    del database[key]
+            # PETSc adds the new name of an option that has an old one.
+            for key in database.getAll().keys() - before.keys():
+                del database[key]
+            for key in values.keys() & before.keys():
+                database[key] = before[key] or None
 
 
 def _is_name(text: str) -> bool:

@@ -148,7 +148,7 @@ class Discretisation:
         This one stays usable. Whichever is used next must first `show` its snapshot.
         """
         new = self.with_values(is_fixed, boundary)
-        if not self.snapshot.has_new_coefficients():
+        if self._nullspace is None and not self.snapshot.has_new_coefficients():
             return new
         new._assembler = self._assembler or Assembler(self.dofs, self.compiler, self.a, self.m)
         new.snapshot = self.snapshot.renewed()

@@ -216,7 +216,9 @@ class Equation:
                 raise ValueError(f"the {type(self).__name__} is closed: make a new one")
             if t is not None and not (isinstance(t, fem.Constant) and t.ufl_shape == ()):
                 raise TypeError(f"t must be a scalar Constant, not {type(t).__name__}")
-            if update is not None and not callable(update):
+            if update is not None and (
+                not callable(update) or isinstance(update, ufl.classes.Expr)
+            ):
                 raise TypeError(
                     f"update must be a function of the time, not {type(update).__name__}"
                 )

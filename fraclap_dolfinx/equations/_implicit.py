@@ -45,6 +45,7 @@ _WITHOUT_KRYLOV = {"ts_rosw_type": "ra34pw2"}  # it keeps its order with an appr
 _SOLVES_SHARE, _OF_CHANGE, _LOOSEST = 0.03, 10.0, 1e-2
 _STAGE_SHARE = 0.1  # of the allowed error ends a stage's iteration, in a method that has one
 _LOOK_AHEAD = 1e-5  # of a step: the differences for F's derivative in time reach this far
+_SIGNIFICANT = 16.0  # times the round-off: a smaller difference counts as none
 _AFTER_FAILURE = 0.25  # of a step that has failed
 
 
@@ -69,6 +70,7 @@ class Implicit:
         self._obstacle: str | None = None
         self._drift: Array | float = 0.0
         self._shift, self._largest_change = 0.0, 0.0
+        self._is_noisy = False  # whether the march has asked for the round-off
         depths = self._system.depths
         # The field and the row in its chain of each quantity.
         self._quantities = [(i, 0) for i in range(len(depths))]
@@ -134,8 +136,8 @@ class Implicit:
     @contextmanager
     def _active(self) -> Iterator[None]:
         with (
-            self._options.active(self._settings),
             naming_options("the implicit step failed", self._options),
+            self._options.active(self._settings),
         ):
             yield
 
@@ -233,7 +235,10 @@ class Implicit:
             self._equations(since + 2 * gap, self._inputs, is_near=True),
         )
         if first is not None and second is not None:
-            self._drift = (second - first) / (self._clock.time - before)
+            change = second - first
+            if self._is_noisy:  # the short gap would amplify a change that is only round-off
+                change[np.abs(change) <= _SIGNIFICANT * self._system.last_digits()] = 0
+            self._drift = change / (self._clock.time - before)
 
     def _jacobian(
         self,
@@ -335,17 +340,18 @@ class Implicit:
         with self._active():
             ts.step()
         following = float(ts.getTimeStep())
-        if self._obstacle:
-            ts.restartStep()
-            return Attempt(_AFTER_FAILURE * step, self._obstacle)
-        if ts.getConvergedReason() < 0:
-            return Attempt(following if following < step else _AFTER_FAILURE * step, INACCURATE)
+        if self._obstacle or ts.getConvergedReason() < 0:
+            ts.restartStep()  # a method with a memory would take the next try for a further step
+            if self._obstacle or following >= step:
+                following = _AFTER_FAILURE * step
+            return Attempt(following, self._obstacle or INACCURATE)
         self._take(np.array(self._x.array_r))
         ts.monitor(self._system.counts.steps + 1, self._clock.origin + since + step, self._x)
         return Attempt(following)
 
     def rounding(self, since: float, step: float) -> Array:
         system, inputs = self._system, self._motion.inputs()
+        self._is_noisy = True
         loads = system.noise(inputs, tick=self._clock.ticker(since))
         if not system.evaluate(inputs) or not self._linearise(1 / step):
             return np.zeros(len(self._quantities))

@@ -41,7 +41,7 @@ class Judge:
         x: The iterate that was looked at last.
         norms: The norm of each field there.
         errors: That of each field's preconditioned residual.
-        floors: That of its round-off, once `measure_floors` has been called.
+        floors: That of its round-off, once `measure_floors` has been called there.
         is_moving: Whether each entry is neither held nor pressed against a bound.
     """
 
@@ -73,6 +73,7 @@ class Judge:
             scales = np.max([self.norms, change, self.errors], axis=0) + self.goal.atol + TINY
             self._ratios.append(length(change / scales) / max(length(self.errors / scales), TINY))
         self.x, self._seen, self.norms = np.array(x), system.rtol, system.norms(x)
+        self.floors = np.zeros(len(self.norms))
         self.residual = self.residual_at(x) if residual is None else residual
         self.errors, self.is_moving = np.full(len(self.norms), np.inf), self._pose.is_free
         self.is_finite = system.is_finite(self.residual) and system.evaluate(self._inputs(x))

@@ -225,9 +225,7 @@ class March:
         """Step over a jump in the data, or give up a field that has vanished, or else fail."""
         if self._is_calm and self._obstacle == INACCURATE:
             step, self._is_calm = min(self._rejected, self._way - self._since), False
-            self._attempt(
-                step, lambda norms: norms + self._tolerance.allowed(norms, step), is_jump=True
-            )
+            self._attempt(step, self._tolerance.loosest, is_jump=True)
         elif len(faded := self._tolerance.give_up_faded()):
             label = self.system.fields[faded[0]].label
             warn_accuracy(

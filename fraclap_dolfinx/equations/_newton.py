@@ -187,8 +187,8 @@ class Newton:
         settings = {**_SETTINGS, **({} if self._bounds is None else _WITH_BOUNDS)}
         try:
             with (
-                self._options.active(settings),
                 naming_options("Newton's method failed", self._options),
+                self._options.active(settings),
             ):
                 self._run(snes, things)
             self.iterations += snes.its
@@ -242,6 +242,8 @@ def _refine(newton: Newton, linear: Linear) -> Array:
         system.set_tolerance(max(_POWERS_SHARE * system.rtol / excess, _FINEST))
         judge.look(judge.x)
     newton.converge()
+    if judge.gain > _ORDINARY_GAIN and not judge.floors.any():
+        judge.measure_floors()
     return judge.gain * (judge.errors + judge.floors + (judge.bias() if is_tightened else bias))
 
 

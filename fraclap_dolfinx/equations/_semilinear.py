@@ -1,4 +1,4 @@
-"""Recognise c (m(u′, v) + m(φ(A) u, v)) + N(u; v) = 0 in each field, with no positive power in N."""
+"""Recognise c (m(u′, v) + m(φ(A) u, v)) + N(u; v) = 0 in each field, where N has no Aˢ."""
 
 from typing import NamedTuple
 

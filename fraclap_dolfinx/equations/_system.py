@@ -270,8 +270,12 @@ class System:
             return [np.zeros(self.size)]
         first, second = residuals[1] - residuals[0], residuals[2] - residuals[1]
         is_first = self.each(self.sizes(first) < self.sizes(second))
+        return [np.where(is_first, first, second), self.last_digits(without)]
+
+    def last_digits(self, without: Functions = ()) -> Array:
+        """Return ε times the size of the residual's terms, at the present inputs and powers."""
         terms = EPS * np.abs(self.joined([row(without, is_size=True) for row in self.rows]))
-        return [np.where(is_first, first, second), np.where(np.isfinite(terms), terms, 0.0)]
+        return np.where(np.isfinite(terms), terms, 0.0)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -75,6 +75,10 @@ class Tolerance:
         allowed[rates] = np.maximum(allowed[rates], allowed[self.fields[rates]] / self._horizon)
         return allowed
 
+    def loosest(self, norms: Array) -> Array:
+        """Return the errors that a step over a jump may make."""
+        return self.wanted(norms) + _LOOSEST * np.maximum(norms, self.norms) + _UNDERFLOW
+
     def give_up_faded(self) -> Array:
         """Give the fields that have all but vanished an absolute tolerance, and return them."""
         has_faded = (self.norms < _FADED * self._largest) & (self._atol == 0)

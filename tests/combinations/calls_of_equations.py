@@ -7,6 +7,7 @@ import ufl
 from case import call
 from dolfinx import fem
 from oracles import DenseEquation, scatter
+from scipy import special
 
 import fraclap_dolfinx as fl
 
@@ -55,3 +56,83 @@ def equation_in_time(case):
     )
     for index, _ in enumerate(equation.steps(times, rtol=rtol, implicit=implicit)):
         assert case.oracle.distance(u, exact[index]) <= 10 * rtol * case.oracle.norm(exact[index])
+
+
+def _in_mass(problem, expression):
+    """Return m(expression, v)."""
+    weight = 1 if problem.density is None else problem.density
+    return weight * ufl.inner(expression, ufl.TestFunction(problem.V)) * ufl.dx
+
+
+def _low_modes(case, s):
+    """Return a few slow modes as one field, the function that scales each, and the fastest rate."""
+    oracle = case.oracle
+    count = min(oracle.kernel + 3, len(oracle.lam))
+    weights = oracle.modes[:, :count].T @ oracle.M @ case.problem.field()
+    rates = oracle.lam[:count] ** s
+    fastest = rates.max(initial=0.0) or 1.0
+    return lambda f: oracle.modes[:, :count] @ (weights * f(rates / fastest)), fastest
+
+
+def _judge_steps(case, u, exact, rtol, size):
+    assert case.oracle.distance(u, exact) <= 20 * rtol * max(case.oracle.norm(exact), size)
+
+
+@call(harsh=False, most_dofs=(20, 60))
+def equation_of_any_order_in_time(case):
+    problem, draws, lifting = case.problem, case.draws, case.oracle.lifting
+    s, order = draws.between("s", 0.1, 1.2), draws.pick("order", [0.4, 0.9, 1.0, 1.5, 2.0])
+    (modes, fastest), rtol = _low_modes(case, s), max(case.rtol, 1e-4)
+    u, t = fem.Function(problem.V), fem.Constant(problem.mesh, 0.0)
+    factor, span = fem.Constant(problem.mesh, draws.unit("equation")), fastest ** (-1 / order)
+    F = factor * _in_mass(problem, fl.Dt(u, order) + fl.power(problem.A, s, u))
+    equation, start = fl.Equation(F, u), draws.pick("start", [0.0, 1e5]) * span
+
+    def march():
+        u.x.array[:], t.value = scatter(problem.V, lifting + modes(np.ones_like)).x.array, start
+        for time in (0.5, 1):
+            list(equation.steps([start + time * span], t=t, rtol=rtol))
+
+    case.do(march)
+    k = np.arange(60)[:, None]  # Mittag-Leffler's series
+    exact = lifting + modes(lambda z: ((-z) ** k * special.rgamma(order * k + 1)).sum(axis=0))
+    _judge_steps(case, u, exact, rtol, case.oracle.norm(modes(np.ones_like)))
+
+
+@call(harsh=False, most_dofs=(20, 60))
+def equation_with_a_constraint_and_moving_values(case):
+    problem, draws, oracle, V = case.problem, case.draws, case.oracle, case.problem.V
+    s, unit = draws.between("s", 0.1, 1.2), fem.Constant(problem.mesh, draws.unit("constraint"))
+    (modes, fastest), rtol = _low_modes(case, s), max(case.rtol, 1e-4)
+    u, w = scatter(V, oracle.lifting + modes(np.ones_like)), fem.Function(V)
+    growth = fem.Constant(problem.mesh, fastest) * scatter(V, oracle.lifting)
+    F = [
+        _in_mass(problem, fl.Dt(u) + w / unit - growth),
+        _in_mass(problem, w - unit * fl.power(problem.A, s, u)),
+    ]
+    values = [bc.g.value if hasattr(bc.g, "value") else bc.g.x.array for bc in problem.bcs]
+    first = list(map(np.array, values))
+
+    def update(time):
+        for now, start in zip(values, first, strict=True):
+            now[...] = start * (1 + fastest * time)
+
+    with fl.Equation(F, [u, w]) as equation:
+        list(equation.steps([1 / fastest], rtol=rtol, update=update))
+    _judge_steps(case, u, 2 * oracle.lifting + modes(lambda z: np.exp(-z)), rtol, 0.0)
+
+
+@call(lifted=False, most_dofs=(20, 60))
+def steady_equation_with_nested_powers(case):
+    problem, draws, oracle = case.problem, case.draws, case.oracle
+    inner, outer = draws.between("inner", 0.1, 1), draws.between("outer", -1, 0.5)
+    rate, f = case.eigenvalue() ** (inner + outer), problem.field()
+    u, A = fem.Function(problem.V), problem.A
+    rest = fem.Constant(problem.mesh, rate) * (u - scatter(problem.V, f))
+    equation = fl.Equation(_in_mass(problem, fl.power(A, outer, fl.power(A, inner, u)) + rest), u)
+    case.rtol *= 10
+    case.do(equation.solve, rtol=case.rtol / 10)
+    exact = oracle.apply(
+        lambda lam: rate / (np.where(lam > 0, lam ** (inner + outer), 0) + rate), oracle.M @ f
+    )
+    case.judge_unbounded(u, exact, (problem.blur + 1e-12) * oracle.norm(f))
