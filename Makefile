@@ -54,6 +54,7 @@ bench:
 	@$(RUN) test python -m benchmarks.ranks
 	@$(RUN) test python -m benchmarks.equations
 	@$(RUN) test mpiexec -n 2 python -m benchmarks.equations
+	@$(RUN) test python -m benchmarks.markers
 	@$(RUN) test python -m benchmarks.fitting
 	@$(RUN) test python -m benchmarks.breakdown
 	@$(RUN) test python -m benchmarks.growth

@@ -83,7 +83,7 @@ def main():
             )
         ax.set(title=f"Q1 in {dim}D", xlabel="dofs", ylabel="seconds")
         ax.grid(alpha=0.3)
-    axes[0, 0].legend()
+    axes[0, 0].legend(loc="upper left", fontsize="small")
     save(figure, arguments.output, "growth.png")
 
 

@@ -22,7 +22,8 @@ class Square:
         points, weights = np.polynomial.legendre.leggauss(3)
         share = (1 + points[:, None]) / 2
         values = (modes[:-1, None] * (1 - share) + modes[1:, None] * share).reshape(3 * cells, -1)
-        weighted = values.T * np.tile(weights, cells)
+        self._weights = np.tile(weights, cells) / (2 * cells)
+        weighted = values.T * self._weights
         self._modes, self._values, self._cells = modes, values, cells
         self._slopes = np.repeat(cells * np.diff(modes, axis=0), 3, axis=0)
         self._project = np.linalg.solve(weighted @ values, weighted)
@@ -48,6 +49,10 @@ class Square:
     def project(self, values):
         """Return the spectrum of the projection of values at the Gauss points."""
         return self._project @ values @ self._project.T
+
+    def integral(self, values):
+        """Return the integral of values at the Gauss points."""
+        return self._weights @ values @ self._weights
 
     def at(self, spectrum, x):
         """Return a field at nodes, whose coordinates are the rows of x."""

@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, minimize
 from scipy.special import j1, jn_zeros
 
 from benchmarks.cosine import reaction_diffusion
+from benchmarks.spectral import Square, exponential_steps, integrate
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 
@@ -63,6 +64,61 @@ def test_the_spiral_follows_the_cosine_transform(tmp_path):
         side=50,
     )
     np.testing.assert_allclose(demo(tmp_path, "spiral", r"= (\S+)"), u.diagonal()[::8], atol=0.02)
+
+
+def test_cahn_hilliard_keeps_its_mass_and_has_the_spectral_energy(tmp_path):
+    masses, energies = demo(tmp_path, "cahn_hilliard", r"mass (\S+), energy (\S+)").T
+    square = Square(48, "natural")
+    lam, start = (
+        square.lam,
+        square.interpolate(
+            lambda x: (
+                0.2 * np.sin(23 * x[0] + 9 * x[1] ** 2) + 0.2 * np.cos(19 * x[1] - 13 * x[0] ** 2)
+            )
+        ),
+    )
+    y = exponential_steps(
+        lam**0.7 * (0.025**2 * lam + 1),
+        lambda y: lam**0.7 * (2 * y - square.project(square.values(y) ** 3)),
+        start,
+        0.4,
+        1500,
+    )
+    density = (square.values(y) ** 2 - 1) ** 2 / 4 + 0.025**2 / 2 * np.hypot(
+        *square.gradient(y)
+    ) ** 2
+    assert np.ptp(masses) < 2e-12 and energies[-1] == pytest.approx(
+        square.integral(density), rel=2e-3
+    )
+
+
+def test_quasi_geostrophic_flow_follows_the_spectral_solution(tmp_path):
+    square = Square(64, "periodic")
+    roots = np.sqrt(square.lam)
+
+    def slope(t, y):
+        psi, own = square.gradient(y / np.where(roots, roots, np.inf)), square.gradient(y)
+        return [-square.project(psi[0] * own[1] - psi[1] * own[0]) - 0.01 * roots * y]
+
+    start = square.interpolate(
+        lambda x: np.exp(-(((x[0] - 0.5) / 0.25) ** 4) - ((x[1] - 0.5) / 0.08) ** 2)
+    )
+    exact = square.at(integrate(slope, [start], 2)[0], np.linspace([0.25] * 2, [0.75] * 2, 9))
+    np.testing.assert_allclose(demo(tmp_path, "quasi_geostrophic", r"= (\S+)"), exact, atol=2e-3)
+
+
+def test_the_lossy_wave_has_the_energy_of_its_damped_modes(tmp_path):
+    square = Square(48, "held")
+    start = square.interpolate(
+        lambda x: np.exp(-((x[0] - 0.35) ** 2 + (x[1] - 0.4) ** 2) / 0.07**2)
+    )
+    loss = 0.05 * square.lam**0.6 / 2
+    omega = np.sqrt(square.lam - loss**2)
+    for time, energy in demo(tmp_path, "lossy_wave", r"t = (\S+): energy (\S+)"):
+        faded, sine = start * np.exp(-loss * time), np.sin(omega * time) / omega
+        y, rate = faded * (np.cos(omega * time) + loss * sine), -faded * square.lam * sine
+        density = square.values(rate) ** 2 + np.hypot(*square.gradient(y)) ** 2
+        assert energy == pytest.approx(square.integral(density) / 2, rel=2e-3)
 
 
 def test_the_membrane_has_the_least_energy_above_its_obstacle(tmp_path):
@@ -154,6 +210,7 @@ def test_the_baselines_solve_the_same_problem(tmp_path):
         ("loads", ["--grids", "2,12", "3,4"], 1),
         ("ranks", ["--quick"], None),
         ("equations", ["--quick"], 1),
+        ("markers", ["--quick"], 1),
         ("fitting", ["--quick"], 1),
         ("breakdown", ["--cells", 48, 13, 16], 1),
         ("growth", ["--quick"], None),

@@ -1,0 +1,148 @@
+"""What the equations of the catalogue cost: iterations, a race with Euler, growth and memory."""
+
+import argparse
+import gc
+import tracemalloc
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from threadpoolctl import threadpool_limits
+
+import fraclap_dolfinx as fl
+
+from . import catalogue
+from .common import heading, report, timed
+
+ERROR = 1e-3
+
+
+def attempts(statistics):
+    return max(statistics.steps + statistics.rejected, 1)
+
+
+def iterations(sizes):
+    columns = [f"{n}^2: steps, iterations" for n in sizes]
+    heading(
+        "Krylov iterations at rtol 1e-4",
+        "equation",
+        *columns,
+        "growth",
+        "growth per step",
+        "error / rtol",
+    )
+    for pose in catalogue.CATALOGUE:
+        posed = [pose(n) for n in sizes]
+        runs = [one.run() for one in posed]
+        counts = [run.krylov_iterations for run in runs]
+        growth = counts[1] / counts[0] if counts[0] else 1.0
+        per_step = growth * attempts(runs[0]) / attempts(runs[1]) if counts[0] else 1.0
+        cells = [f"{run.steps}, {run.krylov_iterations}" for run in runs]
+        report(pose.__name__, *cells, growth, per_step, max(posed[0].errors()) / 1e-4)
+
+
+def fewest_euler_steps(square, exact):
+    """Return how many steps reach the error, from the same steps in the eigenvectors."""
+    s, eps, end = catalogue.CAHN_HILLIARD.values()
+    lam, count = square.lam, 500
+    for _ in range(2):  # the error falls like 1/count
+        y, h = square.interpolate(catalogue.ripples), end / count
+        gains = h * lam**s / (1 + h * eps**2 * lam ** (1 + s))
+        for _ in range(count):
+            y = y - gains * (square.project(square.values(y) ** 3) - y + eps**2 * lam * y)
+        error = np.linalg.norm(square.values(y - exact)) / np.linalg.norm(square.values(exact))
+        count = int(count * error / (0.95 * ERROR))
+    return count
+
+
+def euler(posed, count):
+    """Take semi-implicit steps. As a change of u, each needs one rough function of the operator."""
+    (s, eps, end), (u,) = catalogue.CAHN_HILLIARD.values(), posed.fields
+    h, v, change = end / count, ufl.TestFunction(posed.A.V), fem.Function(posed.A.V)
+    dx = ufl.dx(degree=4)
+    mu = fem.form((u**3 - u) * v * dx + eps**2 * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx)
+
+    def gain(lam):
+        return h * lam**s / (1 + h * eps**2 * lam ** (1 + s))
+
+    with fl.OperatorFunction(posed.A, gain, rtol=ERROR / 10) as G:
+        for _ in range(count):
+            u.x.array[:] -= G(mu, u=change).u.x.array
+
+
+def race(cells):
+    heading(
+        f"Cahn–Hilliard on {cells}^2 to an error of {ERROR:g}, with the set-up",
+        "method",
+        "steps",
+        "error",
+        "seconds",
+    )
+    posed = catalogue.cahn_hilliard(cells)
+    exact = posed.exact()
+    euler(posed, 1)  # compiles the form
+    for rtol in ERROR / 2.0 ** np.arange(8):
+        posed = catalogue.cahn_hilliard(cells)
+        ours, statistics = timed(posed.run, rtol)
+        if (error := max(posed.errors(exact))) <= ERROR:
+            break
+    report(f"Equation at rtol {rtol:.2g}", statistics.steps, error, ours)
+    posed, count = catalogue.cahn_hilliard(cells), fewest_euler_steps(posed.square, exact[0])
+    theirs = timed(euler, posed, count)[0]
+    report("semi-implicit Euler", count, max(posed.errors(exact)), theirs)
+    report("Euler / Equation", "", "", theirs / ours)
+
+
+def growth(cells):
+    sizes = cells, round((cells + 1) * 10**0.5) - 1
+    heading("Ten times the dofs, in seconds", "equation", *(f"{n}^2" for n in sizes), "ratio")
+    for name, pose in {
+        "optimal control, steady": catalogue.optimal_control,
+        "Allen–Cahn, explicit steps": lambda n: catalogue.caputo_allen_cahn(n, 1),
+        "porous medium, implicit steps": catalogue.porous_medium,
+    }.items():
+        pose(4).run()  # compiles the forms
+        seconds = [timed(pose(n).run)[0] for n in sizes]
+        report(name, *seconds, seconds[1] / seconds[0])
+
+
+def caputo_steps(cells):
+    heading(
+        f"A step of Allen–Cahn on {cells}^2", "order", "method", "ms", "fields gained in 30 steps"
+    )
+    for order, implicit in [(1, False), (1, True), (0.6, True)]:
+        posed = catalogue.caputo_allen_cahn(cells, order)
+        (u,) = posed.fields
+        with fl.Equation(posed.F, u) as problem:
+            steps = problem.steps([1, 4, 4.1, 7.1], max_step=0.1, implicit=implicit)
+            next(steps)
+            before = attempts(problem.statistics)
+            seconds = timed(next, steps)[0] / (attempts(problem.statistics) - before)
+            tracemalloc.start()
+            sizes = [(gc.collect(), tracemalloc.get_traced_memory()[0])[1] for _ in steps]
+            tracemalloc.stop()
+        gained = (sizes[1] - sizes[0]) / u.x.array.nbytes
+        report(order, "implicit" if implicit else "explicit", 1e3 * seconds, gained)
+
+
+def main():
+    parts = {
+        "iterations": (iterations, (3, 4), (32, 128)),
+        "race": (race, 4, 64),
+        "growth": (growth, 2, 64),
+        "caputo": (caputo_steps, 3, 64),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    parser.add_argument("--only", choices=parts)
+    arguments = parser.parse_args()
+    for name, (part, tiny, full) in parts.items():
+        if arguments.only in (None, name):
+            part(tiny if arguments.quick else full)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
