@@ -1,7 +1,5 @@
 """The greedy loop that both reduced methods share."""
 
-import logging
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -13,8 +11,7 @@ from ..algebra._problem import Problem
 from ..online._projection import Projection
 from ..scalar._interval import Interval
 from ._basis import Basis
-
-logger = logging.getLogger("fraclap_dolfinx")
+from ._reporter import Reporter
 
 # These numbers steer. They trade solves against certificates, and no bound rests on them.
 AIM = 0.9  # the sketch aims at this share of the allowance, so that one certificate mostly does
@@ -73,36 +70,6 @@ def allowance(target: Array | float, rounding: Array | float, *, is_final: bool 
     share = _ACCEPTED if is_final else _BESIDE_ROUNDING
     left = np.where(rounding < REACHABLE * target, target - rounding, share * rounding)
     return np.maximum(left, TINY)
-
-
-class _Reporter:
-    """Logs each step on rank 0, and draws a bar there if the user asks."""
-
-    def __init__(self, label: str, is_root: bool, has_bar: bool) -> None:
-        self._label, self._is_root, self._has_bar = label, is_root, has_bar and is_root
-        self._first, self._done = 2.0, 0.0
-
-    def _draw(self, size: int, end: str = "") -> None:
-        if self._has_bar:
-            bar = "#" * round(30 * self._done)
-            sys.stderr.write(f"\r{self._label} [{bar:<30}] {self._done:4.0%}  {size} vectors{end}")
-            sys.stderr.flush()
-
-    def step(self, size: int, step: Step, iterations: int) -> None:
-        if self._is_root:
-            shift = step.beta / step.alpha if step.alpha else np.inf
-            message = "%s: %d vectors, error %.2g times the target, shift %.3g, %d iterations"
-            logger.info(message, self._label, size, step.excess, shift, iterations)
-        excess = float(np.clip(step.excess, 1, 1e30))
-        self._first = max(self._first, excess)
-        self._done = max(self._done, 1 - np.log(excess) / np.log(self._first))
-        self._draw(size)
-
-    def finish(self, size: int, reason: str) -> None:
-        if self._is_root:
-            logger.info("%s: stopped at %d vectors: %s", self._label, size, reason)
-        self._done = 1.0
-        self._draw(size, "\n")
 
 
 class _Loop:
@@ -204,7 +171,7 @@ def grow(
         The certified projection, and the number of truth solves.
     """
     loop, solver = _Loop(problem, basis, strategy), problem.solver
-    reporter = _Reporter(label, problem.team.comm.rank == 0, limits.progress)
+    reporter = Reporter(label, problem.team.comm.rank == 0, limits.progress)
     obstacle, certified = "", []
     while True:
         step = loop.plan()
@@ -225,4 +192,7 @@ def grow(
         before, is_fresh = solver.iterations, not (step.others or loop.is_solved(step))
         if not basis.extend(loop.solve(step)) and is_fresh:
             obstacle = "the last solve gave no new direction"
-        reporter.step(basis.size, step, solver.iterations - before)
+        shift = step.beta / step.alpha if step.alpha else np.inf
+        reporter.step(
+            basis.size, step.excess, f"shift {shift:.3g}, {solver.iterations - before} iterations"
+        )
