@@ -43,6 +43,11 @@ DIFFERENCE_PRECISION = 4 * EPS / DIFFERENCE_STEP
 # A row's product with a vector of size 1 counts as zero up to this share of the row's size. What
 # is left of it is measured, and enters the bound as the kernel's defect.
 CANCELLED = 256 * EPS
+# A kernel that is tilted against the true one moves the load, the residuals and the result.
+TILT_USES = 3
+# A cell's matrix counts as semi-definite if no eigenvalue of the other sign exceeds this share of the
+# largest, for each of its rows.
+CELL_NOISE = 8 * EPS
 
 
 class Sharpness(NamedTuple):

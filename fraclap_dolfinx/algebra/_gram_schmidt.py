@@ -14,6 +14,8 @@ _PASSES = 4  # two are enough, unless the first leaves little but round-off
 # The least eigenvalue of a Gram matrix. Less saves passes, but ε over it is the error in the Ritz
 # vectors, which a second certificate would have to mend.
 _INDEPENDENT = 1e-4
+_RESOLVED = 1e-12  # the least eigenvalue that a Gram matrix of unit vectors shows
+_ORTHONORMAL = 1e-9  # a block that is this close to it takes no further pass
 
 
 @dataclass(frozen=True)
@@ -110,3 +112,77 @@ def orthonormalise(
             rows[size] = w / np.sqrt(kept.square)
             size += 1
     return rows[:size]
+
+
+class Orthonormal:
+    """A growing orthonormal set that takes vectors in blocks, and so reads itself far less often.
+
+    Attributes:
+        rows: The vectors.
+        defect: The Frobenius norm of their Gram matrix less the identity, as it was measured.
+    """
+
+    def __init__(self, team: Team, size: int, metric: Callable[[Array], Array], what: str) -> None:
+        self._team, self._metric, self._what = team, metric, what
+        self._block = np.empty((0, size))
+        self.rows, self.defect = self._block, 0.0
+
+    def _duals(self, block: Array) -> Array:
+        return np.reshape([self._metric(w) for w in block], block.shape)
+
+    def _append(self, block: Array) -> None:
+        old, count, size = len(self.rows), len(self.rows) + len(block), block.shape[1]
+        if count > len(self._block):
+            largest = self._team.max(size)
+            self._team.check_memory(
+                (old + count) * largest,
+                self._what,
+                "loosen rtol, narrow the ranges, or use more machines",
+            )
+            self._block = np.empty((2 * count, size))  # untouched rows take no memory
+            self._block[:old] = self.rows
+        self._block[old:count] = block
+        self.rows = self._block[:count]
+
+    def extend(self, vectors: Array, repeated: float) -> Array:
+        """Add what is new in some vectors, beyond the share `repeated`. Return their coefficients."""
+        team, old = self._team, len(self.rows)
+        block, duals = np.array(vectors), self._duals(vectors)
+        norms = np.sqrt(np.abs(team.sum(np.einsum("ij,ij->i", block, duals))))
+        known, mix = (
+            np.zeros((len(block), old)),
+            np.eye(len(block)),
+        )  # vectors = known rows + mix block
+        overlaps = team.sum(duals @ self.rows.T)
+        for attempt in range(2 * _PASSES):
+            block -= overlaps @ self.rows
+            known += mix @ overlaps
+            duals = self._duals(block)
+            forth, back = team.on_root(
+                _normalising, team.sum(block @ duals.T), mix, repeated * norms
+            )
+            block, duals, mix = forth @ block, forth @ duals, mix @ back
+            overlaps, gram = team.sum(duals @ self.rows.T), team.sum(block @ duals.T)
+            defect = np.hypot(
+                2**0.5 * np.linalg.norm(overlaps), np.linalg.norm(gram - np.eye(len(gram)))
+            )
+            if defect < _ORTHONORMAL or (attempt > _PASSES and defect < 0.1):
+                self.defect = float(np.hypot(self.defect, defect))
+                self._append(block)
+                return np.hstack([known, mix])
+        return known
+
+
+def _normalising(gram: Array, mix: Array, negligible: Array) -> tuple[Array, Array]:
+    """Return the maps from a block to its principal directions of norm 1, and back.
+
+    A direction is left out if it is negligible in every vector, which is a row of `mix` times the
+    block. One that round-off hides in the Gram matrix comes out too short, for the next pass.
+    """
+    sizes = np.sqrt(np.abs(np.diag(gram)))
+    inverses = 1 / np.where(sizes > 0, sizes, np.inf)
+    values, axes = np.linalg.eigh(gram * inverses * inverses[:, None])
+    roots = np.sqrt(np.maximum(values, _RESOLVED))
+    back = sizes[:, None] * axes * roots
+    is_kept = (np.abs(mix @ back) > negligible[:, None]).any(axis=0)
+    return (axes.T / roots[:, None] * inverses)[is_kept], back[:, is_kept]

@@ -17,7 +17,7 @@ from ..algebra._kernel import Kernel, constants
 from ..algebra._load import ScaledLoad
 from ..algebra._mass import computed_floor
 from ..algebra._options import Options
-from ..algebra._pencil import Hints, Pencil
+from ..algebra._pencil import Hints, Pencil, Scaled
 from ..algebra._problem import Problem
 from ._assembly import Assembler
 from ._environment import compiled
@@ -119,19 +119,28 @@ class Discretisation:
 
     def _assemble(self, assembler: Assembler) -> None:
         """Make the matrices and the problem."""
-        dofs = self.dofs
         self.frozen.show(self.snapshot)
         self._S, self._M = assembler("a"), assembler("m")
-        pencil = Pencil(
-            self.team, self._S.scaled, self._M.scaled, hints_for(dofs), _assembly_loss(dofs)
-        )
-        pencil.set_mass_floor(self._floor or computed_floor(pencil))
         self._parts = assembler.components() if self._parts is None else self._parts
+        self.problem = self._problem(self._S.scaled, self._M.scaled, self._floor)
+        self.attached: dict[type, Any] = {}
+
+    def _problem(self, S: Scaled, M: Scaled, floor: float | None) -> Problem:
+        dofs = self.dofs
+        pencil = Pencil(self.team, S, M, hints_for(dofs), _assembly_loss(dofs))
+        pencil.set_mass_floor(floor or computed_floor(pencil))
+        assert self._parts is not None
         found = constants(pencil, self._parts, dofs.positions % self.space.block)
         given = kernel_vectors(dofs, self._nullspace)
-        kernel = Kernel(pencil, found, given, self.space.geometry.blur)
-        self.problem = Problem(pencil, kernel, self._options)
-        self.attached: dict[type, Any] = {}
+        return Problem(
+            pencil, Kernel(pencil, found, given, self.space.geometry.blur), self._options
+        )
+
+    def problem_with(self, S: Scaled) -> Problem:
+        """Return a problem of its own, with another stiffness matrix on the same pattern."""
+        pencil = self.problem.pencil
+        M = Scaled(pencil.M.matrix.copy(), pencil.M.unit, pencil.M.row_sizes)
+        return self._problem(S, M, pencil.mass_floor)
 
     def with_values(self, is_fixed: Array, boundary: Array) -> "Discretisation":
         """Return the same matrices and solvers, with these Dirichlet values."""
@@ -202,14 +211,14 @@ class Discretisation:
         self.space.geometry.check()
         return self.mass_load(finite(name, function.x.array[: self.space.owned], self.space))
 
-    def load(self, source: Source) -> ScaledLoad:
-        """Return a user's load for the algebra."""
+    def load(self, source: Source, problem: Problem | None = None) -> ScaledLoad:
+        """Return a user's load for the algebra, by default for its own problem."""
         name, f, less_lifting = source
         b = self.vector(name, f)
         less = less_lifting * self.lifting.load if less_lifting and self.lifting else None
         # A compiled form cannot be moved to the origin.
         loss = _assembly_loss(self.dofs, centred=False) if isinstance(f, fem.Form) else None
-        return self.problem.load(b, less=less, loss=loss)
+        return (problem or self.problem).load(b, less=less, loss=loss)
 
     def field(self, x: Array, scale: float = 1.0, out: Array | None = None) -> Array:
         """Return a multiple of one of the algebra's vectors as a field, in the user's units."""

@@ -1,6 +1,6 @@
 """The values that a user's coefficients had at one moment, and forms that keep to them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from typing import TypeAlias
 
@@ -49,6 +49,20 @@ class Snapshot:
         new = copy(self)
         new._held = self._held_values()
         return new
+
+    def having(self, values: Mapping[fem.Constant, float]) -> "Snapshot":
+        """Return the same, but with these values for some scalar constants."""
+        new, pairs = copy(self), zip(self._coefficients, self.values, strict=True)
+        new.values = [np.array(values[one]) if one in values else old for one, old in pairs]
+        return new
+
+    def value_of(self, constant: fem.Constant) -> float:
+        """Return that of a scalar constant."""
+        return next(
+            float(v)
+            for one, v in zip(self._coefficients, self.values, strict=True)
+            if one is constant
+        )
 
     def _differ(self, now: Iterable[Array], before: Iterable[Array]) -> bool:
         pairs = zip(now, before, strict=True)

@@ -7,16 +7,17 @@ record of doubles for each dof. No rank ever holds more than its own share.
 import io
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from .._arrays import EPS, Array
-from ..algebra._problem import Problem
+from ..algebra._pencil import Pencil
 from ..discrete._discretisation import Discretisation
 from ..discrete._free import FreeDofs
 from ..discrete._keys import Keys, mix, total
@@ -24,6 +25,7 @@ from ..discrete._space import Space
 from ..online._archive import (
     REDUCED,
     REDUCED_MAGIC,
+    TWINS,
     VERSION,
     ZIP_MAGIC,
     Archive,
@@ -89,8 +91,8 @@ def _sorted_index(space: Space, keys: Array, first: int) -> Array:
     return received.astype("<u8")
 
 
-def save_fields(path: object, fields: Fields, s_range: tuple[float, float]) -> None:
-    """Write a model. Collective."""
+def save_rows(path: object, kind: str, fields: Fields, small: Mapping[str, object]) -> None:
+    """Write the fields of any kind of model, with its small arrays. Collective."""
     space, team, comm = fields.space, fields.space.team, fields.space.team.comm
     with team.together():
         target = as_path(path)
@@ -110,14 +112,14 @@ def save_fields(path: object, fields: Fields, s_range: tuple[float, float]) -> N
 
     digest = comm.allreduce(sum(_digest(*chunk) for chunk in records())) % 2**64
     arrays = {
-        **expansion_arrays(fields.expansion, s_range),
+        **small,
         **identity,
         "rtol": fields.rtol if np.isfinite(fields.rtol) else 0.0,
         "units": tuple(fields.signature.units),
         "num_dofs": np.int64(count),
         "records_checksum": np.uint64(digest),
     }
-    archive = team.on_root(pack, REDUCED, arrays)
+    archive = team.on_root(pack, kind, arrays)
     start = _PREAMBLE.size + len(archive)
 
     with ExitStack() as stack:
@@ -135,13 +137,20 @@ def save_fields(path: object, fields: Fields, s_range: tuple[float, float]) -> N
         team.on_root(stack.close)
 
 
-def _read_head(path: Path) -> tuple[bytes, int]:
+def save_fields(path: object, fields: Fields, s_range: tuple[float, float]) -> None:
+    """Write a `ReducedModel`. Collective."""
+    save_rows(path, REDUCED, fields, expansion_arrays(fields.expansion, s_range))
+
+
+def _read_head(path: Path, kind: str) -> tuple[bytes, int]:
     """Return the archive's bytes and the file's size."""
     with path.open("rb") as file:
         size, preamble = os.fstat(file.fileno()).st_size, file.read(_PREAMBLE.size)
         if not REDUCED_MAGIC.startswith(preamble[: len(REDUCED_MAGIC)]):
-            hint = ": OnlineModel.load reads .npz files" if preamble.startswith(ZIP_MAGIC) else ""
-            raise ValueError(f"{path} is not a {REDUCED} file{hint}")
+            hint = (
+                f": {TWINS[kind]}.load reads .npz files" if preamble.startswith(ZIP_MAGIC) else ""
+            )
+            raise ValueError(f"{path} is not a {kind} file{hint}")
         if len(preamble) < _PREAMBLE.size:
             raise ValueError(f"{path} is truncated: it has only {size} bytes")
         _, version, length = _PREAMBLE.unpack(preamble)
@@ -178,34 +187,46 @@ def _read_records(
     return head, rows, digest
 
 
-def _check_operator(
-    path: Path, dofs: FreeDofs, problem: Problem, head: Array, units: Array, kernel_dim: int
-) -> None:
-    """Refuse other Dirichlet values, and matrices that differ by more than round-off in any row."""
-    pencil, team = problem.pencil, problem.team
-    if team.max(np.abs(head[_BOUNDARY] - dofs.boundary)) > 8 * EPS * dofs.boundary_size:
-        raise ValueError(f"{path} is a model for another boundary condition: the values differ")
-    probe = dofs.pick(head[_PROBE])
-    cases = ("a", pencil.S, pencil.stiffness, _STIFFNESS), ("m", pencil.M, pencil.mass, _MASS)
-    for (name, matrix, times, column), unit in zip(cases, units, strict=True):
-        change = np.abs(times(probe) - dofs.pick(head[column]) * (unit / matrix.unit))
-        if team.any(~(change <= 32 * EPS * matrix.row_sizes)):
-            raise ValueError(f"{path} is a model for another operator: the form {name} differs")
-    if kernel_dim != problem.kernel.dim:
-        raise ValueError(f"{path} is a model for another operator: the nullspace differs")
+class Stored(NamedTuple):
+    """A file's contents for this rank. `probe` and `stiffness` are those of the `Signature`."""
+
+    path: Path
+    archive: Archive
+    rows: Array
+    probe: Array
+    stiffness: Array
+
+    @property
+    def rtol(self) -> float:
+        """The tolerance that the model has met, or infinity."""
+        return self.archive.number("rtol") or np.inf
+
+    def other_operator(self, what: str) -> ValueError:
+        """Return the error for an operator in which something differs."""
+        return ValueError(f"{self.path} is a model for another operator: {what} differs")
+
+    def check_form(self, name: str, pencil: Pencil, product: Array) -> None:
+        """Refuse a matrix whose product with the probe differs beyond round-off in any row."""
+        matrix, index = {"a": (pencil.S, 0), "m": (pencil.M, 1)}[name]
+        unit = self.archive.floats("units", (2,))[index]
+        change = np.abs(pencil.times(matrix.matrix, self.probe) - product * (unit / matrix.unit))
+        if pencil.team.any(~(change <= 32 * EPS * matrix.row_sizes)):
+            raise self.other_operator(f"the form {name}")
 
 
-def load_fields(path: object, discrete: Discretisation) -> tuple[Fields, tuple[float, float]]:
-    """Read a model's fields and its range of orders. Collective."""
+def load_rows(
+    path: object, kind: str, discrete: Discretisation, count_rows: Callable[[Archive], int]
+) -> Stored:
+    """Read any kind of model, and check all of its operator but the form a. Collective."""
     dofs, space, team = discrete.dofs, discrete.space, discrete.team
     with team.together():
         source = as_path(path)
     team.agree(path=str(source))
     space.geometry.check()
-    data, size = team.on_root(_read_head, source)
-    archive = Archive(io.BytesIO(data), REDUCED, source)
-    expansion, count = read_expansion(archive), archive.integer("num_dofs")
-    start, width = _PREAMBLE.size + len(data), _FIELDS + len(expansion.gram)
+    data, size = team.on_root(_read_head, source, kind)
+    archive = Archive(io.BytesIO(data), kind, source)
+    width, count = _FIELDS + count_rows(archive), archive.integer("num_dofs")
+    start = _PREAMBLE.size + len(data)
     expected = start + count * (_INDEX.itemsize + width * _DOUBLE.itemsize)
     if size != expected:
         fault = "truncated" if size < expected else "damaged"
@@ -224,7 +245,22 @@ def load_fields(path: object, discrete: Discretisation) -> tuple[Fields, tuple[f
         head, rows, digest = _read_records(source, archive, start, count, keys, space.owned, width)
     if team.comm.allreduce(digest) % 2**64 != archive.integer("records_checksum"):
         raise archive.damaged("the checksum of its basis does not match")
-    units = archive.floats("units", (2,))
-    _check_operator(source, dofs, discrete.problem, head, units, expansion.kernel.shape[1])
-    signature, rtol = discrete.problem.pencil.signature, archive.number("rtol") or np.inf
-    return Fields(dofs, rows, expansion, signature, discrete.assemble, rtol), read_range(archive)
+    if team.max(np.abs(head[_BOUNDARY] - dofs.boundary)) > 8 * EPS * dofs.boundary_size:
+        raise ValueError(f"{source} is a model for another boundary condition: the values differ")
+    stored = Stored(source, archive, rows, dofs.pick(head[_PROBE]), dofs.pick(head[_STIFFNESS]))
+    stored.check_form("m", discrete.problem.pencil, dofs.pick(head[_MASS]))
+    return stored
+
+
+def load_fields(path: object, discrete: Discretisation) -> tuple[Fields, tuple[float, float]]:
+    """Read the fields of a `ReducedModel`, and its range of orders. Collective."""
+    stored = load_rows(path, REDUCED, discrete, lambda archive: len(read_expansion(archive).gram))
+    expansion, problem = read_expansion(stored.archive), discrete.problem
+    stored.check_form("a", problem.pencil, stored.stiffness)
+    if expansion.kernel.shape[1] != problem.kernel.dim:
+        raise stored.other_operator("the nullspace")
+    signature = problem.pencil.signature
+    fields = Fields(
+        discrete.dofs, stored.rows, expansion, signature, discrete.assemble, stored.rtol
+    )
+    return fields, read_range(stored.archive)

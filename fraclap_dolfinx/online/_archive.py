@@ -15,6 +15,15 @@ from .._arrays import Array
 VERSION = 2
 ONLINE = "fraclap_dolfinx.OnlineModel"
 REDUCED = "fraclap_dolfinx.ReducedModel"
+PARAMETRIC = "fraclap_dolfinx.ParametricModel"
+PARAMETRIC_ONLINE = "fraclap_dolfinx.ParametricOnlineModel"
+# For each kind, the class that reads the other file of the same model.
+TWINS = {
+    ONLINE: "ReducedModel",
+    REDUCED: "OnlineModel",
+    PARAMETRIC_ONLINE: "ParametricModel",
+    PARAMETRIC: "ParametricOnlineModel",
+}
 REDUCED_MAGIC = b"\x89FRACLAP"  # starts the file of a whole model
 ZIP_MAGIC = b"PK\x03\x04"
 
@@ -69,7 +78,7 @@ class Archive:
         foreign = ValueError(f"{path} is not a {kind} file")
         start = file.read(len(REDUCED_MAGIC))
         if start == REDUCED_MAGIC:
-            raise ValueError(f"{foreign}: it holds a whole model, for ReducedModel.load")
+            raise ValueError(f"{foreign}: it holds a whole model, for {TWINS[kind]}.load")
         if not ZIP_MAGIC.startswith(start[:4]):
             raise foreign
         size = file.seek(0, io.SEEK_END)
@@ -86,6 +95,8 @@ class Archive:
                 }
         except Exception as error:  # zipfile and its codecs raise many kinds on a corrupt file
             raise ValueError(f"{path} is truncated or damaged: {error}") from None
+        if is_ours and self.text("format") in TWINS.keys() - {kind}:
+            raise ValueError(f"{foreign}: it holds a {self.text('format')}")
         if not is_ours or self.text("format") != kind:
             raise foreign
         check_version(self.integer("format_version"), path)

@@ -9,14 +9,14 @@ _WIDE = 1e-4  # under this ratio of the extreme values, `eigh` loses four digits
 _APART = 1e-9  # a coupling under this share of its gap has a square that is below round-off
 
 
-def ritz_pairs(matrix: Array) -> tuple[Array, Array]:
+def ritz_pairs(matrix: Array, wide: float = _WIDE) -> tuple[Array, Array]:
     """Return the ascending eigenvalues and the eigenvectors of a reduced stiffness matrix.
 
     `eigh` errs by ε times the largest eigenvalue. Where that would show in the smallest, a Jacobi
     SVD of the Cholesky factor keeps its relative accuracy (Demmel and Veselić, 1992).
     """
     values, vectors = np.linalg.eigh(matrix)
-    if len(values) > 1 and values[0] < _WIDE * values[-1]:
+    if len(values) > 1 and values[0] < wide * values[-1]:
         factor, failed = lapack.dpotrf(matrix, clean=1)
         if not failed:
             roots, _, right, work, _, failed = lapack.dgejsv(factor, joba=0, jobu=3, jobv=0, jobp=0)

@@ -20,6 +20,21 @@ from ._parts import ErrorParts
 from ._summand import Summand
 
 
+def residuals_bound(triangle: Array, terms: Array, stride: int = 1) -> Array:
+    """Bound Σⱼ termsⱼ(A) M⁻¹rⱼ for each of a stack of tables, by residual and sample of λ.
+
+    With the residuals written as Q T, it is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, and for any σₖ > 0 its
+    square is at most Σ σₖ · sup Σ gₖ²/σₖ. With σₖ = sup |gₖ| that is no more than (Σ sup |gₖ|)². It
+    holds after any rotation of Q; the principal axes of every `stride`-th g make it small.
+    """
+    g = triangle @ terms[::stride, :, ::stride]
+    axes = np.linalg.eigh(g @ g.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+    g = np.repeat(axes @ triangle, stride, axis=0)[: len(terms)] @ terms
+    g *= g
+    sigma = np.sqrt(g.max(axis=-1)) + 1e-100
+    return np.sqrt(sigma.sum(axis=-1) * supremum((1 / sigma[:, None] @ g)[:, 0]))
+
+
 @dataclass(frozen=True)
 class Projection(Summand):
     """What the online stage keeps of a load and its basis.
@@ -91,33 +106,18 @@ class Projection(Summand):
     def errors(
         self, phi: SpectralFunction, interval: Interval, sharing: int = 1
     ) -> list[ErrorParts]:
-        """Return that bound for each function of a family; `sharing` neighbours share a rotation.
-
-        With the residuals written as Q T, the error is Σₖ gₖ(A) M⁻¹qₖ for g = T·terms, and for any
-        σₖ > 0 its square is at most Σ σₖ · sup Σ gₖ²/σₖ. With σₖ = sup |gₖ| that is no more than
-        (Σ sup |gₖ|)². It holds after any rotation of Q; the principal axes of g make it small.
-        """
+        """Return that bound for each function of a family; `sharing` neighbours share a rotation."""
         terms = self.terms(phi, interval.samples(phi.density))
         terms = terms.reshape(-1, *terms.shape[-2:])
         largest = np.maximum(terms.max(axis=-1), -terms.min(axis=-1))
         size = np.maximum(largest.max(axis=-1), TINY)
         terms /= size[:, None, None]
-        g = self._rotated_triangles(terms, min(sharing, len(terms))) @ terms
-        g *= g
-        sigma = np.sqrt(g.max(axis=-1)) + 1e-100
-        squared = sigma.sum(axis=-1) * supremum((1 / sigma[:, None] @ g)[:, 0])
         bounds = (
-            self.scale * size * np.sqrt(squared),
+            self.scale * size * residuals_bound(self.triangle, terms, min(sharing, len(terms))),
             self.scale * self.rounding(phi, largest) + TINY,
         )
         pairs = np.where(np.logical_or(phi.is_zero, not self.scale), 0.0, bounds)
         return [ErrorParts(reduction=a, rounding=b) for a, b in pairs.T.tolist()]
-
-    def _rotated_triangles(self, terms: Array, stride: int) -> Array:
-        """Return T on the principal axes of every `stride`-th function, for each."""
-        g = self.triangle @ terms[::stride, :, ::stride]
-        axes = np.linalg.eigh(g @ g.transpose(0, 2, 1))[1].transpose(0, 2, 1)
-        return np.repeat(axes @ self.triangle, stride, axis=0)[: len(terms)]
 
     def norm(self, phi: SpectralFunction) -> Array:
         """Return the norm of the reduced φ(A) f, for one function or a family."""
