@@ -23,8 +23,10 @@ if TYPE_CHECKING:
     from .offline._model import ReducedModel
     from .online._fit import OrderFit
     from .online._model import OnlineModel
+    from .online._parametric import ParametricOnlineModel
     from .online._parts import ErrorParts
     from .paper._2_gauss_error import gauss_error, gauss_error_bounds, gauss_sizes
+    from .parametric._model import ParametricModel, reduce_parametric
     from .poles._function import OperatorFunction
     from .problems._adapt import Adapted, AdaptStep, adapt
     from .problems._apply import apply, apply_power
@@ -54,6 +56,8 @@ __all__ = [
     "OnlineModel",
     "OperatorFunction",
     "OrderFit",
+    "ParametricModel",
+    "ParametricOnlineModel",
     "Posterior",
     "ReducedModel",
     "Solution",
@@ -76,6 +80,7 @@ __all__ = [
     "point_values",
     "power",
     "reduce",
+    "reduce_parametric",
     "sample_matern",
     "solve",
     "zero_boundary",
@@ -96,6 +101,8 @@ _HOMES = {
     "OnlineModel": "online._model",
     "OperatorFunction": "poles._function",
     "OrderFit": "online._fit",
+    "ParametricModel": "parametric._model",
+    "ParametricOnlineModel": "online._parametric",
     "Posterior": "random_fields._posterior",
     "ReducedModel": "offline._model",
     "Solution": "offline._fields",
@@ -116,6 +123,7 @@ _HOMES = {
     "point_values": "discrete._point_load",
     "power": "equations._markers",
     "reduce": "problems._solve",
+    "reduce_parametric": "parametric._model",
     "sample_matern": "random_fields._matern",
     "solve": "problems._solve",
     "zero_boundary": "discrete._space",

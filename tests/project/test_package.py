@@ -23,6 +23,7 @@ FEATURES = {
     "problems": ["paper", "mesh_error"],
     "random_fields": ["poles"],
     "equations": ["poles"],
+    "parametric": ["poles", "problems"],
 }
 ABSENT = ["mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix", "threadpoolctl"]
 

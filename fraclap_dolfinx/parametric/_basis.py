@@ -1,0 +1,138 @@
+"""A distributed basis for all values of the parameters, and the factor T of its residuals.
+
+Each column c of [M V, b, S₀ V, S₀ w, …] is written as R Q t + e, where Q is orthonormal in R. So the
+norm of a combination in R⁻¹ is at most that of the same combination of the t, plus those of the e.
+The e are computed afresh, so they hold all that inexact solves and round-off have left.
+"""
+
+import numpy as np
+
+from .._arrays import TINY, Array
+from .._margins import UNCERTAINTY
+from ..algebra._gram_schmidt import Orthonormal
+from ..algebra._load import ScaledLoad
+from ..discrete._lifting import Lifting
+from ..online._affine import Affine
+from ..poles._solver import PoleSolver
+from ..scalar._rational import Rational
+from ._parts import Parts
+
+_NEW = 1e-12  # a vector with less than this share of it new repeats the basis
+# Of `rtol`: the relative residual of a solve with R, and the share of a column that Q may lack.
+# A rough column's norm in M⁻¹ is far above that in R⁻¹, and many columns add up.
+_SOLVES_SHARE, _LEFT_OUT = 1e-7, 1e-8
+
+
+class ParametricBasis:
+    """All is in the units of the reference's pencil. Every method is collective."""
+
+    def __init__(
+        self, parts: Parts, ranges: Array, load: ScaledLoad, lifting: Lifting | None, rtol: float
+    ) -> None:
+        self._parts, self._ranges, self._load, self._lifting = parts, ranges, load, lifting
+        self._problem = problem = parts.reference
+        self._pencil, self._team, self._rtol = problem.pencil, problem.team, rtol
+        pencil, count = problem.pencil, len(parts.parts)
+        self._V = Orthonormal(self._team, pencil.size, pencil.mass, "the basis")
+        self._Q = Orthonormal(self._team, pencil.size, pencil.stiffness, "the basis's residuals")
+        self._inverse = PoleSolver(problem, Rational.of(1 / pencil.units.eigenvalue(1.0), 0, 1))
+        self._fixed = {
+            "uppers": parts.uppers(),
+            "defects": parts.defects(),
+            "load_norm": abs(problem.load_factor([load]).item()),
+        }
+        products = np.array([part.on_lifting for part in parts.parts])
+        self.on_lifting, sizes = np.moveaxis(
+            pencil.units.scaled_field(products) / pencil.S.unit, 1, 0
+        )
+        noise = UNCERTAINTY * self._team.lengths(sizes * pencil.dual_weights)
+        self._reduced, self._loads = np.zeros((count, 0, 1)), np.zeros(0)
+        factors, noise = self._factor(np.vstack([load.vector, self.on_lifting]), np.r_[0, noise])
+        self._factors, self._noise = factors[..., None], noise[:, None]
+
+    @property
+    def rows(self) -> Array:
+        """The vectors."""
+        return self._V.rows
+
+    def _solved(self, columns: Array) -> Array:
+        """Return R⁻¹ times some loads that have no part in the kernel."""
+        sizes = self._team.lengths(columns * self._pencil.dual_weights)
+        solved, used = np.zeros_like(columns), np.flatnonzero(sizes)
+        for block in self._inverse.blocks(len(used)) if self._problem.rank else ():
+            own, allowed = used[block], np.full(len(block), _SOLVES_SHARE * self._rtol)
+            loads = columns[own] / sizes[own, None]
+            solved[own] = sizes[own, None] * self._inverse.sum(np.ones(1), loads, allowed).rows
+        return solved
+
+    def _factor(self, columns: Array, noise: Array) -> tuple[Array, Array]:
+        """Return each column's t by rows, and a bound on its e in M⁻¹, with the given round-off."""
+        pencil = self._pencil
+        self._problem.kernel.remove_from_load(columns)
+        factors = self._Q.extend(self._solved(columns), _LEFT_OUT * self._rtol)
+        kept = factors @ self._Q.rows
+        rests = (
+            (c - pencil.stiffness(y)) * pencil.dual_weights
+            for c, y in zip(columns, kept, strict=True)
+        )
+        # Only the sum with Q counts, and R's own round-off in it.
+        hidden = np.sqrt(self._team.sum([pencil.squared_noise(y)[0] for y in kept]))
+        return factors, noise + self._team.lengths(rests) + 2 * hidden
+
+    def extend(self, vectors: Array) -> int:
+        """Add what is new in some vectors, and return how many that makes."""
+        pencil, old = self._pencil, len(self.rows)
+        self._V.extend(self._problem.kernel.remove(vectors), _NEW)
+        new, count = self.rows[old:], len(self._parts.parts)
+        if not len(new):
+            return 0
+        self._problem.kernel.remove(new)
+        columns = np.array([np.vstack([pencil.mass(z), self._parts.times(z)]) for z in new])
+        noise = np.array([np.r_[pencil.noise(z)[1], self._parts.noise(z)] for z in new])
+        products = self._team.sum(columns[:, 1:] @ self.rows.T).transpose(1, 0, 2)
+        reduced = np.zeros((count, len(self.rows), len(self.rows) + 1))
+        reduced[:, :old, :old] = self._reduced[..., :-1]
+        reduced[:, old:, :-1], reduced[:, :, old:-1] = products, products.transpose(0, 2, 1)
+        reduced[..., -1] = np.c_[self._reduced[..., -1], self._team.sum(self.on_lifting @ new.T)]
+        self._reduced, self._loads = (
+            reduced,
+            np.r_[self._loads, self._team.sum(new @ self._load.vector)],
+        )
+
+        factors, noise = self._factor(columns.reshape(len(new) * (count + 1), -1), noise.ravel())
+        height = factors.shape[1]
+        earlier = np.pad(self._factors, ((0, 0), (0, height - self._factors.shape[1]), (0, 0)))
+        added = factors.reshape(len(new), count + 1, height).transpose(1, 2, 0)
+        self._factors = np.concatenate([earlier[..., :-1], added, earlier[..., -1:]], axis=2)
+        self._noise = np.c_[self._noise[:, :-1], noise.reshape(len(new), -1).T, self._noise[:, -1]]
+        return len(new)
+
+    def affine(self) -> Affine:
+        """Return what the online stage needs, in the user's units."""
+        problem, load, lifting = self._problem, self._load, self._lifting
+        unit, lower = self._pencil.units.eigenvalue(1.0), problem.interval().lower
+        scales = np.r_[1.0, np.full(len(self._parts.parts), unit)][:, None]
+        overlaps = np.zeros(len(self.rows) + problem.kernel.dim)
+        if lifting:
+            overlaps = self._team.sum(
+                np.r_[self.rows @ lifting.direction, problem.kernel.rows @ lifting.direction]
+            )
+        return Affine(
+            ranges=self._ranges,
+            parts=unit * self._reduced,
+            load=self._loads,
+            scale=load.scale,
+            factors=self._factors * (scales[..., None] * np.sqrt((1 + self._Q.defect) / unit)),
+            noise=self._noise * (scales / np.sqrt(lower + TINY)),
+            lower=lower,
+            is_homogeneous=self._parts.is_homogeneous,
+            kernel=load.scale * load.kernel,
+            load_noise=load.noise,
+            lifting=lifting.norm if lifting else 0.0,
+            overlaps=overlaps,
+            **self._fixed,
+        )
+
+    def destroy(self) -> None:
+        """Free the factors."""
+        self._inverse.destroy()

@@ -1,0 +1,96 @@
+"""The stiffness form's matrix on each owned cell, and sums of such matrices."""
+
+from collections.abc import Mapping
+
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._arrays import Array
+from .._margins import CELL_NOISE
+from ..discrete._discretisation import Discretisation
+
+
+def _entries(V: fem.FunctionSpace) -> Array:
+    """Return where each owned cell's dofs stand in a field, by rows."""
+    count, block = V.mesh.topology.index_map(V.mesh.topology.dim).size_local, V.dofmap.index_map_bs
+    nodes = V.dofmap.list[:count]
+    return (block * nodes[..., None] + np.arange(block)).reshape(count, block * nodes.shape[1])
+
+
+def negative_part(matrices: Array) -> Array:
+    """Return the part of each symmetric matrix that has its negative eigenvalues."""
+    part, some = np.zeros_like(matrices), np.flatnonzero(matrices.any(axis=(1, 2)))
+    values = np.linalg.eigvalsh(matrices[some])
+    noise = CELL_NOISE * matrices.shape[1] * np.abs(values).max(axis=1)
+    has_negative, has_positive = values[:, 0] < -noise, values[:, -1] > noise
+    negative, mixed = some[has_negative & ~has_positive], some[has_negative & has_positive]
+    values, vectors = np.linalg.eigh(matrices[mixed])
+    part[negative] = matrices[negative]
+    part[mixed] = vectors * np.minimum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
+    return part
+
+
+class Cells:
+    """It assembles the form in the space without continuity, whose blocks are the cells' matrices.
+
+    Every method is collective.
+    """
+
+    def __init__(self, discrete: Discretisation) -> None:
+        self._discrete, self._space = discrete, discrete.space
+        V, element = self._space.V, self._space.V.element.basix_element
+        broken = basix.ufl.element(
+            element.family,
+            element.cell_type,
+            element.degree,
+            element.lagrange_variant,
+            discontinuous=True,
+            shape=tuple(V.value_shape) or None,
+        )
+        W, (test, trial) = fem.functionspace(V.mesh, broken), discrete.a.arguments()
+        form = ufl.replace(discrete.a, {test: ufl.TestFunction(W), trial: ufl.TrialFunction(W)})
+        self._form = discrete.compiler("a", form)
+        self._csr = fem.create_matrix(self._form)
+        self._own, self._broken = _entries(V), _entries(W)
+
+    def at(self, values: Mapping[fem.Constant, float]) -> Array:
+        """Return the matrices for these values of some constants. The user's stay as they are."""
+        discrete, (count, size) = self._discrete, self._own.shape
+        self._csr.set_value(0.0)
+        try:
+            discrete.frozen.show(discrete.snapshot.having(values))
+            with discrete.compiler.assembling(self._form):
+                fem.assemble_matrix(self._csr, self._form)
+        finally:
+            discrete.frozen.show(discrete.snapshot)
+        self._csr.scatter_reverse()
+        if not count:
+            return np.zeros((0, size, size))
+        rows, columns = np.repeat(self._broken, size).ravel(), np.tile(self._broken, size).ravel()
+        return np.asarray(self._csr.to_scipy().tocsr()[rows, columns]).reshape(count, size, size)
+
+    def times(self, matrices: Array, field: Array) -> Array:
+        """Return the sum of the matrices times a field, as a free vector."""
+        loads = np.einsum("cij,cj->ci", matrices, field[self._own])
+        total = np.bincount(self._own.ravel(), loads.ravel(), self._space.size)
+        return self._discrete.dofs.restrict(self._space.accumulate(total))
+
+    def row_sizes(self, matrices: Array) -> Array:
+        """Return a bound on the sums of the absolute values along the free rows of their sum."""
+        return self.times(np.abs(matrices), np.ones(self._space.size))
+
+    def summed(self, matrices: Array) -> PETSc.Mat:
+        """Return their sum on the free dofs. PETSc drops the entries at −1."""
+        dofs, is_used = self._discrete.dofs, matrices.any(axis=(1, 2))
+        numbers = self._space.with_ghosts(dofs.numbers()).astype(PETSc.IntType)[self._own[is_used]]
+        size, width = (len(dofs.positions), dofs.total), numbers.shape[1]
+        matrix = PETSc.Mat().create(self._space.team.comm)
+        matrix.setSizes((size, size))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(np.repeat(numbers, width), np.tile(numbers, width).ravel())
+        matrix.setValuesCOO(matrices[is_used].ravel())
+        return matrix

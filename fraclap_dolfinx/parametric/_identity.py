@@ -1,0 +1,54 @@
+"""Recognise a model's operator, whatever values its parameters have now."""
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import EPS, Array
+from ..discrete._discretisation import Discretisation
+from ._cells import Cells
+from ._parts import cell_parts
+
+_ALIKE = 64 * EPS  # of a row's size: products that differ by more are of other matrices
+
+
+def own_products(
+    discrete: Discretisation, probe: Array, products: Array, ranges: Array
+) -> list[Array] | None:
+    """Return the parts' products with the operator's own probe, or None if it has other parts.
+
+    Collective. `products` are those with another free vector, by rows. The stiffness form must have
+    a constant for each parameter, and the same rest.
+    """
+    if discrete.a.integrals_by_type("interior_facet"):
+        return None
+    cells, team, field = Cells(discrete), discrete.team, discrete.dofs.spread(probe)
+
+    def measure(values: dict[fem.Constant, float]) -> Array:
+        with np.errstate(all="ignore"):
+            matrices = cells.at(values)
+            return np.array([cells.times(matrices, field), cells.row_sizes(matrices)])
+
+    def is_near(found: Array, expected: Array) -> bool:
+        with np.errstate(all="ignore"):
+            return not team.any(
+                ~(np.abs(found[0] - expected) <= _ALIKE * found[1]) | np.isinf(found[1])
+            )
+
+    constants = [c for c in discrete.frozen.given[0].constants() if not c.ufl_shape]
+    now, matched = measure({}), dict[fem.Constant, float]()
+    for product, ends in zip(products, ranges, strict=False):
+        for constant in (c for c in constants if c not in matched):
+            value = discrete.snapshot.value_of(constant)
+            step = max(abs(value), np.abs(ends).max())
+            moved = measure({constant: value + step})
+            if is_near(moved + [[-1], [1]] * now, step * product):
+                matched[constant] = 0.0
+                break
+        else:
+            return None
+    if not is_near(measure(matched), products[len(ranges) :].sum(axis=0)):
+        return None
+    field = discrete.dofs.spread(discrete.problem.pencil.signature.probe)
+    return [cells.times(part, field) for part in cell_parts(cells, list(matched), ranges)][
+        : len(products)
+    ]

@@ -1,0 +1,217 @@
+"""The public face of a model in the order and in some coefficients."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._arrays import Array
+from .._errors import warn_accuracy
+from ..algebra._threads import one_thread
+from ..discrete._discretisation import Discretisation, Source
+from ..discrete._loads import Load
+from ..discrete._operator import EllipticOperator, in_use
+from ..offline._fields import Fields, Solution
+from ..offline._greedy import Limits
+from ..offline._outputs import Functionals, output_matrix
+from ..offline._storage import load_rows, save_rows
+from ..online._affine import Affine, Member
+from ..online._archive import PARAMETRIC, Archive
+from ..online._format import read_range
+from ..online._parametric import ParametricFamily, ParametricOnlineModel
+from ..problems._solve import order_range
+from ._basis import ParametricBasis
+from ._greedy import search
+from ._identity import own_products
+from ._parameters import checked
+from ._parts import Parts
+
+_LOOSEST = 0.5  # with a looser `rtol` the norm of a result would say nothing
+_MAX_DIM = 500  # by default; a query's cost grows with its cube
+
+
+def _count_rows(archive: Archive) -> int:
+    affine = Affine.read(archive)
+    return len(affine.gram) + len(affine.parts)
+
+
+class ParametricModel(ParametricFamily):
+    """The solutions of Aˢu = f for all orders and all values of some parameters in A.
+
+    Get one from `reduce_parametric` or `ParametricModel.load`. A query solves no PDE, and the model
+    does not need its operator to stay open. `values` has a number for each parameter, in order.
+
+    Example:
+        >>> k, u, v = fem.Constant(V.mesh, 1.0), ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx
+        >>> model = fl.reduce_parametric(fl.EllipticOperator(V, [], a=a), 1.0, {k: (1, 9)})
+        >>> round(model.solve(0.5, [4]).norm, 3)
+        0.5
+    """
+
+    def __init__(
+        self,
+        discrete: Discretisation,
+        affine: Affine,
+        s_range: tuple[float, float],
+        rows: Array,
+        rtol: float,
+    ) -> None:
+        """Not for users. `rows` has the fields, and then each part's product with the probe."""
+        super().__init__(affine, s_range)
+        expansion, signature = (
+            Member(affine, affine.ranges[:, 0]).expansion,
+            discrete.problem.pencil.signature,
+        )
+        self._stored = Fields(discrete.dofs, rows, expansion, signature, discrete.assemble, rtol)
+        self._fields = replace(self._stored, rows=rows[: len(affine.gram)])
+
+    def solve(self, s: float, values: ArrayLike, *, u: fem.Function | None = None) -> Solution:
+        """Return the solution with its bound, in a new function or in `u`. Collective."""
+        team = self._fields.space.team
+        with team.together(), one_thread():
+            s, expansion = check.real("s", s, minimum=0), self._member(values).expansion
+            phis = expansion.powers(s)
+            self._fields.space.check_target(u)
+        team.agree_closely("s", s)
+        team.agree_closely(
+            "values", check.vector("values", values) / (np.abs(self.ranges).max(axis=1) + 1e-300)
+        )
+        solution, rtol = (
+            replace(self._fields, expansion=expansion).solution(phis, u=u),
+            self._fields.rtol,
+        )
+        if (
+            self._s_range[0] <= s <= self._s_range[1]
+            and solution.error_bound / rtol > solution.norm
+        ):
+            warn_accuracy(
+                f"rtol={rtol:g} was not reached at these values, which the search did not try: the "
+                f"bound is {solution.error_bound:.2g}, and the norm {solution.norm:.2g}"
+            )
+        return solution
+
+    def online(
+        self, *, points: ArrayLike | None = None, functionals: Functionals = None
+    ) -> ParametricOnlineModel:
+        """Return a serial model of some outputs, the same on every rank. Collective.
+
+        Args:
+            points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
+            functionals: Linear UFL forms on the operator's space. Any parameter in them keeps its
+                present value.
+        """
+        with one_thread():
+            matrix, gains = output_matrix(self._fields, points, functionals)
+        return ParametricOnlineModel(self._affine, self._s_range, matrix, gains)
+
+    def save(self, path: str | Path) -> None:
+        """Write the whole model to exactly this path, atomically. Collective.
+
+        Every rank writes its own part, so all must see the same file system.
+        """
+        save_rows(
+            path, PARAMETRIC, self._stored, self._affine.arrays() | {"s_range": self._s_range}
+        )
+
+    @classmethod
+    def load(cls, path: str | Path, A: EllipticOperator) -> "ParametricModel":
+        """Read a model of `A`, whose parameters may have any values now. Collective.
+
+        Raises:
+            ValueError: If the file is truncated, damaged, foreign or from a newer release, or is
+                for another mesh, space, boundary condition or operator.
+        """
+        discrete = in_use(A)
+        with one_thread():
+            stored = load_rows(path, PARAMETRIC, discrete, _count_rows)
+            affine = Affine.read(stored.archive)
+            products = np.array(list(map(discrete.dofs.pick, stored.rows[len(affine.gram) :])))
+            if (own := own_products(discrete, stored.probe, products, affine.ranges)) is None:
+                raise stored.other_operator("the form a")
+            # A later save has the products with this operator's own probe.
+            for row, product in zip(stored.rows[len(affine.gram) :], own, strict=True):
+                discrete.dofs.spread(product, row)
+            return cls(discrete, affine, read_range(stored.archive), stored.rows, stored.rtol)
+
+
+def _rows(discrete: Discretisation, parts: Parts, basis: ParametricBasis) -> Array:
+    """Return the fields, and each part's product with the operator's probe."""
+    pencil, lifting = discrete.problem.pencil, discrete.lifting
+    vectors = [*basis.rows, *parts.reference.kernel.rows]
+    rows = np.zeros((len(vectors) + bool(lifting) + len(parts.parts), discrete.space.size))
+    for row, x in zip(rows, vectors, strict=False):
+        discrete.field(x, out=row)
+    if lifting:
+        rows[len(vectors)] = lifting.field
+    for row, part in zip(rows[-len(parts.parts) :], parts.parts, strict=True):
+        discrete.dofs.spread(pencil.times(part.matrix, pencil.signature.probe), row)
+    return rows
+
+
+def reduce_parametric(
+    A: EllipticOperator,
+    f: Load,
+    parameters: Mapping[fem.Constant, tuple[float, float]],
+    *,
+    s_range: tuple[float, float] = (0.1, 1.0),
+    rtol: float = 1e-3,
+    max_dim: int | None = None,
+    progress: bool = False,
+) -> ParametricModel:
+    """Return a model that solves Aˢu = f for a range of orders and of coefficients. Collective.
+
+    Its bound is true at all values in the ranges. `A` and the constants stay as they are.
+
+    Args:
+        A: The operator.
+        f: A load.
+        parameters: For each scalar `Constant` in A's form `a` that is to vary, its least and its
+            largest value. `a` must be affine in them, and positive for all their values.
+        s_range: The smallest and the largest order.
+        rtol: Asks for `error_bound` ≤ rtol ‖u‖ at the corners of the ranges, and at over a hundred
+            other values. If that is out of reach, the model comes with an `AccuracyWarning`.
+        max_dim: The most vectors in the basis; by default 500.
+        progress: Whether to draw a bar for the search, on rank 0.
+
+    Example:
+        >>> k, u, v = fem.Constant(V.mesh, 1.0), ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx
+        >>> B = fl.EllipticOperator(V, [fl.zero_boundary(V)], a=a)
+        >>> result = fl.reduce_parametric(B, 1.0, {k: (0, 100)}).solve(0.5, [30])
+        >>> result.error_bound <= 1e-3 * result.norm
+        True
+    """
+    discrete = in_use(A)
+    with discrete.team.together():
+        constants, ranges = checked(A, f, parameters)
+        ends, rtol = order_range("s_range", s_range), check.positive("rtol", rtol)
+        most = _MAX_DIM if max_dim is None else check.count("max_dim", max_dim)
+        limits = Limits(most, check.flag("progress", progress))
+        places = [discrete.frozen.given[0].constants().index(one) for one in constants]
+    discrete.team.agree(parameters=(places, ranges.tolist()), s_range=ends, rtol=rtol, max_dim=most)
+
+    with one_thread(), ExitStack() as stack:
+        stack.callback((parts := Parts(discrete, constants, ranges)).destroy)
+        load, aim = discrete.load(Source("f", f), parts.reference), min(rtol, _LOOSEST)
+        stack.callback(
+            (basis := ParametricBasis(parts, ranges, load, discrete.lifting, aim)).destroy
+        )
+        affine, ratio, reason = search(parts, basis, load, ends, aim, limits)
+        share = parts.reference.kernel_share(load) if ends[1] else 0.0
+        model = ParametricModel(
+            discrete, affine, ends, _rows(discrete, parts, basis), rtol if ratio <= rtol else np.inf
+        )
+    discrete.warn_of_removed_share(share)
+    if not ratio <= rtol:
+        cause = "round-off prevents it" if "round-off" in reason else reason
+        warn_accuracy(
+            f"rtol={rtol:g} was not reached with {affine.dim} vectors, as {cause}: the bound is up "
+            f"to {ratio:.2g} times the norm"
+        )
+    return model

@@ -1,0 +1,96 @@
+"""Check a user's parameters, and that the stiffness form is affine in them."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_constants
+
+from .. import _checks as check
+from .._arrays import Array
+from ..discrete._operator import EllipticOperator, dirichlet_sources, discretisation_of
+from ..discrete._views import is_same, names_in
+
+MOST_PARAMETERS = 10  # the search visits every corner of their box
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Restricted,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+
+def _check_affine(form: ufl.Form, numbers: Mapping[fem.Constant, int]) -> None:
+    @cache
+    def inside(node: classes.Expr) -> frozenset[int]:
+        """Return the parameters in an expression, if it is affine in them."""
+        if node._ufl_is_terminal_:
+            return frozenset([numbers[node]] if node in numbers else [])
+        found = list(map(inside, node.ufl_operands))
+        if isinstance(node, classes.Product):
+            is_affine = not all(found)
+        elif isinstance(node, classes.Division | classes.Conditional):
+            is_affine = not found[isinstance(node, classes.Division)]
+        else:
+            is_affine = isinstance(node, _LINEAR) or not any(found)
+        every = frozenset().union(*found)
+        if not is_affine:
+            raise ValueError(
+                f"a is not affine in parameter {' and '.join(map(str, sorted(every)))}, because of "
+                f"a {type(node).__name__}: make that whole factor a parameter of its own"
+            )
+        return every
+
+    for part in expand_derivatives(form).integrals():
+        inside(part.integrand())
+
+
+def _is_in_load(constant: fem.Constant, f: Any) -> bool:
+    if isinstance(f, ufl.Form | fem.Form):
+        return bool(names_in(f, constant))
+    return isinstance(f, classes.Expr) and any(one is constant for one in extract_constants(f))
+
+
+def checked(A: EllipticOperator, f: Any, parameters: Any) -> tuple[list[fem.Constant], Array]:
+    """Return the constants, and their ranges by rows. It does not communicate."""
+    if not isinstance(parameters, Mapping):
+        raise TypeError("parameters must be a dict from each Constant to its range (low, high)")
+    if not 0 < len(parameters) <= MOST_PARAMETERS:
+        raise ValueError(
+            f"parameters must have 1 to {MOST_PARAMETERS} entries, not {len(parameters)}. For the "
+            "order alone, use reduce"
+        )
+    (a, m), ranges = discretisation_of(A).frozen.given, []
+    for q, (constant, pair) in enumerate(parameters.items()):
+        if not isinstance(constant, fem.Constant) or constant.ufl_shape:
+            raise TypeError(f"parameter {q} must be a scalar Constant, not {constant!r:.60}")
+        ranges.append(check.vector(f"the range of parameter {q}", pair))
+        if len(ranges[-1]) != 2 or ranges[-1][0] > ranges[-1][1]:
+            raise ValueError(
+                f"the range of parameter {q} must be a pair with low ≤ high, not {pair}"
+            )
+        for place, is_there in {
+            "the mass form m": names_in(m, constant),
+            "the load f": _is_in_load(constant, f),
+            "a Dirichlet value": any(is_same(g, constant) for g in dirichlet_sources(A)),
+        }.items():
+            if is_there:
+                raise ValueError(f"parameter {q} is in {place}, and may be only in the form a")
+        if not names_in(a, constant):
+            raise ValueError(f"parameter {q} is not in the form a")
+    if a.integrals_by_type("interior_facet"):
+        raise ValueError(
+            "a has terms on interior facets, whose sign cannot be checked cell by cell"
+        )
+    _check_affine(a, {constant: q for q, constant in enumerate(parameters)})
+    return list(parameters), np.array(ranges)

@@ -1,0 +1,170 @@
+"""The affine parts of the stiffness matrix, and a reference that lies under it for all values.
+
+On each cell a part is split into a positive and a negative matrix. The reference R takes the one at
+its parameter's least value, and the other at the largest. So S(μ) ≥ R in the whole box, and for
+parts of one sign R is simply the softest corner.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._arrays import Array
+from .._errors import ConvergenceError
+from .._margins import FINE, GERSHGORIN_MARGIN, UNCERTAINTY
+from ..algebra._kernel import BLURS
+from ..algebra._pencil import Scaled
+from ..algebra._problem import Problem
+from ..algebra._units import unit_for
+from ..discrete._discretisation import Discretisation
+from ._cells import Cells, negative_part
+
+_DOMINANT = 2.0**64  # times its range: at this value a parameter's part hides the fixed one
+_IN_KERNEL = 1e-11  # of a row's size: a part that leaves more of a vector does not annihilate it
+
+
+class Part(NamedTuple):
+    """A matrix on the free dofs, in the user's units.
+
+    Attributes:
+        row_sizes: The sums of the absolute values along its rows.
+        on_lifting: Its product with the lifting over its norm; in a second row, the terms' size.
+    """
+
+    matrix: PETSc.Mat
+    row_sizes: Array
+    on_lifting: Array
+
+
+def cell_parts(cells: Cells, constants: Sequence[fem.Constant], ranges: Array) -> Iterator[Array]:
+    """Yield the cells' matrices for each parameter, and then those of the fixed part."""
+    zeros = dict.fromkeys(constants, 0.0)
+    fixed = cells.at(zeros)
+    for constant, ends in zip(constants, ranges, strict=True):
+        value = _DOMINANT * unit_for(np.abs(ends).max())
+        yield (cells.at(zeros | {constant: value}) - fixed) / value
+    yield fixed
+
+
+class Parts:
+    """Every method is collective.
+
+    Attributes:
+        parts: Those of the parameters, and then the fixed one unless it is zero.
+        reference: The problem of R.
+        is_homogeneous: Whether R is the sum of the parts at their least values, and all are positive.
+    """
+
+    def __init__(
+        self, discrete: Discretisation, constants: Sequence[fem.Constant], ranges: Array
+    ) -> None:
+        self._discrete, self._team = discrete, discrete.team
+        self.parts: list[Part] = []
+        self._problems: list[Problem] = []
+        try:
+            self._assemble(constants, ranges)
+            self._check_kernel()
+        except BaseException:
+            self.destroy()
+            raise
+
+    def _assemble(self, constants: Sequence[fem.Constant], ranges: Array) -> None:
+        cells, team, lifting = Cells(self._discrete), self._team, self._discrete.lifting
+        field = lifting.field if lifting else np.zeros(self._discrete.space.size)
+        softest, self.is_homogeneous = np.zeros(1), bool((ranges >= 0).all())
+        for q, matrices in enumerate(cell_parts(cells, constants, ranges)):
+            if team.any(~np.isfinite(matrices)):
+                raise ValueError("a has entries that are not finite on these ranges: rescale it")
+            if q < len(ranges):
+                negative = negative_part(matrices)
+                softest = softest + ranges[q, 0] * (matrices - negative) + ranges[q, 1] * negative
+                self.is_homogeneous &= not team.any(negative)
+            elif team.any(matrices):
+                softest, self.is_homogeneous = softest + matrices, False
+            else:
+                break
+            on_lifting = [cells.times(matrices, field), cells.times(abs(matrices), abs(field))]
+            self.parts.append(
+                Part(cells.summed(matrices), cells.row_sizes(matrices), np.array(on_lifting))
+            )
+        whole = Part(cells.summed(softest), cells.row_sizes(softest), np.zeros(0))
+        try:
+            self._problems.append(self._problem([whole], np.ones(1)))
+            self.reference = self._problems[0]
+            self.reference.interval(FINE)
+        except (ValueError, ConvergenceError) as error:
+            raise ValueError(
+                "a is not positive on the whole of these ranges, or cannot be shown to be so cell by "
+                f"cell: narrow them. With each parameter at its softest end, {error}"
+            ) from None
+        finally:
+            whole.matrix.destroy()
+
+    def _problem(self, parts: Sequence[Part], weights: Array) -> Problem:
+        sizes = np.abs(weights) @ [part.row_sizes for part in parts]
+        unit, S = (
+            unit_for(self._team.max(sizes)),
+            self._discrete.problem.pencil.M.matrix.duplicate(),
+        )
+        for part, weight in zip(parts, weights, strict=True):
+            S.axpy(weight / unit, part.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return self._discrete.problem_with(Scaled(S, unit, sizes / unit))
+
+    def problem_at(self, weights: Array) -> Problem:
+        """Return the problem with these factors of the parts, in place of the last such one."""
+        self._problems.append(new := self._problem(self.parts, weights))
+        if len(self._problems) > 2:
+            new.inherit(self._problems[1])
+            self._problems.pop(1).destroy()
+        return new
+
+    def times(self, x: Array) -> Array:
+        """Return each part's product with a vector, by rows, in the units of the reference."""
+        pencil = self.reference.pencil
+        return np.array([pencil.times(part.matrix, x) for part in self.parts]) / pencil.S.unit
+
+    def noise(self, x: Array) -> Array:
+        """Return a bound on the round-off in each of those, in the norm of M⁻¹."""
+        pencil = self.reference.pencil
+        sizes = (part.row_sizes * x * pencil.dual_weights for part in self.parts)
+        return UNCERTAINTY * self._team.lengths(sizes) / pencil.S.unit
+
+    def _check_kernel(self) -> None:
+        pencil, limit = (
+            self.reference.pencil,
+            _IN_KERNEL + BLURS * self._discrete.space.geometry.blur,
+        )
+        for z in self.reference.kernel.rows:
+            size = limit * self._team.max(np.abs(z)) / pencil.S.unit
+            for q, (part, product) in enumerate(zip(self.parts, self.times(z), strict=True)):
+                if self._team.any(np.abs(product) > size * part.row_sizes):
+                    raise ValueError(
+                        f"a is not positive on the whole of these ranges: it is singular at an end "
+                        f"of that of parameter {q}, where the solution has no limit"
+                    )
+
+    def defects(self) -> Array:
+        """Return for each part a bound on its norm on the kernel, as an eigenvalue."""
+        pencil, total = self.reference.pencil, np.zeros(len(self.parts))
+        for z in self.reference.kernel.rows:
+            total = np.hypot(
+                total, self._team.lengths(self.times(z) * pencil.dual_weights) + self.noise(z)
+            )
+        return pencil.units.eigenvalue(total)
+
+    def uppers(self) -> Array:
+        """Return for each part a bound on the size of its spectrum, by Gershgorin's theorem."""
+        pencil = self.reference.pencil
+        largest = [self._team.max(part.row_sizes / pencil.M.diagonal) for part in self.parts]
+        return GERSHGORIN_MARGIN * np.array(largest) / (pencil.mass_floor * pencil.M.unit)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        while self.parts:
+            self.parts.pop().matrix.destroy()
+        while self._problems:
+            self._problems.pop().destroy()
