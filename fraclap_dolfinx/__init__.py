@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from .discrete._space import zero_boundary
     from .equations._equation import Equation, Statistics
     from .equations._markers import Dt, power
-    from .equations._newton import SteadyState
     from .equations._problem import FractionalProblem
+    from .equations._steady import SteadyState
     from .offline._fields import Solution
     from .offline._model import ReducedModel
     from .online._fit import OrderFit
@@ -109,7 +109,7 @@ _HOMES = {
     "Spectrum": "algebra._spectrum",
     "StandardErrors": "random_fields._fit",
     "Statistics": "equations._equation",
-    "SteadyState": "equations._newton",
+    "SteadyState": "equations._steady",
     "adapt": "problems._adapt",
     "apply": "problems._apply",
     "apply_power": "problems._apply",

@@ -23,9 +23,9 @@ from ._lowering import Lowered, Row
 from ._march import March, Request
 from ._mistakes import warn_of_idle_conditions
 from ._motion import Motion
-from ._newton import SteadyState, steady_state
 from ._options import warn_of_idle, warn_of_unchecked_steps
 from ._powers import Counts
+from ._steady import SteadyState, steady_state
 from ._system import System
 
 T = TypeVar("T")

@@ -1,13 +1,10 @@
 """Newton's method by PETSc's SNES, stopped by an estimate of each field's error."""
 
-from dataclasses import dataclass
-
 from petsc4py import PETSc
 
 import numpy as np
 
-from .._arrays import EPS, Array, length
-from .._errors import ConvergenceError, warn_accuracy
+from .._arrays import EPS, Array
 from ..algebra._failures import reason_name
 from ..algebra._options import Options
 from ._judge import Goal, Judge, Pose
@@ -31,34 +28,13 @@ if PETSc.Sys.getVersion() < (3, 24):  # which cuts a step's norm to 1e8, whateve
 # The edge of a contact set moves a few cells in a step. A state on a bound lies exactly on it.
 _WITH_BOUNDS = {"snes_type": "vinewtonrsls", "snes_max_it": 500, "snes_vi_zero_tolerance": 0.0}
 _REASONS = PETSc.SNES.ConvergedReason
-_POWERS_SHARE, _FINEST = 1e-2, 1e-13  # of `rtol` goes to the powers at first, down to round-off
-_MOST_BIAS = 0.4  # of the tolerance, before the powers are made more accurate
 # A linear solve aims at this share of what would end the iteration, as a residual and an error do
 # not fall quite alike. It gains no more than the second, which iterative solves could not keep.
 _LAST_SOLVE, _MOST_GAINED = 0.1, 1e-6
 _TINY_RESIDUAL = 1e-9  # of the first: if the error then stops falling, round-off may be why
 _PROGRESS = 1e-3  # a run that fails after the residual has fallen this far starts again, rescaled
-_ORDINARY_GAIN = 100.0  # a larger one may make round-off matter, though Newton's method converges
-_NEAR_FLOOR = 100.0  # a failure within this factor of the round-off is a warning and no error
+NEAR_FLOOR = 100.0  # a failure within this factor of the round-off is a warning and no error
 _BALANCED = 1e-8  # a load whose sum is under this share of its terms pushes no way along a kernel
-
-
-@dataclass(frozen=True)
-class SteadyState:
-    """The record of `Equation.solve`. The result itself is in `u`.
-
-    Attributes:
-        iterations: The steps of Newton's method.
-        krylov_iterations: The iterations of all their linear solves.
-        num_solves: The shifted solves with the operators that those took.
-        error_estimate: An estimate, not a bound, of the distance from the solution on this mesh. It
-            is absolute, in the norm of `m`, and for a system over all fields together.
-    """
-
-    iterations: int
-    krylov_iterations: int
-    num_solves: int
-    error_estimate: float
 
 
 class Newton:
@@ -222,61 +198,6 @@ class Newton:
     def is_near_rounding(self) -> bool:
         """Whether round-off may have stopped it. In a power, that is ε times a condition number."""
         judge, intervals = self.judge, [one.problem.interval() for one in self._system.operators]
-        share = _NEAR_FLOOR * EPS * max([1e4, *(one.upper / one.lower for one in intervals)])
-        limits = np.maximum(_NEAR_FLOOR * judge.floors, share * judge.norms)
+        share = NEAR_FLOOR * EPS * max([1e4, *(one.upper / one.lower for one in intervals)])
+        limits = np.maximum(NEAR_FLOOR * judge.floors, share * judge.norms)
         return bool((judge.errors <= np.maximum(limits, judge.wanted / judge.gain)).all())
-
-
-def _refine(newton: Newton, linear: Linear) -> Array:
-    """Go on from a root as far as its sensitivity asks, and return each field's estimated error."""
-    judge, system = newton.judge, linear.system
-    judge.probe()
-    if judge.gain > _ORDINARY_GAIN:
-        judge.measure_floors()
-    bias = judge.bias()
-    with np.errstate(over="ignore"):
-        excess = (
-            bias / np.maximum(_MOST_BIAS * judge.wanted / judge.gain, judge.floors + 1e-300)
-        ).max()
-    if is_tightened := excess > 1 and system.rtol > _FINEST:
-        system.set_tolerance(max(_POWERS_SHARE * system.rtol / excess, _FINEST))
-        judge.look(judge.x)
-    newton.converge()
-    if judge.gain > _ORDINARY_GAIN and not judge.floors.any():
-        judge.measure_floors()
-    return judge.gain * (judge.errors + judge.floors + (judge.bias() if is_tightened else bias))
-
-
-def steady_state(linear: Linear, goal: Goal, bounds: Array | None, options: Options) -> SteadyState:
-    """Solve from the user's functions, and leave them at the last iterate. Collective."""
-    system, counts = linear.system, linear.system.counts
-    before = counts.krylov_iterations, counts.num_solves
-    system.set_tolerance(max(_POWERS_SHARE * min(goal.rtol, 1e-3), _FINEST))
-    x, gains = system.read(), [1.0] * len(system.fields) + [0.0] * len(system.rates)
-    newton = Newton(linear, Pose([0.0] * len(gains), gains, ~system.is_held), goal, options, bounds)
-    judge = newton.judge
-    try:
-        newton.start(x)
-        if (cause := newton.converge()) and not newton.is_near_rounding:
-            raise ConvergenceError(
-                f"Newton's method failed after {newton.iterations} steps with {cause}. u is its "
-                "last iterate. The equation may have no solution near the start: try another, or "
-                "steps() towards one"
-            )
-        estimates = _refine(newton, linear)
-        if (estimates > judge.wanted).any():
-            judge.measure_floors()
-    finally:
-        system.write(system.split(judge.x if judge.has_looked else x))
-    is_noise = np.maximum(judge.norms, estimates) <= _NEAR_FLOOR * judge.floors
-    for i in np.flatnonzero((estimates > judge.wanted) & ~is_noise)[:1]:
-        label = system.fields[i].label
-        cause = (
-            "the Jacobian is nearly singular, which" if judge.gain > _ORDINARY_GAIN else "round-off"
-        )
-        warn_accuracy(
-            f"rtol={goal.rtol:g} was not reached: {cause} leaves an estimated error of "
-            f"{estimates[i] / (judge.norms[i] or 1.0):.2g} times the norm of u{label}"
-        )
-    work = counts.krylov_iterations - before[0], counts.num_solves - before[1]
-    return SteadyState(newton.iterations, *work, length(estimates))
