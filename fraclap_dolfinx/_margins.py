@@ -45,8 +45,8 @@ DIFFERENCE_PRECISION = 4 * EPS / DIFFERENCE_STEP
 CANCELLED = 256 * EPS
 # A kernel that is tilted against the true one moves the load, the residuals and the result.
 TILT_USES = 3
-# A cell's matrix counts as semi-definite if no eigenvalue of the other sign exceeds this share of the
-# largest, for each of its rows.
+# A cell's matrix counts as semi-definite if no eigenvalue of the other sign exceeds this share of
+# the largest, for each of its rows.
 CELL_NOISE = 8 * EPS
 
 

@@ -145,7 +145,7 @@ class Orthonormal:
         self.rows = self._block[:count]
 
     def extend(self, vectors: Array, repeated: float) -> Array:
-        """Add what is new in some vectors, beyond the share `repeated`. Return their coefficients."""
+        """Add what is new in vectors, beyond the share `repeated`. Return their coefficients."""
         team, old = self._team, len(self.rows)
         block, duals = np.array(vectors), self._duals(vectors)
         norms = np.sqrt(np.abs(team.sum(np.einsum("ij,ij->i", block, duals))))

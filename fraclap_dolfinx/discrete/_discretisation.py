@@ -142,12 +142,16 @@ class Discretisation:
         M = Scaled(pencil.M.matrix.copy(), pencil.M.unit, pencil.M.row_sizes)
         return self._problem(S, M, pencil.mass_floor)
 
-    def with_values(self, is_fixed: Array, boundary: Array) -> "Discretisation":
-        """Return the same matrices and solvers, with these Dirichlet values."""
-        self.space.geometry.check()
+    def _with_boundary(self, is_fixed: Array, boundary: Array) -> "Discretisation":
         new = copy(self)
         vars(new).pop("lifting", None)
         new.dofs, new.attached = self.dofs.with_values(is_fixed, boundary), {}
+        return new
+
+    def with_values(self, is_fixed: Array, boundary: Array) -> "Discretisation":
+        """Return the same matrices and solvers, with these Dirichlet values."""
+        self.space.geometry.check()
+        new = self._with_boundary(is_fixed, boundary)
         new.snapshot = self.snapshot.with_present_conditions()
         return new
 
@@ -190,6 +194,12 @@ class Discretisation:
     def lifting(self) -> Lifting | None:
         """The extension of the Dirichlet values, unless they are all zero."""
         return lift(self.dofs, self.problem, *self._boundary_loads()) if self.has_lifting else None
+
+    def extension(self, field: Array) -> Array:
+        """Return the lifting of a field's own values on the fixed dofs."""
+        g = self.space.with_ghosts(np.where(self.dofs.is_fixed, field[: self.space.owned], 0.0))
+        lifting = self._with_boundary(self.dofs.is_fixed, g).lifting
+        return lifting.norm * lifting.field if lifting else g
 
     def mass_load(self, field: Array) -> Array:
         """Return m(field, v) as a free vector. Only the owned entries of the field are read."""

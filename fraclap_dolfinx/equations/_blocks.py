@@ -23,6 +23,7 @@ class Block:
 
     Attributes:
         has_gradients: Whether it has a derivative of the test or of the trial function.
+        size: The Frobenius norm after `assemble`.
     """
 
     def __init__(self, name: str, form: ufl.Form, space: Space, compiler: Compiler) -> None:
@@ -80,7 +81,7 @@ class Block:
                 petsc.assemble_matrix(self.matrix, self._compiled)
             self.matrix.assemble()
             vars(self).pop("nodes", None)
-            self.is_finite = bool(np.isfinite(self.matrix.norm(PETSc.NormType.INFINITY)))
+            self.size = float(self.matrix.norm())
             coefficients = [*self.form.coefficients(), *self.form.constants()]
             self._snapshot = Snapshot(self._space, coefficients, [])
         return self

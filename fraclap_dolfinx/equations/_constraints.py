@@ -50,7 +50,8 @@ def settle(linear: Linear, motion: Motion, goal: Goal, options: Options, time: f
     if (cause := newton.converge()) and not newton.is_near_rounding:
         raise ConvergenceError(
             f"the constraints could not be met at t = {time:.9g}, where Newton's method failed "
-            f"with {cause}. Start the fields without Dt nearer to their values"
+            f"with {cause}. They may have no solution, or many; or else start the fields "
+            "without Dt nearer to their values"
         )
     for chain, part in zip(chains, system.split(newton.judge.x), strict=True):
         chain[-1] = part

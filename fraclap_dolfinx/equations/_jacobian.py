@@ -13,6 +13,8 @@ from dolfinx import fem
 from .._arrays import Array
 from ._system import Link, System
 
+_LARGEST_GAIN = 1e200  # that of a shorter step would overflow in a product
+
 
 def _product(links: Sequence[Link], changes: Mapping[fem.Function, Array]) -> Array | None:
     loads = [block.times(changes[function]) for function, block in links if function in changes]
@@ -38,7 +40,8 @@ class Jacobian:
         blocks = [
             link.block.assemble() for links in (*self.arguments, *self.rows) for link in links
         ]
-        self.is_finite = all(block.is_finite for block in blocks)
+        self.sizes = np.array([block.size for block in blocks])
+        self.is_finite = bool(np.isfinite(self.sizes).all() and np.max(gains) < _LARGEST_GAIN)
 
     def of(self, changes: Mapping[fem.Function, Array]) -> Array:
         """Return the change of the residual, when these fields are added to inputs or powers."""

@@ -16,6 +16,8 @@ _UNMEASURED = 30.0  # the gain, until a step has shown it
 _MEASURED_STEPS = 3
 _AIM = 0.5  # of the tolerance; the rest is for the powers
 _NOISE_MARGIN = 4.0  # round-off is only sampled
+_BLIND = 100.0  # a residual within this factor of its round-off cannot guide a line search
+_SLOWEST = 0.95  # a step that leaves more of the error than this is no sign of a multiple root
 _ACCURACY = 1e-2  # of the preconditioner's iterative solves, which flexible GMRES makes up for
 
 
@@ -42,6 +44,7 @@ class Judge:
         norms: The norm of each field there.
         errors: That of each field's preconditioned residual.
         floors: That of its round-off, once `measure_floors` has been called there.
+        is_blind: Whether that has shown the residual itself to be mostly round-off.
         is_moving: Whether each entry is neither held nor pressed against a bound.
     """
 
@@ -68,12 +71,13 @@ class Judge:
         system = self._system
         if self._seen == system.rtol and not system.team.any(x != self.x):
             return
-        if is_step and self.is_finite and self.errors.any():
+        before = self.errors
+        if is_step := is_step and self.is_finite and bool(self.errors.any()):
             change = system.norms(x - self.x)
             scales = np.max([self.norms, change, self.errors], axis=0) + self.goal.atol + TINY
             self._ratios.append(length(change / scales) / max(length(self.errors / scales), TINY))
         self.x, self._seen, self.norms = np.array(x), system.rtol, system.norms(x)
-        self.floors = np.zeros(len(self.norms))
+        self.floors, self.is_blind = np.zeros(len(self.norms)), False
         self.residual = self.residual_at(x) if residual is None else residual
         self.errors, self.is_moving = np.full(len(self.norms), np.inf), self._pose.is_free
         self.is_finite = system.is_finite(self.residual) and system.evaluate(self._inputs(x))
@@ -87,6 +91,9 @@ class Judge:
                 self.errors = self._response(self.residual)
             elif not system.team.any(self.residual * self.is_moving):
                 self.errors[:] = 0
+        # At a multiple root each step leaves the same share, and all the steps to come add up.
+        left = length(self.errors / scales) / max(length(before / scales), TINY) if is_step else 0.0
+        self._series = 1 / (1 - left) if left < _SLOWEST else 1.0
 
     def _response(self, load: Array) -> Array:
         return self._system.norms(self._linear.precondition(load, self.is_moving))
@@ -99,7 +106,7 @@ class Judge:
     @property
     def gain(self) -> float:
         """The largest that is known."""
-        return max(self._probed, *self._ratios[-_MEASURED_STEPS:] or [_UNMEASURED])
+        return self._series * max(self._probed, *self._ratios[-_MEASURED_STEPS:] or [_UNMEASURED])
 
     @property
     def wanted(self) -> Array:
@@ -118,6 +125,8 @@ class Judge:
         if self.is_finite:
             loads = self._system.noise(self._inputs(self.x))
             self.floors = _NOISE_MARGIN * np.sum(list(map(self._response, loads)), axis=0)
+            noise = np.sum(list(map(self._system.sizes, loads)), axis=0)
+            self.is_blind = bool((self._system.sizes(self.residual) <= _BLIND * noise).all())
 
     def probe(self) -> None:
         """Look for a mode that the preconditioner takes for stiffer than it is."""

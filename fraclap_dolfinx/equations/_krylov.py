@@ -28,6 +28,7 @@ KRYLOV: Settings = {
 _TIGHTEST = 1e-11  # of a field's change, since a field of pure round-off has no tolerance to meet
 _RECYCLED = 24  # products at most are kept, from which later solves with one Jacobian start
 _DEPENDENT = 1e-6  # a combination of them with less than this share of the energy is not used
+_NUDGE = 1e-30  # far under round-off, and its powers do not underflow
 _PROBE = 1e-3  # a mode with a smaller share than this of a smooth random field goes unseen
 
 
@@ -53,10 +54,36 @@ class Linear:
 
     def linearise(self, gains: Sequence[float], is_free: Array, accuracy: float) -> bool:
         """Take the Jacobian at the present inputs and powers. Return whether it is finite."""
-        self.jacobian, self.is_free = Jacobian(self.system, gains), is_free
-        if self.jacobian.is_finite:
-            self.preconditioner.prepare(self.jacobian, is_free, accuracy)
-        return self.jacobian.is_finite
+        self.is_free = is_free
+        if self._take(Jacobian(self.system, gains), accuracy):
+            return True
+        # UFL's derivative of |u|ᵖ u is 0 · ∞ at zero. It has a limit if it is alike at two nudges.
+        with self._nudged(_NUDGE):
+            first = Jacobian(self.system, gains).sizes
+        with self._nudged(_NUDGE**2):
+            second = Jacobian(self.system, gains)
+            return bool((second.sizes <= 2 * first).all()) and self._take(second, accuracy)
+
+    def _take(self, jacobian: Jacobian, accuracy: float) -> bool:
+        self.jacobian = jacobian
+        if jacobian.is_finite:
+            self.preconditioner.prepare(jacobian, self.is_free, accuracy)
+        return jacobian.is_finite
+
+    @contextmanager
+    def _nudged(self, share: float) -> Iterator[None]:
+        """Give the zeros of inputs and powers about this share of their size, for a block."""
+        team = self.system.team
+        arrays = [function.x.array for function in self.system.with_powers(self.system.inputs)]
+        zeros = [np.flatnonzero(values == 0) for values in arrays]
+        try:
+            for values, places in zip(arrays, zeros, strict=True):
+                uneven = np.random.default_rng(0).uniform(1, 2, len(places))
+                values[places] = share * (team.max(np.abs(values)) or _NUDGE) * uneven
+            yield
+        finally:
+            for values, places in zip(arrays, zeros, strict=True):
+                values[places] = 0
 
     def precondition(self, residual: Array, is_free: Array | None = None) -> Array:
         """Return P times a residual, perhaps with fewer free entries."""

@@ -17,8 +17,9 @@ from ._exponential import Exponential, Flows
 from ._implicit import Implicit
 from ._judge import Goal
 from ._krylov import Linear
+from ._mistakes import LooseEnds
 from ._motion import Motion
-from ._options import number
+from ._options import blame, number
 from ._stepper import INACCURATE, Stepper, Unsuited
 from ._tolerance import FLOOR_REACH, Tolerance
 
@@ -69,7 +70,11 @@ class March:
         check_constraints(system)
         self._clock = Clock(system, request.t, request.update)
         self._goal = Goal(rtol, request.atol * np.sqrt([field.volume for field in system.fields]))
-        self._tolerance = Tolerance(self._goal, system.depths, motion.elapsed + span or 1.0)
+        horizons = [
+            np.inf if rate is not None else motion.elapsed + span or 1.0 for rate in request.rates
+        ]
+        self._tolerance = Tolerance(self._goal, system.depths, np.array(horizons))
+        self._loose_ends = LooseEnds(system)
         self._max_step = min(request.max_step, number(options, "ts_adapt_dt_max") or np.inf)
         self._step = number(options, "ts_dt", "ts_time_step") or 0.0
         self._most_steps = system.counts.steps + (number(options, "ts_max_steps") or np.inf)
@@ -125,10 +130,12 @@ class March:
                 self._settle()
         except ConvergenceError:
             self._clock.set(self._since)
+            self._loose_ends.warn([chain[0] for chain in self.motion.now.chains])
             raise
         finally:
             self.motion.elapsed += self._since
             self._write(target if self._since == self._way else start + self._since)
+        self._loose_ends.warn([chain[0] for chain in self.motion.now.chains])
         self._report(target)
 
     def _report(self, target: float) -> None:
@@ -178,7 +185,8 @@ class March:
         if self._step < min(shortest, left):
             self._overcome_collapse(shortest)
             return
-        arrives = left <= min(_STRETCH * wanted, self._max_step * (1 + 4 * EPS))
+        stretch = 1.0 if self._rejections else _STRETCH
+        arrives = left <= min(stretch * wanted, self._max_step * (1 + 4 * EPS))
         step = left if arrives else min(wanted, left / 2)
         self._watch_rounding(step)
         following = self._attempt(step, lambda norms: self._tolerance.allowed(norms, step))
@@ -239,6 +247,6 @@ class March:
         else:
             raise ConvergenceError(
                 f"the time step collapsed at t = {self._now:.9g}, because {self._obstacle}. The "
-                "solution may blow up there. u is at that time"
+                f"solution may blow up there{blame(self._options)}. u is at that time"
             )
         self._step = 4 * shortest

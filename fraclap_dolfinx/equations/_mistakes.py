@@ -1,13 +1,50 @@
 """Warn of equations that can be solved, but that are probably not what the user means."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem
 
+from .._arrays import Array
 from .._errors import warn_accuracy
 from ..discrete._boundary import boundary_facets
 from ..scalar._functions import Power
 from ._field import Field
+from ._lowering import is_in
 from ._system import System
+
+_ASTRAY = 1e-2  # of a field's largest value: a change on the boundary beyond this is no mesh error
+
+
+class LooseEnds:
+    """The dofs where a positive power expects Dirichlet values, but nothing holds its argument.
+
+    That is right only as long as the unknown stays as it is there. Every method is collective.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._watched: list[tuple[int, Field, Array, Array]] = []
+        for i, field in enumerate(system.fields):
+            own = [f for f, owner in zip(system.inputs, system.owners, strict=True) if owner == i]
+            for power, argument in zip(system.powers, system.arguments, strict=True):
+                dofs = power.operator.discrete.dofs
+                if power.is_positive and argument.has(own) and is_in(field.u, dofs.space):
+                    is_loose = field.dofs.pick(dofs.is_fixed) & ~field.is_held
+                    if field.team.any(is_loose):
+                        values = field.dofs.pick(field.u.x.array), field.dofs.pick(dofs.boundary)
+                        self._watched.append((i, field, is_loose, np.array(values)))
+
+    def warn(self, states: Sequence[Array]) -> None:
+        """Warn once if a field has left both its start and the operator's values there."""
+        for i, field, is_loose, values in self._watched:
+            gaps = np.abs(states[i] - values).min(axis=0)[is_loose]
+            if field.team.max(gaps) > _ASTRAY * field.team.max(np.abs(states[i])):
+                self._watched = []
+                warn_accuracy(
+                    f"u{field.label} has moved where an operator has Dirichlet values. They hold "
+                    "only an unknown that is itself the argument of a power: pass them as bcs too"
+                )
+                return
 
 
 def _holds_the_boundary(field: Field) -> bool:

@@ -4,11 +4,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, length
 from ..algebra._failures import reason_name
 from ..algebra._options import Options
 from ._judge import Goal, Judge, Pose
-from ._krylov import KRYLOV, Linear, set_preconditioner, shell
+from ._krylov import KRYLOV, Linear, own_krylov, set_preconditioner, shell
 from ._options import naming_options
 
 _SETTINGS = {
@@ -32,6 +32,8 @@ _REASONS = PETSc.SNES.ConvergedReason
 # not fall quite alike. It gains no more than the second, which iterative solves could not keep.
 _LAST_SOLVE, _MOST_GAINED = 0.1, 1e-6
 _TINY_RESIDUAL = 1e-9  # of the first: if the error then stops falling, round-off may be why
+_STALLED, _STALLS = 0.9, 3  # so may it be if so many steps in a row leave this share of the error
+_POLISH = 1e-3  # the tolerance of a linear solve without a line search
 _PROGRESS = 1e-3  # a run that fails after the residual has fallen this far starts again, rescaled
 NEAR_FLOOR = 100.0  # a failure within this factor of the round-off is a warning and no error
 _BALANCED = 1e-8  # a load whose sum is under this share of its terms pushes no way along a kernel
@@ -49,7 +51,7 @@ class Newton:
     ) -> None:
         self._linear, self._system, self._is_free = linear, linear.system, pose.is_free
         self._options, self._bounds = options, bounds
-        self.judge, self.iterations = Judge(linear, pose, goal, bounds), 0
+        self.judge, self.iterations, self._stalls = Judge(linear, pose, goal, bounds), 0, 0
         self._largest = np.zeros(len(self._system.fields))
 
     def start(self, x: Array) -> None:
@@ -58,18 +60,13 @@ class Newton:
         judge.look(x if self._bounds is None else np.clip(x, *self._bounds))
         if self._bounds is None or not judge.is_finite:
             return
-        if self._linear.preconditioner.is_singular and not system.team.any(
-            judge.is_moving != self._is_free
-        ):
-            force, size = system.team.sum(
-                [[r.sum(), abs(r).sum()] for r in system.split(judge.residual)]
-            ).T
+        is_touching = system.team.any(judge.is_moving != self._is_free)
+        if self._linear.preconditioner.is_singular and not is_touching:
+            sums = [[r.sum(), abs(r).sum()] for r in system.split(judge.residual)]
+            force, size = system.team.sum(sums).T
             bound = np.where(system.each(force > 0), *self._bounds)
-            judge.look(
-                np.where(
-                    system.each(abs(force) > _BALANCED * size) & np.isfinite(bound), bound, judge.x
-                )
-            )
+            drifts = system.each(abs(force) > _BALANCED * size) & np.isfinite(bound)
+            judge.look(np.where(drifts, bound, judge.x))
 
     def _row_scales(self) -> Array:
         """Return divisors that bring all equations to one size, so the line search sees each."""
@@ -90,12 +87,15 @@ class Newton:
         judge, before = self.judge, self.judge.excess
         judge.look(snes.getSolution().array_r, snes.getFunction()[0].array_r * self._scales, True)
         self._largest = np.maximum(self._largest, judge.norms)
-        if iteration and judge.excess > max(before / 2, 1) and norms[2] < _TINY_RESIDUAL:
+        self._stalls = self._stalls + 1 if iteration and judge.excess > _STALLED * before else 0
+        if self._stalls and (norms[2] < _TINY_RESIDUAL or self._stalls % _STALLS == 0):
             judge.measure_floors()
         if judge.excess <= 1 or self._zero_solves(EPS):
             return int(_REASONS.CONVERGED_FNORM_RELATIVE)
         if not judge.is_finite:
             return int(_REASONS.DIVERGED_JACOBIAN_DOMAIN)
+        if judge.is_blind and self._bounds is None:
+            return int(_REASONS.DIVERGED_LINE_SEARCH)
         snes.getKSP().atol = norms[2] * max(_LAST_SOLVE / judge.excess, _MOST_GAINED)
         is_over = self.iterations + iteration >= snes.getTolerances()[3]
         return int(_REASONS.DIVERGED_MAX_IT if is_over else _REASONS.ITERATING)
@@ -167,13 +167,36 @@ class Newton:
                 self._options.active(settings),
             ):
                 self._run(snes, things)
-            self.iterations += snes.its
+            self.iterations, self._most = (
+                self.iterations + max(snes.its, 1),
+                snes.getTolerances()[3],
+            )
             self._system.counts.krylov_iterations += snes.getLinearSolveIterations()
-            is_over = self.iterations >= snes.getTolerances()[3]
+            is_over = self.iterations >= self._most
             return int(_REASONS.DIVERGED_MAX_IT if is_over else snes.getConvergedReason())
         finally:
             for thing in things:
                 thing.destroy()
+
+    def _polish(self) -> str | None:
+        """Take whole steps while the error falls, where round-off hides that from a line search."""
+        judge = self.judge
+        with own_krylov(self._linear) as krylov:
+            while judge.excess > 1:
+                x, scales = judge.x, np.maximum(judge.wanted, judge.floors) + 1e-300
+                before = length(judge.errors / scales)
+                krylov.forget()
+                step = krylov.solve(judge.residual, scales, lambda size: _POLISH * size)
+                if step is None or self.iterations >= self._most:
+                    return "a residual that is mostly round-off"
+                judge.look(x - step, is_step=True)
+                self.iterations += 1
+                if has_stalled := not length(judge.errors / scales) < _STALLED * before:
+                    judge.look(x)
+                judge.measure_floors()
+                if has_stalled and judge.excess > 1:
+                    return "a residual that is mostly round-off"
+        return None
 
     def converge(self) -> str | None:
         """Iterate until the judge is content, or return why that fails."""
@@ -187,6 +210,8 @@ class Newton:
             judge.measure_floors()
             if judge.excess <= 1 or self._zero_solves(judge.goal.rtol):
                 continue
+            if judge.is_blind and self._bounds is None:
+                return self._polish()
             before, after = team.lengths([start / self._scales, judge.residual / self._scales])
             if judge.is_finite and (
                 reason == _REASONS.DIVERGED_MAX_IT or not after < _PROGRESS * before

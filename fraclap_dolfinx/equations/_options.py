@@ -52,6 +52,15 @@ def number(options: Options, *keys: str) -> float | None:
     return None
 
 
+def _listed(options: Options) -> str:
+    return ", ".join(f"{key}={options.get(key)}" for key in options.keys())
+
+
+def blame(options: Options) -> str:
+    """Return the clause that names the user's options as a possible cause of a failure."""
+    return f", or the petsc_options {_listed(options)} may not suit" if options.keys() else ""
+
+
 @contextmanager
 def naming_options(what: str, options: Options) -> Iterator[None]:
     """Turn PETSc's errors in a block into their causes, and name the user's options."""
@@ -59,7 +68,7 @@ def naming_options(what: str, options: Options) -> Iterator[None]:
         yield
     except PETSc.Error as error:
         cause = cause_of(what, error)
-        given = ", ".join(f"{key}={options.get(key)}" for key in options.keys())
+        given = _listed(options)
         if given and isinstance(cause, ConvergenceError) and str(cause).startswith(what):
             raise RefusedOptions(
                 f"PETSc cannot work with the petsc_options {given}. {cause}"

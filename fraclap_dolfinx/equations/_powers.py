@@ -47,9 +47,30 @@ class Operator:
         field = dofs.spread(ratios)[: self.space.owned]
         return np.where(field > 0, field, mean).reshape(-1, self.space.block), mean
 
+    @cached_property
+    def unlifted(self) -> Block:
+        """The mass for a field with Dirichlet values of its own."""
+        return Unlifted(self).assemble()
+
+    def destroy(self) -> None:
+        """Free the matrices. Collective."""
+        for block in (self.mass, vars(self).pop("unlifted", self.mass)):
+            block.destroy()
+
     def to_pencil(self, load: Array) -> Array:
         """Return a load on the owned dofs as the algebra takes it. Collective."""
         return self.problem.pencil.units.scaled_load(self.discrete.dofs.restrict(load))
+
+
+class Unlifted(Block):
+    """An operator's mass, applied to a field less the extension of its own boundary values."""
+
+    def __init__(self, operator: Operator) -> None:
+        discrete, self._operator = operator.discrete, operator
+        super().__init__("m", discrete.m, discrete.space, discrete.compiler)
+
+    def times(self, field: Array) -> Array:
+        return super().times(field - self._operator.discrete.extension(field))
 
 
 class Power:
@@ -59,6 +80,8 @@ class Power:
         function: It holds w.
         source: The function whose mass is b, unless a `form` gives b.
         is_positive: Whether A's Dirichlet values are those of the argument, and not those of w.
+        is_of_rate: Whether the argument is a derivative of a field that A holds. Its Dirichlet
+            values are then the same derivative of A's.
     """
 
     def __init__(self, applied: Applied, operator: Operator, counts: Counts) -> None:
@@ -77,6 +100,7 @@ class Power:
             raise ValueError(
                 f"{self._name} must be finite at 0, since A{self._marker.label} has a kernel"
             )
+        self.is_of_rate = False
         self._rtol, self._poles = 0.0, list[BoundedFunction]()
         self._last: tuple[Array, Array] | None = None  # a load and its result
         self._values: dict[bytes, Array] = {}
@@ -137,7 +161,7 @@ class Power:
         """
         discrete = self.operator.discrete
         b, lifting = discrete.dofs.restrict(load), discrete.lifting
-        if lifting and self.is_positive:
+        if lifting and self.is_positive and not self.is_of_rate:
             b -= lifting.load
         if self._last is None or self._team.any(b != self._last[0]):
             if is_near and self._last is not None:

@@ -7,12 +7,16 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._arrays import Array
+from .._margins import CANCELLED
 from ..algebra import _policy as policy
 from ..algebra._options import Options
 from ._field import Field
 from ._jacobian import Jacobian
 
 _REGULAR = 1e-13  # the diagonal grows by this share, so that a singular matrix has factors
+# If it annihilates a field's constants, it grows by about this share of its lowest eigenvalue. Less
+# would amplify round-off into a drift of that field's mean.
+_WITH_CONSTANTS = 1e-3
 
 
 def _spreading(field: Field, first: int, size: int) -> PETSc.Mat:
@@ -57,13 +61,30 @@ class Sparse:
             right.destroy()
         assert K is not None
         diagonal, weights = K.getDiagonal(), np.concatenate([f.weights for f in self._fields])
-        values = diagonal.array
-        values[:] = np.where(values == 0, _REGULAR * weights**2, (1 + _REGULAR) * values)
+        values, growth = diagonal.array, self._growth(K, diagonal.array, is_free)
+        values[:] = np.where(values == 0, _REGULAR * weights**2, (1 + growth) * values)
         K.setDiagonal(diagonal)
         K.zeroRowsColumns((offset + np.flatnonzero(~is_free)).astype(PETSc.IntType))
         for thing in (diagonal, *maps.values()):
             thing.destroy()
         return K
+
+    def _growth(self, K: PETSc.Mat, diagonal: Array, is_free: Array) -> Array:
+        """Return the share by which each entry of the diagonal grows."""
+        growth, (ones, sums) = np.full(len(diagonal), _REGULAR), K.createVecs()
+        for field, first, last in zip(self._fields, self._ends, self._ends[1:], strict=False):
+            own = slice(first, last)
+            ones.array[:] = 0
+            ones.array[own] = 1
+            K.mult(ones, sums)
+            if not self._team.any(
+                ~is_free[own] | (abs(sums.array_r[own]) > CANCELLED * abs(diagonal[own]))
+            ):
+                cells_across = field.dofs.total ** (1 / field.space.mesh.topology.dim)
+                growth[own] = _WITH_CONSTANTS / cells_across**2
+        ones.destroy()
+        sums.destroy()
+        return growth
 
     def _solver(self, is_free: Array) -> PETSc.KSP:
         if self._kept is None or self._team.any(self._kept[0] != is_free):

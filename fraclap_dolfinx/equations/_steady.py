@@ -9,6 +9,7 @@ from .._errors import ConvergenceError, warn_accuracy
 from ..algebra._options import Options
 from ._judge import Goal, Pose
 from ._krylov import Linear
+from ._mistakes import LooseEnds
 from ._newton import NEAR_FLOOR, Newton
 
 _POWERS_SHARE, _FINEST = 1e-2, 1e-13  # of `rtol` goes to the powers at first, down to round-off
@@ -61,7 +62,7 @@ def steady_state(linear: Linear, goal: Goal, bounds: Array | None, options: Opti
     system.set_tolerance(max(_POWERS_SHARE * min(goal.rtol, 1e-3), _FINEST))
     x, gains = system.read(), [1.0] * len(system.fields) + [0.0] * len(system.rates)
     newton = Newton(linear, Pose([0.0] * len(gains), gains, ~system.is_held), goal, options, bounds)
-    judge = newton.judge
+    judge, loose_ends = newton.judge, LooseEnds(system)
     try:
         newton.start(x)
         if (cause := newton.converge()) and not newton.is_near_rounding:
@@ -75,6 +76,7 @@ def steady_state(linear: Linear, goal: Goal, bounds: Array | None, options: Opti
             judge.measure_floors()
     finally:
         system.write(system.split(judge.x if judge.has_looked else x))
+    loose_ends.warn(system.split(judge.x))
     is_noise = np.maximum(judge.norms, estimates) <= NEAR_FLOOR * judge.floors
     for i in np.flatnonzero((estimates > judge.wanted) & ~is_noise)[:1]:
         label = system.fields[i].label

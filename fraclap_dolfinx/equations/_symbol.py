@@ -26,7 +26,6 @@ _PROBES = 5  # eigenvalues at which the nodes are compared
 # A symbol whose terms cancel by more than the first of these is too close to singular for a few
 # poles. On the kernel there is no fit, but a mean of coefficients that cancel tells little.
 _MOST_CANCELLING, _MOST_ON_KERNEL = 4.0, 10.0
-_SINGULAR = 1e14  # an inverse that is this much larger on the kernel than beside it is round-off
 
 
 class Terms(NamedTuple):
@@ -249,8 +248,7 @@ def _kernel_part(mean: Terms, levels: Terms) -> KernelPart:
     beside = _inverse(Terms(mean.value[:, 1:], mean.size[:, 1:]))
     value, size = mean.value[0, :1], mean.size[0, :1]
     with np.errstate(all="ignore"):
-        logs = np.linalg.slogdet(np.array([value[0], beside.value[0, 0]]))[1]
-        is_singular = not logs.sum() > -np.log(_SINGULAR)
+        is_singular = not np.linalg.slogdet(value[0])[0]
         inverse = None if is_singular else _regular_inverse(value, size, _MOST_ON_KERNEL)
     is_uniform = bool((np.abs(levels.value - value) <= 1e-9 * size).all())
     chosen = beside.value[0, 0] if inverse is None else inverse[0]

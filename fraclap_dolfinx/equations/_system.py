@@ -118,6 +118,7 @@ class System:
         try:
             self._add_powers()
             self._add_fields()
+            self._add_arguments()
         except BaseException:
             self.destroy()
             raise
@@ -134,9 +135,18 @@ class System:
             if not any(operator.A is A for operator in self.operators):
                 self.operators.append(Operator(A))
             operator = next(operator for operator in self.operators if operator.A is A)
-            self.powers.append(power := Power(applied, operator, self.counts))
-            sources = [] if power.source is None else [power.source]
-            tools = operator.mass, operator.space, operator.discrete.compiler
+            self.powers.append(Power(applied, operator, self.counts))
+
+    def _add_arguments(self) -> None:
+        holders = {rate.function: self.fields[rate.field].holders for rate in self.rates}
+        for power in self.powers:
+            operator, sources = power.operator, [] if power.source is None else [power.source]
+            is_held = operator in holders.get(power.source, ()) and self.team.any(
+                operator.discrete.dofs.is_fixed
+            )
+            power.is_of_rate = power.is_positive and is_held
+            mass = operator.unlifted if power.is_of_rate else operator.mass
+            tools = mass, operator.space, operator.discrete.compiler
             self.arguments.append(Load("the argument of a power", power.form, sources, *tools))
 
     def _add_fields(self) -> None:
@@ -288,4 +298,4 @@ class System:
         for thing in things:
             thing.destroy()
         for operator in self.operators:
-            operator.mass.destroy()
+            operator.destroy()

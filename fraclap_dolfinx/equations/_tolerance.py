@@ -24,10 +24,14 @@ class Tolerance:
         norms: Their norms at the last accepted step.
     """
 
-    def __init__(self, goal: Goal, depths: list[int], horizon: float) -> None:
-        """`horizon` is the whole time for which an error in a rate acts on its field."""
+    def __init__(self, goal: Goal, depths: list[int], horizons: Array) -> None:
+        """A rate that only serves its field may err by what that allows, over its horizon."""
         self.fields = np.r_[np.arange(len(depths)), np.flatnonzero(np.equal(depths, 2))]
-        self.rtol, self._count, self._horizon = goal.rtol, len(depths), horizon
+        self.rtol, self._count, self._horizons = (
+            goal.rtol,
+            len(depths),
+            horizons[self.fields[len(depths) :]],
+        )
         count = len(self.fields)
         self._atol = np.r_[goal.atol, np.zeros(count - len(depths))]
         self.norms, self._largest, self._floors = np.zeros((3, count))
@@ -49,9 +53,7 @@ class Tolerance:
 
     def floors(self, step: float) -> Array:
         """Return the round-off of a step, from its last measurement."""
-        shrunk = np.where(
-            self._floor_norms > self.norms, self.norms / (self._floor_norms + 1e-300), 1
-        )
+        shrunk = (np.minimum(self.norms, self._floor_norms) + 1e-300) / (self._floor_norms + 1e-300)
         return self._floors * shrunk * min(step / self._floor_step, FLOOR_REACH)
 
     def set_floors(self, floors: Array, step: float) -> None:
@@ -72,7 +74,7 @@ class Tolerance:
         allowed = self.wanted(norms) + relative * norms + self.floors(step)
         allowed += _CANCELLED * self.norms + self.rtol * _UNDERFLOW
         rates = slice(self._count, None)
-        allowed[rates] = np.maximum(allowed[rates], allowed[self.fields[rates]] / self._horizon)
+        allowed[rates] = np.maximum(allowed[rates], allowed[self.fields[rates]] / self._horizons)
         return allowed
 
     def loosest(self, norms: Array) -> Array:

@@ -1,8 +1,9 @@
 """One load on one basis, for a stiffness matrix S(μ) = Σ μₚ Sₚ with any μ in a box.
 
-The identity of `_projection.py` holds for each μ, and its residuals are affine in μ. They are measured
-in the norm of R⁻¹, for a reference R with S(μ) ≥ α R. Since ‖g(A) M⁻¹r‖ ≤ sup |√λ g| ‖r‖ / √α, each
-of their factors is multiplied by √λ. The lifting w is that of one μ, plus a correction in the basis.
+The identity of `_projection.py` holds for each μ, and its residuals are affine in μ. They are
+measured in the norm of R⁻¹, for a reference R with S(μ) ≥ α R. Since ‖g(A) M⁻¹r‖ ≤ sup |√λ g| ‖r‖ /
+√α, each of their factors is multiplied by √λ. The lifting w is that of one μ, plus a correction in
+the basis.
 """
 
 from dataclasses import dataclass, fields

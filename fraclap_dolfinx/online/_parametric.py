@@ -75,9 +75,9 @@ class ParametricOnlineModel(ParametricFamily):
 
     Example:
         >>> k, u, v = fem.Constant(V.mesh, 1.0), ufl.TrialFunction(V), ufl.TestFunction(V)
-        >>> B = fl.EllipticOperator(V, [], a=(ufl.dot(ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx)
-        >>> online = fl.reduce_parametric(B, 1.0, {k: (1, 9)}).online(points=[[0.5, 0.5]])
-        >>> online.outputs(0.5, [4]).round(3)
+        >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx
+        >>> model = fl.reduce_parametric(fl.EllipticOperator(V, [], a=a), 1.0, {k: (1, 9)})
+        >>> model.online(points=[[0.5, 0.5]]).outputs(0.5, [4]).round(3)
         array([0.5])
     """
 

@@ -106,7 +106,7 @@ class Projection(Summand):
     def errors(
         self, phi: SpectralFunction, interval: Interval, sharing: int = 1
     ) -> list[ErrorParts]:
-        """Return that bound for each function of a family; `sharing` neighbours share a rotation."""
+        """Return that bound for each of a family; `sharing` neighbours share a rotation."""
         terms = self.terms(phi, interval.samples(phi.density))
         terms = terms.reshape(-1, *terms.shape[-2:])
         largest = np.maximum(terms.max(axis=-1), -terms.min(axis=-1))

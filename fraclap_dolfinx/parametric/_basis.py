@@ -1,8 +1,8 @@
 """A distributed basis for all values of the parameters, and the factor T of its residuals.
 
-Each column c of [M V, b, S₀ V, S₀ w, …] is written as R Q t + e, where Q is orthonormal in R. So the
-norm of a combination in R⁻¹ is at most that of the same combination of the t, plus those of the e.
-The e are computed afresh, so they hold all that inexact solves and round-off have left.
+Each column c of [M V, b, S₀ V, S₀ w, …] is written as R Q t + e, where Q is orthonormal in R. So
+the norm of a combination in R⁻¹ is at most that of the same combination of the t, plus those of the
+e. The e are computed afresh, so they hold all that inexact solves and round-off have left.
 """
 
 import numpy as np

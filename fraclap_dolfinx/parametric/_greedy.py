@@ -1,7 +1,7 @@
 """The search over parameters and orders together.
 
-Each round takes about the worst values of a training set, solves there for eight shifts at once, and
-keeps the leading directions of what the basis lacks. No bound rests on any of it.
+Each round takes about the worst values of a training set, solves there for eight shifts at once,
+and keeps the leading directions of what the basis lacks. No bound rests on any of it.
 """
 
 from itertools import product
@@ -68,7 +68,7 @@ class _Training:
         self.futile = 0  # rounds in a row that did not help at their own values
 
     def _add_batch(self) -> None:
-        """Half of the values are even in the logarithm, and a third of all lie on the box's faces."""
+        """Half of the values are even in the logarithm, and a third lean to the box's faces."""
         shares, (low, high) = self._sequence.random(_BATCH), self._ranges.T
         shares[::3] = np.clip(2 * shares[::3] - 0.5, 0, 1)
         points = low + shares[:, 1:] * (high - low)

@@ -56,7 +56,8 @@ class Parts:
     Attributes:
         parts: Those of the parameters, and then the fixed one unless it is zero.
         reference: The problem of R.
-        is_homogeneous: Whether R is the sum of the parts at their least values, and all are positive.
+        is_homogeneous: Whether R is the sum of the parts at their least values, and all are
+            positive.
     """
 
     def __init__(
@@ -98,8 +99,8 @@ class Parts:
             self.reference.interval(FINE)
         except (ValueError, ConvergenceError) as error:
             raise ValueError(
-                "a is not positive on the whole of these ranges, or cannot be shown to be so cell by "
-                f"cell: narrow them. With each parameter at its softest end, {error}"
+                "a is not positive on the whole of these ranges, or cannot be shown to be so cell "
+                f"by cell: narrow them. With each parameter at its softest end, {error}"
             ) from None
         finally:
             whole.matrix.destroy()

@@ -267,3 +267,32 @@ def test_a_load_presses_a_free_membrane_against_its_bound(load, bounds):
     line = Line()
     line.problem(line.number(load)).solve(bounds=bounds)
     assert line.values()[0] == bounds[load < 0]
+
+
+@pytest.mark.parametrize("c, degree", [(1e-18, 1), (1e-6, 3)])
+def test_a_reaction_under_the_round_off_of_the_power(c, degree):
+    line = Line(2)
+    line.problem(line.number(c) * (line.u - 1) ** degree).solve(rtol=1e-6)
+    assert line.values()[0] == pytest.approx(1, abs=2e-6)
+
+
+def test_a_residual_that_round_off_hides_from_the_line_search():
+    V = space("interval", 200, move=lambda x: 1e-6 * x)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.x.array[:] = 2
+    fl.Equation((power(fl.EllipticOperator(V, []), 1, u) + u - 1) * v * ufl.dx, u).solve()
+    np.testing.assert_allclose(u.x.array, 1, rtol=1e-8)
+
+
+def test_a_rate_that_is_asked_for_has_its_own_tolerance():
+    line = Line(1e5 + 1)
+    F = (Dt(line.u, 2) + line.u - 1e5) * line.v * ufl.dx
+    list(fl.Equation(F, line.u).steps([5], rates=line.w))
+    assert line.values()[1] == pytest.approx(-np.sin(5), rel=2e-3)
+
+
+def test_a_least_step_just_under_the_way_to_go_ends():
+    line = Line(1)
+    with pytest.warns(fl.AccuracyWarning, match="ts_adapt_dt_min"):
+        (u,), _ = line.run(3 * line.u, [1], petsc_options={"ts_adapt_dt_min": 0.9})
+    assert u == pytest.approx(np.exp(-3), rel=0.1)

@@ -286,3 +286,40 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+def test_an_unknown_that_leaves_the_values_of_its_operator_is_warned_of():
+    A, _, u, v = posed("interval", 6, lambda x: 0 * x[0])
+    with pytest.warns(fl.AccuracyWarning, match="pass them as bcs too"):
+        list(fl.Equation((Dt(u) + power(A, 0.5, 2 * u) - 1) * v * dx, u).steps([0.1], rtol=1e-2))
+
+
+@pytest.mark.slow
+def test_the_power_of_a_rate_has_the_rate_of_the_dirichlet_values():
+    V = space("interval", 8)
+    t, u, v = fem.Constant(V.mesh, 1.0), fem.Function(V), ufl.TestFunction(V)
+    A = fl.EllipticOperator(V, [fem.dirichletbc(t, fem.locate_dofs_geometrical(V, left), V)])
+    dense, u.x.array[:] = Dense(V, [dirichlet(V, left)]), 1
+    list(fl.Equation((Dt(u) + power(A, 0.5, Dt(u)) + power(A, 0.5, u)) * v * dx, u).steps([3], t=t))
+    lag = dense.apply(lambda lam: -np.expm1(-2 / (1 + lam**-0.5)) / lam**0.5, 1.0)
+    near(dense, u, 3 - lag, 3e-4)
+
+
+def test_a_derivative_that_is_zero_times_infinity_takes_its_limit():
+    A, dense, u, v = posed("interval", 12)
+    results = []
+    for e in (abs(u) ** 0.5 * u, ufl.sign(u) * abs(u) ** 1.5):
+        u.interpolate(lambda x: np.maximum(1 - 3 * x[0], 0))
+        list(fl.Equation((Dt(u) + power(A, 0.5, e)) * v * dx(degree=4), u).steps([0.2], rtol=1e-3))
+        results.append(gather(A.V, u))
+    np.testing.assert_allclose(*results, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_constraint_with_a_free_mean_keeps_it():
+    A, dense, u, v = posed("interval", 16)
+    u.interpolate(lambda x: 1 + np.cos(np.pi * x[0]))
+    c, start = fem.Function(A.V), u.copy()
+    F = [(Dt(u) + power(A, 0.5, u)) * v * dx, inner(grad(c), grad(v)) * dx + (1 - u) * v * dx]
+    list(fl.Equation(F, [u, c]).steps([0.2, 0.4]))
+    near(dense, c, dense.apply(lambda lam: np.exp(-0.4 * lam**0.5) / lam, start), 1e-3)
