@@ -55,6 +55,7 @@ bench:
 	@$(RUN) test python -m benchmarks.equations
 	@$(RUN) test mpiexec -n 2 python -m benchmarks.equations
 	@$(RUN) test python -m benchmarks.markers
+	@$(RUN) test python -m benchmarks.parametric
 	@$(RUN) test python -m benchmarks.fitting
 	@$(RUN) test python -m benchmarks.breakdown
 	@$(RUN) test python -m benchmarks.growth

@@ -92,7 +92,7 @@ def cahn_hilliard(cells):
         rates = lam**s * (eps**2 * lam + 1)
 
         def nonlinear(y):
-            return lam**s * (2 * y - square.project(square.values(y) ** 3))
+            return lam**s * (2 * y - square.cubed(y))
 
         return [exponential_steps(rates, nonlinear, square.interpolate(ripples), end, 4000)]
 
@@ -107,7 +107,7 @@ def porous_medium(cells):
     F = (Dt(u) + power(A, 0.6, u**3)) * v * dx
 
     def slope(t, y):
-        return [-(square.lam**0.6) * square.project(square.values(y) ** 3)]
+        return [-(square.lam**0.6) * square.cubed(y)]
 
     return Posed(F, A, [u], square, lambda: integrate(slope, [square.interpolate(start)], 1), 1.0)
 
@@ -137,7 +137,7 @@ def lossy_wave(cells):
     F = (Dt(u, 2) + power(A, 1, u) + 0.05 * power(A, 0.6, Dt(u)) + 10 * u**3) * v * dx
 
     def slope(t, y, rate):
-        cubic = square.project(square.values(y) ** 3)
+        cubic = square.cubed(y)
         return [rate, -square.lam * y - 0.05 * square.lam**0.6 * rate - 10 * cubic]
 
     def exact():
@@ -171,7 +171,7 @@ def caputo_allen_cahn(cells, order=0.6):
 
     def exact():
         def nonlinear(y):
-            return y - square.project(square.values(y) ** 3)
+            return y - square.cubed(y)
 
         return [caputo(order, 0.01 * square.lam**0.75, nonlinear, square.interpolate(ripples), 4)]
 
@@ -184,7 +184,7 @@ def diffusive_wave(cells):
 
     def exact():
         def nonlinear(y):
-            return -square.project(square.values(y) ** 3)
+            return -square.cubed(y)
 
         start = square.interpolate(hill)
         return [caputo(1.5, square.lam**0.7, nonlinear, start, 1, rate=start)]

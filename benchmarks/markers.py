@@ -43,22 +43,27 @@ def iterations(sizes):
         report(pose.__name__, *cells, growth, per_step, max(posed[0].errors()) / 1e-4)
 
 
-def fewest_euler_steps(square, exact):
-    """Return how many steps reach the error, from the same steps in the eigenvectors."""
+def spectral_euler(square, count, taken):
+    """Return the spectrum after the first of so many semi-implicit steps."""
     s, eps, end = catalogue.CAHN_HILLIARD.values()
-    lam, count = square.lam, 500
-    for _ in range(2):  # the error falls like 1/count
-        y, h = square.interpolate(catalogue.ripples), end / count
-        gains = h * lam**s / (1 + h * eps**2 * lam ** (1 + s))
-        for _ in range(count):
-            y = y - gains * (square.project(square.values(y) ** 3) - y + eps**2 * lam * y)
-        error = np.linalg.norm(square.values(y - exact)) / np.linalg.norm(square.values(exact))
-        count = int(count * error / (0.95 * ERROR))
+    lam, y, h = square.lam, square.interpolate(catalogue.ripples), end / count
+    gains = h * lam**s / (1 + h * eps**2 * lam ** (1 + s))
+    for _ in range(taken):
+        y = y - gains * (square.cubed(y) - y + eps**2 * lam * y)
+    return y
+
+
+def fewest_euler_steps(square, exact):
+    """Return how many steps reach the error, which falls like one over their number."""
+    count = 500
+    for _ in range(2):
+        gap = square.values(spectral_euler(square, count, count) - exact)
+        count = int(count * np.linalg.norm(gap) / np.linalg.norm(square.values(exact)) / ERROR) + 1
     return count
 
 
-def euler(posed, count):
-    """Take semi-implicit steps. As a change of u, each needs one rough function of the operator."""
+def euler(posed, count, taken):
+    """Take the same steps. As a change of u, each needs one rough function of the operator."""
     (s, eps, end), (u,) = catalogue.CAHN_HILLIARD.values(), posed.fields
     h, v, change = end / count, ufl.TestFunction(posed.A.V), fem.Function(posed.A.V)
     dx = ufl.dx(degree=4)
@@ -68,7 +73,7 @@ def euler(posed, count):
         return h * lam**s / (1 + h * eps**2 * lam ** (1 + s))
 
     with fl.OperatorFunction(posed.A, gain, rtol=ERROR / 10) as G:
-        for _ in range(count):
+        for _ in range(taken):
             u.x.array[:] -= G(mu, u=change).u.x.array
 
 
@@ -82,7 +87,7 @@ def race(cells):
     )
     posed = catalogue.cahn_hilliard(cells)
     exact = posed.exact()
-    euler(posed, 1)  # compiles the form
+    euler(posed, 1000, 1)  # compiles the form
     for rtol in ERROR / 2.0 ** np.arange(8):
         posed = catalogue.cahn_hilliard(cells)
         ours, statistics = timed(posed.run, rtol)
@@ -90,8 +95,10 @@ def race(cells):
             break
     report(f"Equation at rtol {rtol:.2g}", statistics.steps, error, ours)
     posed, count = catalogue.cahn_hilliard(cells), fewest_euler_steps(posed.square, exact[0])
-    theirs = timed(euler, posed, count)[0]
-    report("semi-implicit Euler", count, max(posed.errors(exact)), theirs)
+    taken = count // 20  # they all cost the same
+    theirs = timed(euler, posed, count, taken)[0] * count / taken
+    assert max(posed.errors([spectral_euler(posed.square, count, taken)])) < ERROR
+    report("semi-implicit Euler, from a twentieth of its steps", count, ERROR, theirs)
     report("Euler / Equation", "", "", theirs / ours)
 
 

@@ -50,6 +50,11 @@ class Square:
         """Return the spectrum of the projection of values at the Gauss points."""
         return self._project @ values @ self._project.T
 
+    def cubed(self, spectrum):
+        """Return the spectrum of a field's cube."""
+        values = self.values(spectrum)
+        return self.project(values * values * values)  # NumPy's power is slow for negative numbers
+
     def integral(self, values):
         """Return the integral of values at the Gauss points."""
         return self._weights @ values @ self._weights

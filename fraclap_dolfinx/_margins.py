@@ -74,6 +74,8 @@ LEAST_SAMPLES, SAMPLES_PER_E = 32, 12
 BEND_MARGIN = 1 / 4
 # Where only the largest sample is taken, the rise between samples is allowed for by this factor.
 SAMPLE_MARGIN = 1.05
+# The same for what an interpolant misses, which swings once for every few samples.
+SWING_MARGIN = 2.0
 # A user's φ is examined on this many times the usual samples. It then gets so many that its second
 # differences stay under this share of its size.
 EXAMINED, MOST_BEND = 1024, 0.05

@@ -10,7 +10,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 from dolfinx import fem
-from meshes import dirichlet, from_arrays, left, triangle_grid
+from meshes import cellwise, dirichlet, from_arrays, laplace, left, triangle_grid
 
 FOLDER = Path(__file__).parent / "fixtures"
 POINTS = [[0.1, 0.4], [0.9, 0.3]]
@@ -25,16 +25,31 @@ def released_problem():
     return V, bcs, [lambda x: x[1] - 0.5, lambda x: (x[0] < 0.4) * x[1] ** 2]
 
 
+def released_parameters():
+    """Return that space with a form that has two parameters, their ranges, and a load."""
+    V, bcs, loads = released_problem()
+    k, c = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    a = laplace(V, 1 + k * cellwise(V.mesh, lambda x: x[1]) + c * cellwise(V.mesh, lambda x: x[0]))
+    return V, bcs, a, {k: (0, 4), c: (-0.5, 2)}, loads[0]
+
+
 if __name__ == "__main__":
     import fraclap_dolfinx as fl
     from fraclap_dolfinx.online._archive import VERSION
 
     warnings.simplefilter("error", fl.AccuracyWarning)
     V, bcs, loads = released_problem()
-    for method in ("krylov", "rbm"):
-        A = fl.EllipticOperator(V, bcs)
-        model = fl.reduce(A, loads, method=method, rtol=1e-3, estimate=True)
+    A = fl.EllipticOperator(V, bcs)
+    models = {
+        method: fl.reduce(A, loads, method=method, rtol=1e-3, estimate=True)
+        for method in ("krylov", "rbm")
+    }
+    V, bcs, a, parameters, f = released_parameters()
+    models["parametric"] = fl.reduce_parametric(
+        fl.EllipticOperator(V, bcs, a=a), f, parameters, rtol=0.01
+    )
+    for name, model in models.items():
         for saved, suffix in ((model, "fraclap"), (model.online(points=POINTS), "npz")):
-            path = FOLDER / f"v{VERSION}_{method}.{suffix}"
+            path = FOLDER / f"v{VERSION}_{name}.{suffix}"
             if not path.exists():
                 saved.save(path)

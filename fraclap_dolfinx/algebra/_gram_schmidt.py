@@ -14,6 +14,8 @@ _PASSES = 4  # two are enough, unless the first leaves little but round-off
 # The least eigenvalue of a Gram matrix. Less saves passes, but ε over it is the error in the Ritz
 # vectors, which a second certificate would have to mend.
 _INDEPENDENT = 1e-4
+_GROWTH = 3  # of the room for a set, which is then seldom copied
+_LEAST_NEW = 1e-14  # a smaller share of a vector is round-off
 _RESOLVED = 1e-12  # the least eigenvalue that a Gram matrix of unit vectors shows
 _ORTHONORMAL = 1e-9  # a block that is this close to it takes no further pass
 
@@ -139,7 +141,7 @@ class Orthonormal:
                 self._what,
                 "loosen rtol, narrow the ranges, or use more machines",
             )
-            self._block = np.empty((2 * count, size))  # untouched rows take no memory
+            self._block = np.empty((_GROWTH * count, size))  # untouched rows take no memory
             self._block[:old] = self.rows
         self._block[old:count] = block
         self.rows = self._block[:count]
@@ -159,7 +161,7 @@ class Orthonormal:
             known += mix @ overlaps
             duals = self._duals(block)
             forth, back = team.on_root(
-                _normalising, team.sum(block @ duals.T), mix, repeated * norms
+                _normalising, team.sum(block @ duals.T), mix, max(repeated, _LEAST_NEW) * norms
             )
             block, duals, mix = forth @ block, forth @ duals, mix @ back
             overlaps, gram = team.sum(duals @ self.rows.T), team.sum(block @ duals.T)
@@ -176,13 +178,13 @@ class Orthonormal:
 def _normalising(gram: Array, mix: Array, negligible: Array) -> tuple[Array, Array]:
     """Return the maps from a block to its principal directions of norm 1, and back.
 
-    A direction is left out if it is negligible in every vector, which is a row of `mix` times the
-    block. One that round-off hides in the Gram matrix comes out too short, for the next pass.
+    The vectors are the rows of `mix` times the block. A row of the block is left out if it is
+    negligible in each. A direction that round-off hides in the Gram matrix comes out too short, and
+    the next pass sees how short.
     """
     sizes = np.sqrt(np.abs(np.diag(gram)))
-    inverses = 1 / np.where(sizes > 0, sizes, np.inf)
-    values, axes = np.linalg.eigh(gram * inverses * inverses[:, None])
+    is_kept = (np.abs(mix) * sizes > negligible[:, None]).any(axis=0)
+    scaling = np.eye(len(sizes))[is_kept] / sizes[is_kept, None]
+    values, axes = np.linalg.eigh(scaling @ gram @ scaling.T)
     roots = np.sqrt(np.maximum(values, _RESOLVED))
-    back = sizes[:, None] * axes * roots
-    is_kept = (np.abs(mix @ back) > negligible[:, None]).any(axis=0)
-    return (axes.T / roots[:, None] * inverses)[is_kept], back[:, is_kept]
+    return axes.T / roots[:, None] @ scaling, (scaling * sizes**2).T @ axes * roots

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._arrays import EPS, TINY, Array, length
-from .._margins import ARITHMETIC, LIFTING_NOISE, SAMPLE_MARGIN, TILT_USES
+from .._margins import ARITHMETIC, LIFTING_NOISE, SAMPLE_MARGIN, SWING_MARGIN, TILT_USES
 from ..scalar._functions import SpectralFunction
 from ..scalar._interval import Interval, supremum
 from ._archive import Archive
@@ -231,7 +231,7 @@ class Member(Summand):
             places = np.arcsin(np.linspace(0, 1, count) ** 0.5) * (2 / np.pi) * (terms.shape[1] - 1)
             span = np.linalg.qr(terms[:, places.round().astype(int)])[0]
             few = span.T @ terms
-            missed = float(supremum(terms - span @ few).sum())
+            missed = SWING_MARGIN * float(np.abs(terms - span @ few).max(axis=1).sum())
             bound = float(residuals_bound(triangle(self.residuals(span / sizes)), few[None])[0])
             if missed <= _MOST_MISSED * bound:
                 return size * (bound + missed)

@@ -60,7 +60,11 @@ class ParametricBasis:
         sizes = self._team.lengths(columns * self._pencil.dual_weights)
         solved, used = np.zeros_like(columns), np.flatnonzero(sizes)
         for block in self._inverse.blocks(len(used)) if self._problem.rank else ():
-            own, allowed = used[block], np.full(len(block), _SOLVES_SHARE * self._rtol)
+            has_factors = self._inverse.factors(len(block) > 1) is not None
+            own, allowed = (
+                used[block],
+                np.full(len(block), np.inf if has_factors else _SOLVES_SHARE * self._rtol),
+            )
             loads = columns[own] / sizes[own, None]
             solved[own] = sizes[own, None] * self._inverse.sum(np.ones(1), loads, allowed).rows
         return solved

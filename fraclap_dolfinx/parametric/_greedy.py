@@ -22,11 +22,11 @@ from ._parts import Parts
 
 _AIM = 0.8  # of `rtol` on the training set, which leaves room for the values between
 _NEARLY_WORST = 0.7  # of the largest excess that is on record will do for a round
-# New values come in batches, with random orders. The search ends when so many batches in a row meet
-# the aim.
-_BATCH, _QUIET_BATCHES = 32, 4
+# New values come in batches, each with one order. The search ends when so many batches in a row
+# meet the aim.
+_BATCH, _QUIET_BATCHES = 32, 5
 _SHIFTS_PER_E, _WINDOW = 2, 0.1  # a round spans the shifts with this share of the largest score
-_KEPT = 0.25  # of the leading direction's weight: lighter ones are better found at other values
+_KEPT = 0.3  # of the leading direction's weight: lighter ones are better found at other values
 _SOLVE, _MASS_SOLVE = (
     1e-3,
     1e-4,
@@ -61,7 +61,7 @@ class _Training:
     def __init__(self, ranges: Array, s_range: tuple[float, float], rtol: float) -> None:
         self._ranges, self._s_range, self._rtol = ranges, s_range, rtol
         self._points = np.unique(list(product(*ranges)), axis=0)
-        self._orders = [np.unique(np.linspace(*s_range, 3))] * len(self._points)
+        self._orders = [np.unique(s_range)] * len(self._points)
         self._excesses = np.full(len(self._points), np.inf)
         self._sequence = qmc.Halton(len(ranges) + 1, seed=0)
         self._last: tuple[int, float] | None = None
@@ -70,6 +70,7 @@ class _Training:
     def _add_batch(self) -> None:
         """Half of the values are even in the logarithm, and a third lean to the box's faces."""
         shares, (low, high) = self._sequence.random(_BATCH), self._ranges.T
+        shares[1::2, 0] = shares[1::2, 0].round()
         shares[::3] = np.clip(2 * shares[::3] - 0.5, 0, 1)
         points = low + shares[:, 1:] * (high - low)
         with np.errstate(all="ignore"):
@@ -77,9 +78,7 @@ class _Training:
                 low * high > 0, low * (high / low) ** shares[::2, 1:], points[::2]
             )
         self._points = np.vstack([self._points, points.clip(low, high)])
-        self._orders += [
-            np.unique([*self._s_range, s]) for s in np.interp(shares[:, 0], [0, 1], self._s_range)
-        ]
+        self._orders += [np.array([s]) for s in np.interp(shares[:, 0], [0, 1], self._s_range)]
         self._excesses = np.r_[self._excesses, np.full(_BATCH, np.inf)]
 
     def _judge(self, affine: Affine, index: int) -> tuple[Member, Array]:

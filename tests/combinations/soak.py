@@ -23,6 +23,7 @@ from mpi4py import MPI  # noqa: F401
 import calls_of_equations  # noqa: F401
 import calls_of_fields  # noqa: F401
 import calls_of_meshes  # noqa: F401
+import calls_of_parameters  # noqa: F401
 import calls_of_poles  # noqa: F401
 import calls_of_problems  # noqa: F401
 import numpy as np

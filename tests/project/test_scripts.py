@@ -79,7 +79,7 @@ def test_cahn_hilliard_keeps_its_mass_and_has_the_spectral_energy(tmp_path):
     )
     y = exponential_steps(
         lam**0.7 * (0.025**2 * lam + 1),
-        lambda y: lam**0.7 * (2 * y - square.project(square.values(y) ** 3)),
+        lambda y: lam**0.7 * (2 * y - square.cubed(y)),
         start,
         0.4,
         1500,
@@ -189,6 +189,15 @@ def test_fit_recovers_the_order(tmp_path):
     assert abs(s - 0.63) < 3 * error < 0.01
 
 
+def test_the_markov_chain_finds_the_truth_within_its_spread(tmp_path):
+    means, spreads, truths = demo(tmp_path, "markov_chain", r"= (\S+) ± (\S+), truly (\S+)").T
+    assert (
+        (abs(means - truths) < 3 * spreads).all()
+        and (spreads < 0.15 * truths).all()
+        and len(means) == 5
+    )
+
+
 def test_the_papers_experiments_in_quick_mode(tmp_path):
     printed = run(tmp_path, "-m", "benchmarks.paper", "--quick")
     assert len(list((tmp_path / "output" / "paper").glob("*.png"))) == 7
@@ -211,6 +220,7 @@ def test_the_baselines_solve_the_same_problem(tmp_path):
         ("ranks", ["--quick"], None),
         ("equations", ["--quick"], 1),
         ("markers", ["--quick"], 1),
+        ("parametric", ["--cells", 8, "--queries", 2], 1),
         ("fitting", ["--quick"], 1),
         ("breakdown", ["--cells", 48, 13, 16], 1),
         ("growth", ["--quick"], None),

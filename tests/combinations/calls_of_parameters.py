@@ -1,0 +1,53 @@
+"""The call of models in coefficients."""
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+import ufl
+from case import call
+from dolfinx import fem
+from drawn import SOLVERS
+from meshes import cell_points, laplace, mass
+
+import fraclap_dolfinx as fl
+
+
+@call(most_dofs=(20, 60, 150))
+def parametric_model(case):
+    problem, draws, V = case.problem, case.draws, case.problem.V
+    a, m = problem.a or laplace(V), problem.m or mass(V)
+    x = cell_points(V.mesh)[..., 0].mean(axis=1)
+    inside = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    inside.x.array[:] = x > np.median(problem.coordinates[:, 0])
+    unit = draws.unit("parameter")
+    k, c = fem.Constant(V.mesh, unit), fem.Constant(V.mesh, 0.0)
+    parameters = {k: (unit / draws.size("contrast", 1, 30), unit)}
+    share = k / fem.Constant(V.mesh, unit) * inside + 1 - inside
+    form = ufl.Form([part.reconstruct(share * part.integrand()) for part in a.integrals()])
+    if draws.chance("reaction"):
+        c.value = case.eigenvalue()
+        parameters[c] = (0.1 * c.value if case.oracle.kernel else 0.0, 10 * c.value)
+        form += c * m
+    kernel = None if c in parameters else problem.rotations()
+    A = fl.EllipticOperator(
+        V,
+        problem.bcs,
+        a=form,
+        m=problem.m,
+        nullspace=kernel,
+        periodic=problem.shifts,
+        petsc_options=SOLVERS[problem.solver],
+    )
+    (f, b), case.rtol = problem.load(), max(case.rtol, 1e-6)
+    orders = sorted([case.order("low"), case.order("high")])
+    model = case.do(fl.reduce_parametric, A, f, parameters, s_range=orders, rtol=case.rtol)
+    case.take_warning("kernel")
+    for is_corner in (True, False):
+        for constant, ends in parameters.items():
+            constant.value = draws.pick("end", ends) if is_corner else draws.between("value", *ends)
+        s = draws.pick("s", orders) if is_corner else draws.between("s", *orders)
+        case.oracle = problem.oracle_for(form, problem.m, problem.bcs)
+        result = model.solve(s, [float(constant.value) for constant in parameters])
+        is_between = case.take_warning("did not try")
+        slack = case.slack(lambda lam, s=s: lam**-s, b)
+        case.judge(result, case.oracle.solve(b, s), slack, 2 * result.norm if is_between else None)
