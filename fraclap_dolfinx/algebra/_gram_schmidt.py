@@ -124,7 +124,16 @@ class Orthonormal:
         defect: The Frobenius norm of their Gram matrix less the identity, as it was measured.
     """
 
-    def __init__(self, team: Team, size: int, metric: Callable[[Array], Array], what: str) -> None:
+    def __init__(
+        self,
+        team: Team,
+        size: int,
+        metric: Callable[[Array], Array],
+        project: Callable[[Array], Array],
+        what: str,
+    ) -> None:
+        """`project` takes rows back into the subspace, which round-off would let them leave."""
+        self._project = project
         self._team, self._metric, self._what = team, metric, what
         self._block = np.empty((0, size))
         self.rows, self.defect = self._block, 0.0
@@ -149,7 +158,7 @@ class Orthonormal:
     def extend(self, vectors: Array, repeated: float) -> Array:
         """Add what is new in vectors, beyond the share `repeated`. Return their coefficients."""
         team, old = self._team, len(self.rows)
-        block, duals = np.array(vectors), self._duals(vectors)
+        block, duals = vectors, self._duals(vectors)
         norms = np.sqrt(np.abs(team.sum(np.einsum("ij,ij->i", block, duals))))
         known, mix = (
             np.zeros((len(block), old)),
@@ -157,7 +166,7 @@ class Orthonormal:
         )  # vectors = known rows + mix block
         overlaps = team.sum(duals @ self.rows.T)
         for attempt in range(2 * _PASSES):
-            block -= overlaps @ self.rows
+            block = self._project(block - overlaps @ self.rows)
             known += mix @ overlaps
             duals = self._duals(block)
             forth, back = team.on_root(

@@ -43,6 +43,7 @@ class Affine:
         factors: T, such that ‖T y‖ bounds the norm of [M V, b, S₀ V, S₀ w, …] y, in these blocks.
         noise: For each of those columns, a bound on what T misses of it.
         lower: A lower bound on the spectrum of R.
+        corners: One at each corner of the box, whose number has a bit for each high value.
         uppers: For each part, a bound on the size of its spectrum.
         defects: For each part, a bound on its norm on the kernel.
         is_homogeneous: Whether R is Σ lowₚ Sₚ, with no part that is fixed or negative.
@@ -60,6 +61,7 @@ class Affine:
     factors: Array
     noise: Array
     lower: float
+    corners: Array
     uppers: Array
     defects: Array
     is_homogeneous: bool
@@ -100,6 +102,24 @@ class Affine:
             )
         return given
 
+    def coercivity(self, values: Array) -> float:
+        """Return an α with S(μ) ≥ α R."""
+        low = self.ranges[:, 0]
+        return (
+            float(np.min(values[low > 0] / low[low > 0]))
+            if self.is_homogeneous and low.any()
+            else 1.0
+        )
+
+    def least_eigenvalue(self, values: Array) -> float:
+        """Bound it from below. It is concave, so it lies above any mean of corners around μ."""
+        low, high = self.ranges.T
+        shares = np.clip((values - low) / np.where(high > low, high - low, np.inf), 0, 1)
+        order = np.argsort(-shares)
+        around = np.maximum(self.corners[np.r_[0, np.cumsum(2**order)]], self.lower)
+        mean = -np.diff(np.r_[1, shares[order], 0]) @ around - ARITHMETIC * around.max()
+        return max(float(mean), self.coercivity(values) * self.lower)
+
     def arrays(self) -> dict[str, object]:
         """Return what a model's file holds of it."""
         return {field.name: np.array(getattr(self, field.name), float) for field in fields(self)}
@@ -120,6 +140,7 @@ class Affine:
             factors=archive.floats("factors", (count + 1, None, n + 1)),
             noise=archive.floats("noise", (count + 1, n + 1), 0),
             lower=archive.number("lower", TINY),
+            corners=archive.floats("corners", (2 ** len(ranges),), 0),
             uppers=uppers,
             defects=archive.floats("defects", (count,), 0),
             is_homogeneous=bool(archive.number("is_homogeneous")),
@@ -142,14 +163,9 @@ class Member(Summand):
     """
 
     def __init__(self, affine: Affine, values: Array) -> None:
-        self._affine, low = affine, affine.ranges[:, 0]
+        self._affine, self._alpha = affine, affine.coercivity(values)
         self.weights = np.append(values, 1.0)[: len(affine.parts)]
-        self._alpha = 1.0
-        if affine.is_homogeneous:
-            self._alpha = (
-                float(np.min(values[low > 0] / low[low > 0], initial=np.inf)) if low.any() else 1.0
-            )
-        lower = self._alpha * affine.lower
+        lower = affine.least_eigenvalue(values)
         self.interval = Interval(lower, max(float(np.abs(self.weights) @ affine.uppers), lower))
         matrix = np.tensordot(self.weights, affine.parts, 1)
         theta, self.rotation = ritz_pairs(matrix[:, :-1], _PLAIN)

@@ -33,8 +33,16 @@ class ParametricBasis:
         self._problem = problem = parts.reference
         self._pencil, self._team, self._rtol = problem.pencil, problem.team, rtol
         pencil, count = problem.pencil, len(parts.parts)
-        self._V = Orthonormal(self._team, pencil.size, pencil.mass, "the basis")
-        self._Q = Orthonormal(self._team, pencil.size, pencil.stiffness, "the basis's residuals")
+        self._V = Orthonormal(
+            self._team, pencil.size, pencil.mass, problem.kernel.remove, "the basis"
+        )
+        self._Q = Orthonormal(
+            self._team,
+            pencil.size,
+            pencil.stiffness,
+            problem.kernel.remove,
+            "the basis's residuals",
+        )
         self._inverse = PoleSolver(problem, Rational.of(1 / pencil.units.eigenvalue(1.0), 0, 1))
         self._fixed = {
             "uppers": parts.uppers(),
@@ -90,7 +98,6 @@ class ParametricBasis:
         new, count = self.rows[old:], len(self._parts.parts)
         if not len(new):
             return 0
-        self._problem.kernel.remove(new)
         columns = np.array([np.vstack([pencil.mass(z), self._parts.times(z)]) for z in new])
         noise = np.array([np.r_[pencil.noise(z)[1], self._parts.noise(z)] for z in new])
         products = self._team.sum(columns[:, 1:] @ self.rows.T).transpose(1, 0, 2)
@@ -129,6 +136,7 @@ class ParametricBasis:
             factors=self._factors * (scales[..., None] * np.sqrt((1 + self._Q.defect) / unit)),
             noise=self._noise * (scales / np.sqrt(lower + TINY)),
             lower=lower,
+            corners=self._parts.corners.copy(),
             is_homogeneous=self._parts.is_homogeneous,
             kernel=load.scale * load.kernel,
             load_noise=load.noise,

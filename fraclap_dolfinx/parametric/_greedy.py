@@ -93,7 +93,7 @@ class _Training:
             )
             allowed.append(float(allowance(_AIM * self._rtol * norm, parts.rounding)))
             worst = max(worst, min((parts.total - parts.rounding) / allowed[-1], 1e100))
-            ratios.append(parts.total / norm if norm else 0.0)
+            ratios.append(parts.total / norm if norm else np.inf if parts.total else 0.0)
         self._excesses[index], self._ratios[index] = worst, max(ratios)
         return member, np.array(allowed)
 
@@ -216,6 +216,8 @@ def search(
                 None
             ]
         )
+    if reference.rank:  # the stiffest corner raises the spectrum's bound the most
+        parts.problem_at(np.append(basis.affine().ranges[:, 1], 1.0)[: len(parts.parts)])
     affine, reason = basis.affine(), ""
     training = _Training(affine.ranges, s_range, rtol)
     while not reason:

@@ -56,6 +56,7 @@ class Parts:
     Attributes:
         parts: Those of the parameters, and then the fixed one unless it is zero.
         reference: The problem of R.
+        corners: A lower bound on the spectrum at each corner of the box that was visited, or 0.
         is_homogeneous: Whether R is the sum of the parts at their least values, and all are
             positive.
     """
@@ -66,6 +67,7 @@ class Parts:
         self._discrete, self._team = discrete, discrete.team
         self.parts: list[Part] = []
         self._problems: list[Problem] = []
+        self._ranges, self.corners = ranges, np.zeros(2 ** len(ranges))
         try:
             self._assemble(constants, ranges)
             self._check_kernel()
@@ -121,6 +123,10 @@ class Parts:
         if len(self._problems) > 2:
             new.inherit(self._problems[1])
             self._problems.pop(1).destroy()
+        is_low, is_high = weights[: len(self._ranges)] == self._ranges.T
+        corner = ~is_low @ 2 ** np.arange(len(is_low))
+        if (is_low | is_high).all() and not self.corners[corner]:
+            self.corners[corner] = new.interval().lower
         return new
 
     def times(self, x: Array) -> Array:

@@ -1,5 +1,7 @@
 """The call of models in coefficients."""
 
+from itertools import product
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -21,7 +23,8 @@ def parametric_model(case):
     inside.x.array[:] = x > np.median(problem.coordinates[:, 0])
     unit = draws.unit("parameter")
     k, c = fem.Constant(V.mesh, unit), fem.Constant(V.mesh, 0.0)
-    parameters = {k: (unit / draws.size("contrast", 1, 30), unit)}
+    contrast = draws.size("contrast", 1, 30)
+    parameters = {k: (unit / contrast, unit)}
     share = k / fem.Constant(V.mesh, unit) * inside + 1 - inside
     form = ufl.Form([part.reconstruct(share * part.integrand()) for part in a.integrals()])
     if draws.chance("reaction"):
@@ -42,12 +45,22 @@ def parametric_model(case):
     orders = sorted([case.order("low"), case.order("high")])
     model = case.do(fl.reduce_parametric, A, f, parameters, s_range=orders, rtol=case.rtol)
     case.take_warning("kernel")
-    for is_corner in (True, False):
-        for constant, ends in parameters.items():
-            constant.value = draws.pick("end", ends) if is_corner else draws.between("value", *ends)
-        s = draws.pick("s", orders) if is_corner else draws.between("s", *orders)
+    between = [draws.between("value", *ends) for ends in parameters.values()]
+    points = [(corner, orders) for corner in product(*parameters.values())]
+    for values, own_orders in [*points, (between, [draws.between("s", *orders)])]:
+        for constant, value in zip(parameters, values, strict=True):
+            constant.value = value
         case.oracle = problem.oracle_for(form, problem.m, problem.bcs)
-        result = model.solve(s, [float(constant.value) for constant in parameters])
-        is_between = case.take_warning("did not try")
-        slack = case.slack(lambda lam, s=s: lam**-s, b)
-        case.judge(result, case.oracle.solve(b, s), slack, 2 * result.norm if is_between else None)
+        for s in own_orders:
+            result, slack = model.solve(s, values), case.slack(lambda lam, s=s: lam**-s, b)
+            # Only the corners were promised `rtol`. Round-off is measured against the softest.
+            reference = (
+                2 * result.norm if values is between and case.take_warning("did not try") else None
+            )
+            case.judge(
+                result,
+                case.oracle.solve(b, s),
+                slack,
+                reference,
+                10 * contrast * case.rounding(slack),
+            )
