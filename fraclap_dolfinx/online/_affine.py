@@ -94,9 +94,8 @@ class Affine:
         given, (low, high) = check.vector("values", values), self.ranges.T
         if len(given) != len(low):
             raise ValueError(f"values has {len(given)} entries for {len(low)} parameters")
-        for q in np.flatnonzero(
-            np.abs(given - given.clip(low, high)) > _ON_THE_EDGE * np.abs(given)
-        ):
+        slack = _ON_THE_EDGE * np.abs(given)
+        for q in np.nonzero((given + slack < low) | (given - slack > high))[0]:
             raise ValueError(
                 f"values[{q}] is {given[q]:.15g}, outside its range [{low[q]:.15g}, {high[q]:.15g}]"
             )
@@ -157,27 +156,34 @@ class Member(Summand):
 
     Attributes:
         weights: The factor of each part.
-        interval: An enclosure of its spectrum.
         rotation: The Ritz vectors in the basis, by columns.
         correction: What the lifting lacks, in the basis.
     """
 
     def __init__(self, affine: Affine, values: Array) -> None:
-        self._affine, self._alpha = affine, affine.coercivity(values)
+        self._affine, self._values, n = affine, values, affine.dim
         self.weights = np.append(values, 1.0)[: len(affine.parts)]
-        lower = affine.least_eigenvalue(values)
-        self.interval = Interval(lower, max(float(np.abs(self.weights) @ affine.uppers), lower))
-        matrix = np.tensordot(self.weights, affine.parts, 1)
+        matrix = (self.weights @ affine.parts.reshape(len(self.weights), -1)).reshape(n, n + 1)
         theta, self.rotation = ritz_pairs(matrix[:, :-1], _PLAIN)
-        self.theta = np.maximum(theta, lower)  # the certificate holds for any θ
+        self.theta = np.maximum(theta, affine.lower)  # the certificate holds for any θ
         self.load = affine.load @ self.rotation
-        self.correction = -self.rotation @ (matrix[:, -1] @ self.rotation / self.theta)
+        self.correction = self.rotation @ (matrix[:, -1] @ self.rotation / -self.theta)
+
+    @cached_property
+    def _alpha(self) -> float:
+        return self._affine.coercivity(self._values)
+
+    @cached_property
+    def interval(self) -> Interval:
+        """An enclosure of the spectrum."""
+        lower = self._affine.least_eigenvalue(self._values)
+        return Interval(lower, max(float(np.abs(self.weights) @ self._affine.uppers), lower))
 
     @property
     def dim(self) -> int:
         return len(self.theta)
 
-    @cached_property
+    @property
     def expansion(self) -> Expansion:
         """The result, with its kernel and its lifting."""
         affine = self._affine
@@ -192,7 +198,7 @@ class Member(Summand):
             gram=affine.gram,
         )
 
-    def coefficients(self, phi: SpectralFunction, interval: Interval) -> Array:
+    def coefficients(self, phi: SpectralFunction, interval: Interval | None = None) -> Array:
         affine = self._affine
         own = self.rotation @ (affine.scale * self.load * phi(self.theta))
         return own + affine.lifting * phi.is_lifted * self.correction

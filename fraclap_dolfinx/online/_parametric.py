@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._arrays import Array
 from .._margins import OUTPUT_NOISE
-from ..scalar._functions import PowerSlope
+from ..scalar._functions import Power, PowerSlope
 from ._affine import Affine, Member
 from ._archive import PARAMETRIC_ONLINE, Archive, pack
 from ._atomic import as_path, replacing
@@ -90,6 +90,9 @@ class ParametricOnlineModel(ParametricFamily):
 
     def outputs(self, s: ArrayLike, values: ArrayLike) -> Array:
         """Return the values at the points and then the functionals, on the last axis."""
+        if isinstance(s, float) and 0 < s <= 1:  # no kernel counts, and nothing can overflow
+            own = self._matrix[:, : self.dim] @ self._member(values).coefficients(Power(s))
+            return own + self._affine.lifting * self._matrix[:, -1] if self._affine.lifting else own
         return self._each(_coefficients, s, values, self._matrix.shape[1]) @ self._matrix.T
 
     def output_bounds(self, s: ArrayLike, values: ArrayLike) -> Array:
@@ -105,7 +108,7 @@ class ParametricOnlineModel(ParametricFamily):
         """
 
         def slopes(member: Member, phis: Functions) -> Array:
-            in_s = member.coefficients(PowerSlope(phis[0].order or 0.0), member.interval)
+            in_s = member.coefficients(PowerSlope(phis[0].order or 0.0))
             return np.vstack([in_s, member.slopes(phis[0])])
 
         rows = self._each(slopes, s, values, 1 + len(self._affine.ranges), self.dim)
