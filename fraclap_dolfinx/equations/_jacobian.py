@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from .._arrays import Array
-from ._system import Link, System
+from ._load import Link
+from ._system import System
 
 _LARGEST_GAIN = 1e200  # that of a shorter step would overflow in a product
 

@@ -16,9 +16,9 @@ from dolfinx import fem
 from .._arrays import TINY, Array
 from ._blocks import Block
 from ._jacobian import Jacobian
+from ._load import Link
 from ._lowering import is_in
 from ._powers import Operator
-from ._system import Link
 
 _LEVEL_RATIO = 2  # of the symbols of neighbouring levels; all share one pass over the poles
 _MOST_LEVELS, _WIDEST = 24, 1e12  # beyond these, more levels cost more than they save

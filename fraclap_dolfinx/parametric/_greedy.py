@@ -4,157 +4,24 @@ Each round takes about the worst values of a training set, solves there for eigh
 and keeps the leading directions of what the basis lacks. No bound rests on any of it.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from .._arrays import TINY, Array
-from ..algebra._cycle import LANES
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
-from ..offline._greedy import Limits, allowance
+from ..offline._greedy import Limits
 from ..offline._reporter import Reporter
-from ..online._affine import Affine, Member
+from ..online._affine import Affine
 from ._basis import ParametricBasis
 from ._parts import Parts
+from ._training import Round, Training
 
-_AIM = 0.8  # of `rtol` on the training set, which leaves room for the values between
-_NEARLY_WORST = 0.7  # of the largest excess that is on record will do for a round
-# New values come in batches, each with one order. The search ends when so many batches in a row
-# meet the aim.
-_BATCH, _QUIET_BATCHES = 32, 5
-_SHIFTS_PER_E, _WINDOW = 2, 0.1  # a round spans the shifts with this share of the largest score
 _KEPT = 0.3  # of the leading direction's weight: lighter ones are better found at other values
-_SOLVE, _MASS_SOLVE = (
-    1e-3,
-    1e-4,
-)  # the tolerance of a round's solves, and that of the first over `rtol`
-_PATIENCE, _PROGRESS = (
-    5,
-    0.9,
-)  # it ends if so many rounds fail to lower their own excess to this share
-
-
-class Round(NamedTuple):
-    """The next solves.
-
-    Attributes:
-        excess: The bound over its aim at these values.
-        weights: The factors of the parts.
-        shifts: Each solve's shift; the lifting's comes last, if there is one.
-        solutions: Their reduced solutions, by rows.
-        scores: How much each adds to the bound.
-    """
-
-    excess: float
-    weights: Array
-    shifts: Array
-    solutions: Array
-    scores: Array
-
-
-class _Training:
-    """The values that steer the search, each with its last known excess. It runs on rank 0."""
-
-    def __init__(self, ranges: Array, s_range: tuple[float, float], rtol: float) -> None:
-        self._ranges, self._s_range, self._rtol = ranges, s_range, rtol
-        self._points = np.unique(list(product(*ranges)), axis=0)
-        self._orders = [np.unique(s_range)] * len(self._points)
-        self._excesses = np.full(len(self._points), np.inf)
-        self._sequence = qmc.Halton(len(ranges) + 1, seed=0)
-        self._last: tuple[int, float] | None = None
-        self.futile = 0  # rounds in a row that did not help at their own values
-
-    def _add_batch(self) -> None:
-        """Half of the values are even in the logarithm, and a third lean to the box's faces."""
-        shares, (low, high) = self._sequence.random(_BATCH), self._ranges.T
-        shares[1::2, 0] = shares[1::2, 0].round()
-        shares[::3] = np.clip(2 * shares[::3] - 0.5, 0, 1)
-        points = low + shares[:, 1:] * (high - low)
-        with np.errstate(all="ignore"):
-            points[::2] = np.where(
-                low * high > 0, low * (high / low) ** shares[::2, 1:], points[::2]
-            )
-        self._points = np.vstack([self._points, points.clip(low, high)])
-        self._orders += [np.array([s]) for s in np.interp(shares[:, 0], [0, 1], self._s_range)]
-        self._excesses = np.r_[self._excesses, np.full(_BATCH, np.inf)]
-
-    def _judge(self, affine: Affine, index: int) -> tuple[Member, Array]:
-        """Record a point's excess, and return the error that each of its orders may have."""
-        member, one, allowed, ratios = Member(affine, self._points[index]), np.ones(1), [], []
-        expansion, worst = member.expansion, 0.0
-        for s in self._orders[index].tolist():
-            phis = expansion.powers(s)
-            norm, parts = (
-                expansion.norm(expansion.coefficients(phis, one)),
-                expansion.error(phis, one),
-            )
-            allowed.append(float(allowance(_AIM * self._rtol * norm, parts.rounding)))
-            worst = max(worst, min((parts.total - parts.rounding) / allowed[-1], 1e100))
-            ratios.append(parts.total / norm if norm else np.inf if parts.total else 0.0)
-        self._excesses[index], self._ratios[index] = worst, max(ratios)
-        return member, np.array(allowed)
-
-    def _worst(self, affine: Affine) -> int:
-        """Return about the worst point. Excesses mostly fall, so few need to be judged again."""
-        while True:
-            is_fresh = np.isin(np.arange(len(self._points)), list(self._ratios))
-            fresh, stale = np.where([is_fresh, ~is_fresh], self._excesses, -1.0)
-            if is_fresh.all() or fresh.max() > max(_NEARLY_WORST * stale.max(), 1):
-                return int(fresh.argmax())
-            self._judge(affine, int(stale.argmax()))
-
-    def plan(self, affine: Affine) -> Round | None:
-        """Return the next round, or None if the bound meets its aim on old and new values."""
-        self._ratios: dict[int, float] = {}  # of the points that this basis was judged on
-        if self._last is not None:
-            self._judge(affine, self._last[0])
-            has_helped = self._excesses[self._last[0]] < max(_PROGRESS * self._last[1], 1)
-            self.futile = 0 if has_helped else self.futile + 1
-        for batch in range(_QUIET_BATCHES + 1):
-            if batch:
-                self._add_batch()
-            index = self._worst(affine)
-            if self._excesses[index] > 1:
-                self._last = index, self._excesses[index]
-                return _round(
-                    affine, *self._judge(affine, index), self._orders[index], self._last[1]
-                )
-        return None
-
-    def worst_ratio(self, affine: Affine) -> float:
-        """Return the largest bound over the norm, on all points."""
-        for index in sorted(set(range(len(self._points))) - set(self._ratios)):
-            self._judge(affine, index)
-        return max(self._ratios.values())
-
-
-def _round(affine: Affine, member: Member, allowed: Array, orders: Array, excess: float) -> Round:
-    """Choose the shifts t by Kato's integral, in which a residual counts like t^(1−s) / √t."""
-    interval, theta = member.interval, member.theta[:, None]
-    shifts = np.geomspace(
-        interval.lower / 2, 2 * interval.upper, int(_SHIFTS_PER_E * interval.width) + LANES
-    )
-    shares = member.load[:, None] / (theta + shifts)
-    residuals = np.linalg.norm(member.residuals(theta * shares), axis=0)
-    gains = ((shifts + interval.lower) ** (0.5 - orders[:, None]) / allowed[:, None]).max(axis=0)
-    scores = np.minimum(affine.scale * gains * residuals, 1e100)
-    window = np.flatnonzero(scores >= _WINDOW * scores.max())
-    picks = np.unique(
-        window[np.linspace(0, len(window) - 1, LANES - bool(affine.lifting)).round().astype(int)]
-    )
-    solutions, shifts, scores = (member.rotation @ shares[:, picks]).T, shifts[picks], scores[picks]
-    if affine.lifting:
-        lifting = member.lifting_error() / allowed.min()
-        scores *= max(excess - lifting, 0.0) / max(scores.max(), TINY)
-        solutions, shifts, scores = (
-            np.vstack([solutions, member.correction]),
-            np.r_[shifts, 0],
-            np.r_[scores, lifting],
-        )
-    return Round(excess, member.weights, shifts, solutions, scores)
+_SOLVE = 1e-3  # the tolerance of a round's solves, which later rounds correct
+_MASS_SOLVE = 1e-4  # times `rtol` squared is that of the first solve, which no later one corrects
+_PATIENCE = 5  # rounds in a row that are futile end the search
 
 
 def _leading(gram: Array, scores: Array) -> Array:
@@ -219,7 +86,7 @@ def search(
     if reference.rank:  # the stiffest corner raises the spectrum's bound the most
         parts.problem_at(np.append(basis.affine().ranges[:, 1], 1.0)[: len(parts.parts)])
     affine, reason = basis.affine(), ""
-    training = _Training(affine.ranges, s_range, rtol)
+    training = Training(affine.ranges, s_range, rtol)
     while not reason:
         step = team.on_root(training.plan, affine)
         room = min(limits.max_dim, reference.rank) - affine.dim
