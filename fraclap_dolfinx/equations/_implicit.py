@@ -1,16 +1,11 @@
-"""Implicit steps by PETSc's TS, for any equation, as one of first order with constraints.
-
-TS sees each field's chain u′ = p, or u′ = v and v′ = p, with F as the constraint that sets p. It
-also sees Caputo's modes, the time itself, and a *monitor* for each quantity: its mass on the free
-dofs. Only the monitors' errors count. They stay smooth where a Dirichlet value has a jump or a
-kink.
+"""Implicit steps by PETSc's TS, on the long vector of `_chains.py`.
 
 All but F is linear, and drops out of each linear solve in closed form. So GMRES sees only u.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -20,9 +15,10 @@ from .._arrays import Array, length
 from .._errors import ConvergenceError
 from ..algebra._failures import reason_name
 from ..algebra._options import Options
+from ._chains import Chains
 from ._clock import Clock
 from ._krylov import Krylov, Linear, set_preconditioner, shell
-from ._motion import Derivatives, Motion
+from ._motion import Motion
 from ._options import RefusedOptions, naming_options
 from ._stepper import INACCURATE, MOST_GROWTH, MOST_SHRINKING, NOT_FINITE, Allowed, Attempt
 
@@ -49,14 +45,6 @@ _SIGNIFICANT = 16.0  # times the round-off: a smaller difference counts as none
 _AFTER_FAILURE = 0.25  # of a step that has failed
 
 
-class _Vector(NamedTuple):
-    """The parts of one of TS's vectors."""
-
-    derivatives: Derivatives
-    monitors: list[Array]
-    time: Array
-
-
 class Implicit:
     """The implicit stepper. Every method is collective."""
 
@@ -71,59 +59,22 @@ class Implicit:
         self._drift: Array | float = 0.0
         self._shift, self._largest_change = 0.0, 0.0
         self._is_noisy = False  # whether the march has asked for the round-off
-        depths = self._system.depths
-        # The field and the row in its chain of each quantity.
-        self._quantities = [(i, 0) for i in range(len(depths))]
-        self._quantities += [(i, 1) for i, depth in enumerate(depths) if depth == 2]
-        self._settings = {
-            **_SETTINGS,
-            **(_WITHOUT_KRYLOV if options.get("ksp_type") == "preonly" else {}),
-        }
-
-    def _parts(self, vector: Array) -> _Vector:
-        chains, modes = self._motion.now
-        shapes = [array.shape for array in self._motion.now.arrays()]
-        shapes += [chains[i].shape[1:] for i, _ in self._quantities]
-        ends = np.cumsum([0, *map(np.prod, shapes)])
-        views = iter(
-            [
-                vector[a:b].reshape(shape)
-                for a, b, shape in zip(ends, ends[1:], shapes, strict=False)
-            ]
-        )
-        derivatives = Derivatives(
-            [next(views) for _ in chains], {key: next(views) for key in modes}
-        )
-        return _Vector(derivatives, list(views), vector[-1:])
-
-    def _monitors(self, chains: list[Array]) -> list[Array]:
-        """Their Euclidean norms are about those of the quantities."""
-        found = []
-        for i, row in self._quantities:
-            field = self._system.fields[i]
-            scales = ~field.is_held / (field.weights * field.lumping**0.5)
-            found.append(scales * field.load(chains[i][row]))
-        return found
-
-    def _norms(self, chains: list[Array]) -> Array:
-        return np.array(
-            [self._system.fields[i].norm(chains[i][row]) for i, row in self._quantities]
-        )
+        self._chains = Chains(linear.system, motion)
+        is_rough = options.get("ksp_type") == "preonly"
+        self._settings = _SETTINGS | _WITHOUT_KRYLOV if is_rough else _SETTINGS
 
     def _take(self, vector: Array) -> None:
         """Make a vector the last accepted one."""
-        self._accepted, self._motion.now = vector, self._parts(vector).derivatives
-        self.norms = self._norms(self._motion.now.chains)
+        self._accepted, self._motion.now = vector, self._chains.parts(vector).derivatives
+        self.norms = self._chains.norms(self._motion.now.chains)
 
     @contextmanager
     def running(self, since: float, left: float) -> Iterator[None]:
-        system, now = self._system, self._motion.now
-        if system.residual(self._motion.inputs()) is None:
+        if self._system.residual(self._motion.inputs()) is None:
             raise ConvergenceError(
                 f"F is not finite at t = {self._clock.time:.9g}. u is at that time"
             )
-        arrays = [*now.arrays(), *self._monitors(now.chains), np.array([since])]
-        self._take(np.concatenate([array.ravel() for array in arrays]))
+        self._take(self._chains.joined(since))
         things: list[Any] = []
         try:
             with self._active():
@@ -191,33 +142,15 @@ class Implicit:
         self, ts: PETSc.TS, t: float, x: PETSc.Vec, rate: PETSc.Vec, f: PETSc.Vec
     ) -> None:
         """After a failure it is zero, so that PETSc ends the step without meeting a NaN."""
-        state, rates, out = map(self._parts, (x.array_r, rate.array_r, f.array))
-        chains, modes = state.derivatives
-        self._stage = t, [np.array(chain) for chain in chains]
+        state, rates, out = map(self._chains.parts, (x.array_r, rate.array_r, f.array))
+        self._stage = [np.array(chain) for chain in state.derivatives.chains]
         self._inputs = [np.array(one) for one in self._motion.inputs(state.derivatives)]
         equations = None if self._obstacle else self._equations(t, self._inputs)
         if equations is None:
             self._obstacle = self._obstacle or NOT_FINITE
             f.array[:] = 0
             return
-        for i, F in enumerate(self._system.split(equations)):
-            out.derivatives.chains[i][:] = np.vstack(
-                [rates.derivatives.chains[i][:-1] - chains[i][1:], F]
-            )
-        for (i, row), z in modes.items():
-            own = np.multiply(self._decays, z, out=out.derivatives.modes[i, row])
-            own += rates.derivatives.modes[i, row]
-            own -= chains[i][row]
-        for own, monitor, exact in zip(
-            out.monitors, state.monitors, self._monitors(chains), strict=True
-        ):
-            own[:] = monitor - exact
-        out.time[:] = rates.time - 1
-
-    @property
-    def _decays(self) -> Array:
-        assert self._motion.lattice is not None
-        return self._motion.lattice.rates[:, None]
+        self._chains.residual(state, rates, equations, out)
 
     def _linearise(self, shift: float) -> bool:
         chains = [shift ** np.arange(depth + 1) for depth in self._system.depths]
@@ -258,20 +191,10 @@ class Implicit:
                 self._find_drift(t)
         J.assemble()
 
-    def _follow(self, right: Derivatives, u: Array, out: Derivatives) -> None:
-        """Solve the linear equations of the chains and the modes, for a given change of u."""
-        for chain, rows, part in zip(out.chains, right.chains, self._system.split(u), strict=True):
-            chain[0] = part
-            for k in range(1, len(chain)):
-                chain[k] = self._shift * chain[k - 1] - rows[k - 1]
-        for (i, row), z in out.modes.items():
-            np.add(right.modes[i, row], out.chains[i][row], out=z)
-            z /= self._shift + self._decays
-
     def _allowed_in_u(self, norms: Array) -> Array:
         """An error in u becomes one in its rate, times the shift."""
         allowed = self._allowed(norms)
-        for (i, row), own in zip(self._quantities, allowed.copy(), strict=True):
+        for (i, row), own in zip(self._chains.quantities, allowed.copy(), strict=True):
             allowed[i] = min(allowed[i], own / self._shift**row)
         return allowed[: len(self._system.fields)]
 
@@ -284,12 +207,12 @@ class Implicit:
         system, jacobian, change = self._system, self._linear.jacobian, np.zeros(len(residual))
         if self._obstacle:
             return change
-        right, out = self._parts(residual), self._parts(change)
+        right, out = self._chains.parts(residual), self._chains.parts(change)
         out.time[:] = right.time / self._shift
         equations = np.concatenate([chain[-1] for chain in right.derivatives.chains])
         equations -= out.time * self._drift
         u = np.where(system.is_held, equations, 0.0)
-        self._follow(right.derivatives, u, out.derivatives)
+        self._chains.follow(right.derivatives, u, self._shift, out.derivatives)
         known = zip(system.inputs, system.owners, self._motion.inputs(out.derivatives), strict=True)
         changes = {f: system.fields[i].dofs.spread(x) for f, i, x in known if system.team.any(x)}
         allowed = self._allowed_in_u(np.maximum(self.norms, self._stage_norms))
@@ -300,8 +223,8 @@ class Implicit:
                 f"the linear solver fails with {reason}" if "DIV" in reason else NOT_FINITE
             )
             return 0 * residual
-        self._follow(right.derivatives, u + free, out.derivatives)
-        monitors = self._monitors(out.derivatives.chains)
+        self._chains.follow(right.derivatives, u + free, self._shift, out.derivatives)
+        monitors = self._chains.monitors(out.derivatives.chains)
         for own, known_part, moved in zip(out.monitors, right.monitors, monitors, strict=True):
             own[:] = known_part + moved
         self._note_stage(out.derivatives.chains, length(self._krylov.lengths(u + free) / allowed))
@@ -310,12 +233,12 @@ class Implicit:
     def _note_stage(self, changes: list[Array], excess: float) -> None:
         """The last stage is the new state, whose norms set the tolerance that TS then reads."""
         self._stage_excess = excess
-        self._stage_norms = self._norms(
-            [x - dx for x, dx in zip(self._stage[1], changes, strict=True)]
+        self._stage_norms = self._chains.norms(
+            [x - dx for x, dx in zip(self._stage, changes, strict=True)]
         )
         each = self._allowed(self._stage_norms) / np.sqrt(self._x.size)  # TS takes a mean
-        monitors = self._parts(self._atol.array).monitors
-        for (i, _), monitor, atol in zip(self._quantities, monitors, each, strict=True):
+        monitors = self._chains.parts(self._atol.array).monitors
+        for (i, _), monitor, atol in zip(self._chains.quantities, monitors, each, strict=True):
             if self._system.depths[i]:  # a constraint follows from the others
                 monitor[:] = min(atol, 1e300)
 
@@ -354,6 +277,6 @@ class Implicit:
         self._is_noisy = True
         loads = system.noise(inputs, tick=self._clock.ticker(since))
         if not system.evaluate(inputs) or not self._linearise(1 / step):
-            return np.zeros(len(self._quantities))
+            return np.zeros(len(self._chains.quantities))
         floors = np.sum([system.norms(self._linear.precondition(load)) for load in loads], axis=0)
-        return np.array([floors[i] / step**row for i, row in self._quantities])
+        return np.array([floors[i] / step**row for i, row in self._chains.quantities])
