@@ -7,6 +7,9 @@ from petsc4py import PETSc
 
 Settings = Mapping[str, object]
 
+# These would change a matrix on which the bounds rest, or start from stale memory. They stay off.
+_OVERWRITING = "ksp_diagonal_scale", "pc_factor_in_place", "ksp_initial_guess_nonzero"
+
 
 class Options:
     """A user's options under a prefix. They beat the database's, which beat our defaults."""
@@ -47,6 +50,7 @@ class Options:
         database = self._database
         values = {key: value for key, value in defaults.items() if not database.hasName(key)}
         values.update(self._values)
+        values.update({key: False for key in self.keys() if key.endswith(_OVERWRITING)})
         before = database.getAll()
         try:
             for key, value in values.items():

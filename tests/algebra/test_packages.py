@@ -85,3 +85,19 @@ def test_mumps_factorises_again_under_another_number_of_threads(monkeypatch):
     with threadpool_limits(2, "openmp"):
         A._discrete.problem.interval()
         dense.check(fl.solve(A, smooth, 0.9), dense.solve(smooth, 0.9))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_diagonal_scale": True},
+        {"pc_type": "bjacobi", "sub_ksp_diagonal_scale": True, "sub_pc_factor_in_place": True},
+        {"ksp_initial_guess_nonzero": True},
+    ],
+    ids=str,
+)
+def test_options_that_would_overwrite_a_matrix_leave_the_bound_true(options):
+    V = space("triangle", 6)
+    bcs = [fl.zero_boundary(V)]
+    dense, A = Dense(V, bcs), fl.EllipticOperator(V, bcs, petsc_options=options)
+    dense.check(fl.solve(A, 1.0, 0.5), dense.solve(1.0, 0.5))
