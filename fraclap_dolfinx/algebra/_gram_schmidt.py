@@ -142,7 +142,9 @@ class Orthonormal:
         return np.reshape([self._metric(w) for w in block], block.shape)
 
     def _append(self, block: Array) -> None:
-        old, count, size = len(self.rows), len(self.rows) + len(block), block.shape[1]
+        old = len(self.rows)
+        count = len(self.rows) + len(block)
+        size = block.shape[1]
         if count > len(self._block):
             largest = self._team.max(size)
             self._team.check_memory(
@@ -173,7 +175,8 @@ class Orthonormal:
                 _normalising, team.sum(block @ duals.T), mix, max(repeated, _LEAST_NEW) * norms
             )
             block, duals, mix = forth @ block, forth @ duals, mix @ back
-            overlaps, gram = team.sum(duals @ self.rows.T), team.sum(block @ duals.T)
+            overlaps = team.sum(duals @ self.rows.T)
+            gram = team.sum(block @ duals.T)
             defect = np.hypot(
                 2**0.5 * np.linalg.norm(overlaps), np.linalg.norm(gram - np.eye(len(gram)))
             )

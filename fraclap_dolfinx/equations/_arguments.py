@@ -35,7 +35,8 @@ def by_field(u: Any, bcs: Any, **others: Any) -> tuple[Team, dict[str, dict[str,
     given = list(u) if is_system else [u]
     if not given or not all(isinstance(one, fem.Function) for one in given):
         raise TypeError("u must be a Function, or for a system a list of them")
-    team, named = team_of(given[0].function_space.mesh.comm), {**others, "u": u, "bcs": bcs}
+    team = team_of(given[0].function_space.mesh.comm)
+    named = {**others, "u": u, "bcs": bcs}
     with team.together():
         if not is_system and any(isinstance(one, list | tuple) for one in others.values()):
             raise TypeError(f"u must be a list for a system, like {' and '.join(others)}")

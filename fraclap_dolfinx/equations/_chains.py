@@ -24,7 +24,7 @@ class Vector(NamedTuple):
 
 
 class Chains:
-    """The layout of the vector, and all its equations but F, which are linear. Methods are collective.
+    """The vector's layout, and its linear equations: all but F. Every method is collective.
 
     Attributes:
         quantities: The field and the row in its chain of each quantity.

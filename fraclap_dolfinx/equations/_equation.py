@@ -162,7 +162,8 @@ class Equation:
             ConvergenceError: If Newton's method fails. `u` is then its last iterate.
         """
         with self._team.together():
-            rtol, atol = check.positive("rtol", rtol), arguments.atols(atol, self._lowered.rows)
+            rtol = check.positive("rtol", rtol)
+            atol = arguments.atols(atol, self._lowered.rows)
         self._team.agree(rtol=rtol, atol=atol.tolist(), bounds=bounds is None)
         warn_of_idle(self._options, "snes_")
         with self._working() as (linear, _):
@@ -277,7 +278,8 @@ class Equation:
                     follow_conditions(A)
             with self._working() as (linear, flows):
                 if march is None or march is not self._last_march or self._motion is None:
-                    time, march = self._start(request, request.times[index:], time), None
+                    time = self._start(request, request.times[index:], time)
+                    march = None
                     if not self._goes_on(linear.system, request, time):
                         self._motion = Motion(linear.system)
                 assert self._motion is not None

@@ -99,7 +99,8 @@ class Exponential:
         split = semilinear(system, self._rtol)
         if split is None:
             raise Unsuited("the equation is not semilinear")
-        self._split, self._flows = split, self._kept.get(split, self._rtol, self._horizon)
+        self._split = split
+        self._flows = self._kept.get(split, self._rtol, self._horizon)
         self._fit_errors = np.array([flow.fit_error for flow in self._flows])
         if self._fit_errors.max() > self._rtol / 2:
             raise Unsuited("real poles cannot give the exponential of so steep a function")
@@ -160,7 +161,8 @@ class Exponential:
         return _Stages(new, N5, c, inner_defect, N5 - N4)
 
     def attempt(self, since: float, step: float, allowed: Allowed) -> Attempt:
-        system, longest = self._system, min(flow.longest_step for flow in self._flows)
+        system = self._system
+        longest = min(flow.longest_step for flow in self._flows)
         if self._stiff_steps >= _STIFF_STEPS and self._end - since > _SLOW * step:
             raise Unsuited("F is stiff")
         if step > 1.5 * longest:
@@ -196,7 +198,8 @@ class Exponential:
     def rounding(self, since: float, step: float) -> Array:
         system = self._system
         loads = system.noise(system.split(self._y), self._split.without, self._clock.ticker(since))
-        maps, floors = [flow.propagator(step) for flow in self._flows], np.zeros(len(self.norms))
+        maps = [flow.propagator(step) for flow in self._flows]
+        floors = np.zeros(len(self.norms))
         for load in loads:
             pairs = zip(maps, system.split(step * load / self._factors), strict=True)
             changes = [f(np.outer([0, 1, 0, 0], part), 0.0, None) for f, part in pairs]

@@ -76,7 +76,8 @@ class Field:
                     raise ValueError(
                         f"{other}{self.label} has other values than A{self.label}'s own conditions"
                     )
-            held, is_held = np.where(marks & ~is_held, values, held), is_held | marks
+            held = np.where(marks & ~is_held, values, held)
+            is_held = is_held | marks
         self.is_held, self.held = is_held, held
 
     def read(self, function: fem.Function, name: str) -> Array:

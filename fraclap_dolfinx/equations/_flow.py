@@ -110,7 +110,8 @@ class Flow:
             b = units.scaled_load(loads.take(self._inside, axis=1))
             size = problem.team.max(np.abs(b)) or 1.0
             b /= size
-            allowed, in_kernel = self._tolerance * norm / size, problem.kernel.remove_from_load(b)
+            allowed = self._tolerance * norm / size
+            in_kernel = problem.kernel.remove_from_load(b)
             x = on_kernel @ in_kernel @ problem.kernel.rows if problem.kernel.dim else 0.0
             if poles is not None:
                 self._counts.num_solves += len(poles)

@@ -65,7 +65,8 @@ class Implicit:
 
     def _take(self, vector: Array) -> None:
         """Make a vector the last accepted one."""
-        self._accepted, self._motion.now = vector, self._chains.parts(vector).derivatives
+        self._accepted = vector
+        self._motion.now = self._chains.parts(vector).derivatives
         self.norms = self._chains.norms(self._motion.now.chains)
 
     @contextmanager
@@ -163,10 +164,8 @@ class Implicit:
         time = self._clock.origin + since
         gap = max(_LOOK_AHEAD * self._step, 4 * float(np.spacing(abs(time))))
         first = self._equations(since + gap, self._inputs, is_near=True)
-        before, second = (
-            self._clock.time,
-            self._equations(since + 2 * gap, self._inputs, is_near=True),
-        )
+        before = self._clock.time
+        second = self._equations(since + 2 * gap, self._inputs, is_near=True)
         if first is not None and second is not None:
             change = second - first
             if self._is_noisy:  # the short gap would amplify a change that is only round-off
@@ -204,7 +203,9 @@ class Implicit:
 
     def _solve(self, residual: Array) -> Array:
         """Return the inverse of TS's whole Jacobian times a residual."""
-        system, jacobian, change = self._system, self._linear.jacobian, np.zeros(len(residual))
+        system = self._system
+        jacobian = self._linear.jacobian
+        change = np.zeros(len(residual))
         if self._obstacle:
             return change
         right, out = self._chains.parts(residual), self._chains.parts(change)

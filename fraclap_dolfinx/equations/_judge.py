@@ -79,7 +79,8 @@ class Judge:
         self.x, self._seen, self.norms = np.array(x), system.rtol, system.norms(x)
         self.floors, self.is_blind = np.zeros(len(self.norms)), False
         self.residual = self.residual_at(x) if residual is None else residual
-        self.errors, self.is_moving = np.full(len(self.norms), np.inf), self._pose.is_free
+        self.errors = np.full(len(self.norms), np.inf)
+        self.is_moving = self._pose.is_free
         self.is_finite = system.is_finite(self.residual) and system.evaluate(self._inputs(x))
         if self.is_finite and self._bounds is not None:
             (lower, upper), r = self._bounds, self.residual

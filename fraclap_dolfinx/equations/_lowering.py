@@ -72,7 +72,8 @@ class Lowered:
         self._rates: dict[tuple[int, float], Rate] = {}
         self._powers: dict[tuple[Any, ...], Applied] = {}
         self.rows = [self._row(row) for row in rows]
-        self.rates, self.powers = list(self._rates.values()), list(self._powers.values())
+        self.rates = list(self._rates.values())
+        self.powers = list(self._powers.values())
 
     @property
     def forms(self) -> list[ufl.Form]:

@@ -21,7 +21,7 @@ from ._mistakes import LooseEnds
 from ._motion import Motion
 from ._options import blame, number
 from ._stepper import INACCURATE, Stepper, Unsuited
-from ._tolerance import FLOOR_REACH, Tolerance
+from ._tolerance import Tolerance
 
 logger = logging.getLogger("fraclap_dolfinx")
 
@@ -35,7 +35,6 @@ _CALM = 2.0  # a step that may grow by this much has no trouble in sight
 # Round-off is measured after so many attempts, and then at the second interval, or at the third
 # while it matters. It is also measured after so many rejections in a row. That compiles a form.
 _FIRST_LOOK, _LOOK_AGAIN, _LOOK_SOON, _TROUBLE = 128, 64, 8, 8
-_NOISE_MARGIN = 30.0  # an estimate of the error amplifies round-off
 
 
 class Request(NamedTuple):
@@ -84,11 +83,8 @@ class March:
         self._stepper: Stepper = self._implicit
         if not request.implicit and not options.mentions("ts_"):
             self._stepper = Exponential(system, flows, motion, self._clock, rtol, span or 1.0)
-        self._first_count, self._until_look, self._looked_at = (
-            system.counts.steps,
-            _FIRST_LOOK,
-            np.inf,
-        )
+        self._first_count = system.counts.steps
+        self._until_look = _FIRST_LOOK
         self._has_warned = False
 
     def _read(self) -> None:
@@ -140,15 +136,8 @@ class March:
 
     def _report(self, target: float) -> None:
         tolerance, system = self._tolerance, self.system
-        floors = (
-            tolerance.floors(self._looked_at) / _NOISE_MARGIN
-            if self._looked_at < np.inf
-            else 0 * tolerance.norms
-        )
-        is_missed = (floors > tolerance.wanted(tolerance.norms)) & (
-            tolerance.norms > _NOISE_MARGIN * floors
-        )
-        is_missed = is_missed[: len(system.fields)] & np.not_equal(system.depths, 0)
+        is_missed = tolerance.is_near_rounding()[: len(system.fields)]
+        is_missed &= np.not_equal(system.depths, 0)
         if is_missed.any() and not self._has_warned:
             self._has_warned = True
             warn_accuracy(
@@ -220,19 +209,17 @@ class March:
     def _watch_rounding(self, step: float) -> None:
         """Measure the round-off now and then. It matters only to a field that is as small."""
         tolerance, self._until_look = self._tolerance, self._until_look - 1
-        matters = (tolerance.floors(step) > tolerance.wanted(tolerance.norms) / _NOISE_MARGIN).any()
-        is_outgrown = matters and step > FLOOR_REACH * self._looked_at
-        if self._until_look <= 0 or is_outgrown or self._rejections % _TROUBLE == _TROUBLE - 1:
-            tolerance.set_floors(_NOISE_MARGIN * self._stepper.rounding(self._since, step), step)
-            matters = (
-                tolerance.floors(step) > tolerance.wanted(tolerance.norms) / _NOISE_MARGIN
-            ).any()
-            self._until_look, self._looked_at = _LOOK_SOON if matters else _LOOK_AGAIN, step
+        is_due = self._until_look <= 0 or self._rejections % _TROUBLE == _TROUBLE - 1
+        if is_due or tolerance.has_outgrown_floors(step):
+            tolerance.set_floors(self._stepper.rounding(self._since, step), step)
+            matters = tolerance.floors_matter(step)
+            self._until_look = _LOOK_SOON if matters else _LOOK_AGAIN
 
     def _overcome_collapse(self, shortest: float) -> None:
         """Step over a jump in the data, or give up a field that has vanished, or else fail."""
         if self._is_calm and self._obstacle == INACCURATE:
-            step, self._is_calm = min(self._rejected, self._way - self._since), False
+            step = min(self._rejected, self._way - self._since)
+            self._is_calm = False
             self._attempt(step, self._tolerance.loosest, is_jump=True)
         elif len(faded := self._tolerance.give_up_faded()):
             label = self.system.fields[faded[0]].label

@@ -51,7 +51,9 @@ class Newton:
     ) -> None:
         self._linear, self._system, self._is_free = linear, linear.system, pose.is_free
         self._options, self._bounds = options, bounds
-        self.judge, self.iterations, self._stalls = Judge(linear, pose, goal, bounds), 0, 0
+        self.judge = Judge(linear, pose, goal, bounds)
+        self.iterations = 0
+        self._stalls = 0
         self._largest = np.zeros(len(self._system.fields))
 
     def start(self, x: Array) -> None:
@@ -134,7 +136,8 @@ class Newton:
         def precondition(r: Array) -> Array:
             if self._bounds is None:
                 return linear.precondition(r * scales)
-            is_inactive, whole = np.zeros(system.size, dtype=bool), np.zeros(system.size)
+            is_inactive = np.zeros(system.size, dtype=bool)
+            whole = np.zeros(system.size)
             is_inactive[snes.getVIInactiveSet().indices - x.owner_range[0]] = True
             whole[is_inactive] = r
             return linear.precondition(whole * scales, is_inactive & self._is_free)[is_inactive]
@@ -167,10 +170,8 @@ class Newton:
                 self._options.active(settings),
             ):
                 self._run(snes, things)
-            self.iterations, self._most = (
-                self.iterations + max(snes.its, 1),
-                snes.getTolerances()[3],
-            )
+            self.iterations = self.iterations + max(snes.its, 1)
+            self._most = snes.getTolerances()[3]
             self._system.counts.krylov_iterations += snes.getLinearSolveIterations()
             is_over = self.iterations >= self._most
             return int(_REASONS.DIVERGED_MAX_IT if is_over else snes.getConvergedReason())
@@ -222,7 +223,8 @@ class Newton:
     @property
     def is_near_rounding(self) -> bool:
         """Whether round-off may have stopped it. In a power, that is ε times a condition number."""
-        judge, intervals = self.judge, [one.problem.interval() for one in self._system.operators]
+        judge = self.judge
+        intervals = [one.problem.interval() for one in self._system.operators]
         share = NEAR_FLOOR * EPS * max([1e4, *(one.upper / one.lower for one in intervals)])
         limits = np.maximum(NEAR_FLOOR * judge.floors, share * judge.norms)
         return bool((judge.errors <= np.maximum(limits, judge.wanted / judge.gain)).all())

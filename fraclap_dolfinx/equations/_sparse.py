@@ -60,7 +60,8 @@ class Sparse:
             K = term
             right.destroy()
         assert K is not None
-        diagonal, weights = K.getDiagonal(), np.concatenate([f.weights for f in self._fields])
+        diagonal = K.getDiagonal()
+        weights = np.concatenate([f.weights for f in self._fields])
         values, growth = diagonal.array, self._growth(K, diagonal.array, is_free)
         values[:] = np.where(values == 0, _REGULAR * weights**2, (1 + growth) * values)
         K.setDiagonal(diagonal)

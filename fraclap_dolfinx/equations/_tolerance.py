@@ -12,7 +12,8 @@ from ._judge import Goal
 _UNDERFLOW = 1e-290  # a smaller norm counts as zero
 _CANCELLED = 100 * EPS  # of the norm before a step is the round-off of one that ends at zero
 _LOOSEST = 1e3  # times its norm: a larger error is no inaccuracy, but an instability
-FLOOR_REACH = 16.0  # the round-off of one step stands for that of steps up to so much longer
+_FLOOR_REACH = 16.0  # the round-off of one step stands for that of steps up to so much longer
+_NOISE_MARGIN = 30.0  # an estimate of the error amplifies round-off
 _FADED = 1e-6  # of its largest norm: a field under this may be what collapses the steps
 
 
@@ -27,11 +28,9 @@ class Tolerance:
     def __init__(self, goal: Goal, depths: list[int], horizons: Array) -> None:
         """A rate that only serves its field may err by what that allows, over its horizon."""
         self.fields = np.r_[np.arange(len(depths)), np.flatnonzero(np.equal(depths, 2))]
-        self.rtol, self._count, self._horizons = (
-            goal.rtol,
-            len(depths),
-            horizons[self.fields[len(depths) :]],
-        )
+        self.rtol = goal.rtol
+        self._count = len(depths)
+        self._horizons = horizons[self.fields[len(depths) :]]
         count = len(self.fields)
         self._atol = np.r_[goal.atol, np.zeros(count - len(depths))]
         self.norms, self._largest, self._floors = np.zeros((3, count))
@@ -54,11 +53,25 @@ class Tolerance:
     def floors(self, step: float) -> Array:
         """Return the round-off of a step, from its last measurement."""
         shrunk = (np.minimum(self.norms, self._floor_norms) + 1e-300) / (self._floor_norms + 1e-300)
-        return self._floors * shrunk * min(step / self._floor_step, FLOOR_REACH)
+        return self._floors * shrunk * min(step / self._floor_step, _FLOOR_REACH)
 
     def set_floors(self, floors: Array, step: float) -> None:
         """Take the round-off of a step of this length."""
-        self._floors, self._floor_step, self._floor_norms = floors, step, self.norms
+        self._floor_step, self._floor_norms = step, self.norms
+        self._floors = _NOISE_MARGIN * floors
+
+    def floors_matter(self, step: float) -> bool:
+        """Return whether the round-off is within sight of some quantity's tolerance."""
+        return bool((self.floors(step) > self.wanted(self.norms) / _NOISE_MARGIN).any())
+
+    def has_outgrown_floors(self, step: float) -> bool:
+        """Return whether they matter, but were measured for a far shorter step."""
+        return step > _FLOOR_REACH * self._floor_step and self.floors_matter(step)
+
+    def is_near_rounding(self) -> Array:
+        """Return for each quantity whether round-off exceeds its tolerance, but not itself."""
+        floors = self.floors(min(self._floor_step, 1e300))
+        return (floors > _NOISE_MARGIN * self.wanted(self.norms)) & (self.norms > floors)
 
     def wanted(self, norms: Array) -> Array:
         """Return the errors that the user asks for, at these norms."""

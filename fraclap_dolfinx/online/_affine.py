@@ -41,7 +41,7 @@ class Affine:
         parts: For each part, Vᵀ Sₚ [V w], where w is the lifting divided by its norm.
         load: Vᵀb, for the load b divided by `scale`.
         factors: T, such that ‖T y‖ bounds the norm of [M V, b, S₀ V, S₀ w, …] y, in these blocks.
-        noise: For each of those columns, a bound on what T misses of it.
+        noise: For each of those columns, a bound on what T misses of it, in the norm of M⁻¹.
         lower: A lower bound on the spectrum of R.
         corners: One at each corner of the box, whose number has a bit for each high value.
         uppers: For each part, a bound on the size of its spectrum.
@@ -126,8 +126,10 @@ class Affine:
     @classmethod
     def read(cls, archive: Archive) -> "Affine":
         """Return it from a file."""
-        ranges, load = archive.floats("ranges", (None, 2)), archive.floats("load", (None,))
-        uppers, kernel = archive.floats("uppers", (None,), 0), archive.floats("kernel", (None,))
+        ranges = archive.floats("ranges", (None, 2))
+        load = archive.floats("load", (None,))
+        uppers = archive.floats("uppers", (None,), 0)
+        kernel = archive.floats("kernel", (None,))
         n, count = len(load), len(uppers)
         if count - len(ranges) not in (0, 1) or (np.diff(ranges) < 0).any():
             raise archive.damaged("its ranges do not suit its parts")
@@ -227,10 +229,6 @@ class Member(Summand):
         """Return bounds for the columns of [M V, b] and of S(μ) [V w], from those of the parts."""
         return table[0], np.abs(self.weights) @ table[1:]
 
-    @cached_property
-    def _noise(self) -> tuple[Array, Array]:
-        return self._blocks(self._affine.noise + ARITHMETIC * self._affine.sizes)
-
     def _of_residuals(self, mass: Array, stiffness: Array) -> Array:
         """Return bounds for the residuals rⱼ/θⱼ, from those for the columns."""
         on_mass, on_stiffness = np.array([mass[:-1], stiffness[:-1]]) @ np.abs(self.rotation)
@@ -262,28 +260,38 @@ class Member(Summand):
 
     def lifting_error(self) -> float:
         """Return the bound on the error of the corrected lifting."""
-        affine, y = self._affine, np.append(self.correction, 1.0)
-        residual = np.linalg.norm(self._stiffness @ y) + self._noise[1] @ np.abs(y)
-        error = residual / np.sqrt(self._alpha * self.interval.lower)
+        affine, y, lower = self._affine, np.append(self.correction, 1.0), self.interval.lower
+        sizes, noise = (
+            self._blocks(table)[1] @ np.abs(y) for table in (affine.sizes, affine.noise)
+        )
+        residual = np.linalg.norm(self._stiffness @ y) + ARITHMETIC * sizes
+        error = residual / np.sqrt(self._alpha * lower) + noise / lower
         return affine.lifting * float(error + (LIFTING_NOISE + self._leak) * np.abs(y).sum())
+
+    def _through(self, table: Array, on_residuals: Array, on_load: float) -> float:
+        """Bound what errors of these sizes in the columns leave, given each residual's factor."""
+        mass, stiffness = self._blocks(table)
+        in_load = mass[:-1] @ np.abs(self._affine.load) + mass[-1]
+        return float(on_residuals @ self._of_residuals(mass, stiffness) + on_load * in_load)
 
     def error(self, phi: SpectralFunction, interval: Interval) -> ErrorParts:
         affine, lam = self._affine, interval.samples(phi.density)
         roots, values = np.sqrt(lam / self._alpha), phi(lam)
-        terms = phi.differences(lam, self.theta, self.load) * roots
+        terms = phi.differences(lam, self.theta, self.load)
+        plain = SAMPLE_MARGIN * np.abs(terms).max(axis=1)
+        terms *= roots
         largest = SAMPLE_MARGIN * np.abs(terms).max(axis=1)
-        on_load, rest = float(supremum(values * roots)), np.append(-self.rotation @ self.load, 1.0)
-        reduction = self._reduction(terms, largest) + on_load * length(affine.factors[0] @ rest)
-        # The factors' own round-off acts like that of the residuals, and of the coefficients.
+        on_load, plain_on_load = supremum(np.array([values * roots, values])).tolist()
+        rest = affine.factors[0] @ np.append(-self.rotation @ self.load, 1.0)
+        reduction = self._reduction(terms, largest) + on_load * length(rest)
+
+        # What T misses is known in the norm of M⁻¹, and needs no √λ. The rest is arithmetic.
         results = np.abs(self.load * phi(self.theta))
-        hidden = (largest + results * np.sqrt(self.theta / self._alpha)) @ self._of_residuals(
-            *self._noise
-        )
-        hidden += (
-            on_load * self._noise[0] @ np.abs(rest)
-            + ARITHMETIC * (np.abs(self.rotation) @ results).sum()
-        )
-        hidden += float(supremum(values)) * (affine.load_noise + self._leak)
+        hidden = self._through(affine.noise, plain, plain_on_load)
+        in_terms = largest + results * np.sqrt(self.theta / self._alpha)
+        hidden += ARITHMETIC * self._through(affine.sizes, in_terms, on_load)
+        hidden += ARITHMETIC * np.sqrt(self.dim) * results.sum()
+        hidden += plain_on_load * (affine.load_noise + self._leak)
         return ErrorParts(
             reduction=affine.scale * reduction,
             lifting=self.lifting_error() if affine.lifting else 0.0,

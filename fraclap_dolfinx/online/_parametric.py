@@ -136,6 +136,7 @@ class ParametricOnlineModel(ParametricFamily):
         """
         with as_path(path).open("rb") as file:
             archive = Archive(file, PARAMETRIC_ONLINE, path)
-        affine, gains = Affine.read(archive), archive.floats("output_gains", (None,), minimum=0)
+        affine = Affine.read(archive)
+        gains = archive.floats("output_gains", (None,), minimum=0)
         matrix = archive.floats("outputs", (len(gains), len(affine.gram)))
         return cls(affine, read_range(archive), matrix, gains)

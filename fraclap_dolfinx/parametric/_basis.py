@@ -7,7 +7,7 @@ e. The e are computed afresh, so they hold all that inexact solves and round-off
 
 import numpy as np
 
-from .._arrays import TINY, Array
+from .._arrays import Array
 from .._margins import UNCERTAINTY
 from ..algebra._gram_schmidt import Orthonormal
 from ..algebra._load import ScaledLoad
@@ -18,9 +18,9 @@ from ..scalar._rational import Rational
 from ._parts import Parts
 
 _NEW = 1e-12  # a vector with less than this share of it new repeats the basis
-# Of `rtol`: the relative residual of a solve with R, and the share of a column that Q may lack.
-# A rough column's norm in M⁻¹ is far above that in R⁻¹, and many columns add up.
-_SOLVES_SHARE, _LEFT_OUT = 1e-7, 1e-8
+# The relative residual of a solve with R, and the share of a column that Q may lack, are this share
+# of `rtol` over R's condition number. Many columns add up, and a slow mode amplifies them.
+_LEFT_OUT = 1e-3
 
 
 class ParametricBasis:
@@ -31,7 +31,8 @@ class ParametricBasis:
     ) -> None:
         self._parts, self._ranges, self._load, self._lifting = parts, ranges, load, lifting
         self._problem = problem = parts.reference
-        self._pencil, self._team, self._rtol = problem.pencil, problem.team, rtol
+        self._pencil, self._team, interval = problem.pencil, problem.team, problem.interval()
+        self._left_out = _LEFT_OUT * rtol * interval.lower / interval.upper
         pencil, count = problem.pencil, len(parts.parts)
         self._V = Orthonormal(
             self._team, pencil.size, pencil.mass, problem.kernel.remove, "the basis"
@@ -50,12 +51,12 @@ class ParametricBasis:
             "load_norm": abs(problem.load_factor([load]).item()),
         }
         products = np.array([part.on_lifting for part in parts.parts])
-        self.on_lifting, sizes = np.moveaxis(
+        self._on_lifting, sizes = np.moveaxis(
             pencil.units.scaled_field(products) / pencil.S.unit, 1, 0
         )
         noise = UNCERTAINTY * self._team.lengths(sizes * pencil.dual_weights)
         self._reduced, self._loads = np.zeros((count, 0, 1)), np.zeros(0)
-        factors, noise = self._factor(np.vstack([load.vector, self.on_lifting]), np.r_[0, noise])
+        factors, noise = self._factor(np.vstack([load.vector, self._on_lifting]), np.r_[0, noise])
         self._factors, self._noise = factors[..., None], noise[:, None]
 
     @property
@@ -63,16 +64,18 @@ class ParametricBasis:
         """The vectors."""
         return self._V.rows
 
+    def lifting_load(self, weights: Array) -> Array:
+        """Return the load whose solution with these parts corrects the lifting."""
+        return -self._pencil.units.eigenvalue(weights) @ self._on_lifting
+
     def _solved(self, columns: Array) -> Array:
         """Return R⁻¹ times some loads that have no part in the kernel."""
         sizes = self._team.lengths(columns * self._pencil.dual_weights)
         solved, used = np.zeros_like(columns), np.flatnonzero(sizes)
         for block in self._inverse.blocks(len(used)) if self._problem.rank else ():
             has_factors = self._inverse.factors(len(block) > 1) is not None
-            own, allowed = (
-                used[block],
-                np.full(len(block), np.inf if has_factors else _SOLVES_SHARE * self._rtol),
-            )
+            own = used[block]
+            allowed = np.full(len(block), np.inf if has_factors else self._left_out)
             loads = columns[own] / sizes[own, None]
             solved[own] = sizes[own, None] * self._inverse.sum(np.ones(1), loads, allowed).rows
         return solved
@@ -81,34 +84,32 @@ class ParametricBasis:
         """Return each column's t by rows, and a bound on its e in M⁻¹, with the given round-off."""
         pencil = self._pencil
         self._problem.kernel.remove_from_load(columns)
-        factors = self._Q.extend(self._solved(columns), _LEFT_OUT * self._rtol)
+        factors = self._Q.extend(self._solved(columns), self._left_out)
         kept = factors @ self._Q.rows
         rests = (
             (c - pencil.stiffness(y)) * pencil.dual_weights
             for c, y in zip(columns, kept, strict=True)
         )
-        # Only the sum with Q counts, and R's own round-off in it.
+        # Round-off hides this much in the product with R, and as much in the sum with Q.
         hidden = np.sqrt(self._team.sum([pencil.squared_noise(y)[0] for y in kept]))
         return factors, noise + self._team.lengths(rests) + 2 * hidden
 
-    def extend(self, vectors: Array) -> int:
-        """Add what is new in some vectors, and return how many that makes."""
+    def extend(self, vectors: Array) -> None:
+        """Add what is new in some vectors."""
         pencil, old = self._pencil, len(self.rows)
         self._V.extend(self._problem.kernel.remove(vectors), _NEW)
         new, count = self.rows[old:], len(self._parts.parts)
         if not len(new):
-            return 0
+            return
         columns = np.array([np.vstack([pencil.mass(z), self._parts.times(z)]) for z in new])
         noise = np.array([np.r_[pencil.noise(z)[1], self._parts.noise(z)] for z in new])
         products = self._team.sum(columns[:, 1:] @ self.rows.T).transpose(1, 0, 2)
         reduced = np.zeros((count, len(self.rows), len(self.rows) + 1))
         reduced[:, :old, :old] = self._reduced[..., :-1]
         reduced[:, old:, :-1], reduced[:, :, old:-1] = products, products.transpose(0, 2, 1)
-        reduced[..., -1] = np.c_[self._reduced[..., -1], self._team.sum(self.on_lifting @ new.T)]
-        self._reduced, self._loads = (
-            reduced,
-            np.r_[self._loads, self._team.sum(new @ self._load.vector)],
-        )
+        reduced[..., -1] = np.c_[self._reduced[..., -1], self._team.sum(self._on_lifting @ new.T)]
+        self._reduced = reduced
+        self._loads = np.r_[self._loads, self._team.sum(new @ self._load.vector)]
 
         factors, noise = self._factor(columns.reshape(len(new) * (count + 1), -1), noise.ravel())
         height = factors.shape[1]
@@ -116,7 +117,6 @@ class ParametricBasis:
         added = factors.reshape(len(new), count + 1, height).transpose(1, 2, 0)
         self._factors = np.concatenate([earlier[..., :-1], added, earlier[..., -1:]], axis=2)
         self._noise = np.c_[self._noise[:, :-1], noise.reshape(len(new), -1).T, self._noise[:, -1]]
-        return len(new)
 
     def affine(self) -> Affine:
         """Return what the online stage needs, in the user's units."""
@@ -134,7 +134,7 @@ class ParametricBasis:
             load=self._loads,
             scale=load.scale,
             factors=self._factors * (scales[..., None] * np.sqrt((1 + self._Q.defect) / unit)),
-            noise=self._noise * (scales / np.sqrt(lower + TINY)),
+            noise=self._noise * scales,
             lower=lower,
             corners=self._parts.corners.copy(),
             is_homogeneous=self._parts.is_homogeneous,

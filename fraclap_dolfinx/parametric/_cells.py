@@ -9,27 +9,39 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .._margins import CELL_NOISE
 from ..discrete._discretisation import Discretisation
+
+_LEAST_METRIC = 1e-3  # of its largest eigenvalue: a smaller one would amplify round-off
 
 
 def _entries(V: fem.FunctionSpace) -> Array:
     """Return where each owned cell's dofs stand in a field, by rows."""
-    count, block = V.mesh.topology.index_map(V.mesh.topology.dim).size_local, V.dofmap.index_map_bs
+    count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+    block = V.dofmap.index_map_bs
     nodes = V.dofmap.list[:count]
     return (block * nodes[..., None] + np.arange(block)).reshape(count, block * nodes.shape[1])
 
 
-def negative_part(matrices: Array) -> Array:
-    """Return the part of each symmetric matrix that has its negative eigenvalues."""
+def negative_part(matrices: Array, typical: Array) -> Array:
+    """Return a negative part of each symmetric matrix, which leaves a positive rest.
+
+    One of both signs is split in the metric of the cell's typical matrix, where it is smallest.
+    """
     part, some = np.zeros_like(matrices), np.flatnonzero(matrices.any(axis=(1, 2)))
     values = np.linalg.eigvalsh(matrices[some])
     noise = CELL_NOISE * matrices.shape[1] * np.abs(values).max(axis=1)
     has_negative, has_positive = values[:, 0] < -noise, values[:, -1] > noise
     negative, mixed = some[has_negative & ~has_positive], some[has_negative & has_positive]
-    values, vectors = np.linalg.eigh(matrices[mixed])
     part[negative] = matrices[negative]
+    values, axes = np.linalg.eigh(typical[mixed])
+    largest = np.abs(values).max(axis=1, keepdims=True) + TINY
+    roots = np.sqrt(np.abs(values) / largest + _LEAST_METRIC)[:, None]
+    values, vectors = np.linalg.eigh(
+        (axes / roots).transpose(0, 2, 1) @ matrices[mixed] @ (axes / roots)
+    )
+    vectors = axes * roots @ vectors
     part[mixed] = vectors * np.minimum(values, 0)[:, None] @ vectors.transpose(0, 2, 1)
     return part
 
@@ -70,7 +82,8 @@ class Cells:
         self._csr.scatter_reverse()
         if not count:
             return np.zeros((0, size, size))
-        rows, columns = np.repeat(self._broken, size).ravel(), np.tile(self._broken, size).ravel()
+        rows = np.repeat(self._broken, size).ravel()
+        columns = np.tile(self._broken, size).ravel()
         return np.asarray(self._csr.to_scipy().tocsr()[rows, columns]).reshape(count, size, size)
 
     def times(self, matrices: Array, field: Array) -> Array:

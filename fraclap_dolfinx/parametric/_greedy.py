@@ -35,23 +35,14 @@ def _leading(gram: Array, scores: Array) -> Array:
     return (axes.T * factors)[::-1][values[::-1] >= _KEPT**2 * values[-1]]
 
 
-def _lacking(
-    problem: Problem, basis: ParametricBasis, load: ScaledLoad, step: Round, unit: float
-) -> Array:
+def _lacking(problem: Problem, basis: ParametricBasis, load: ScaledLoad, step: Round) -> Array:
     """Return the leading directions of the errors of a round's reduced solutions."""
     pencil, solver = problem.pencil, problem.solver
     mixes = np.array([pencil.units.mix(1.0, shift) for shift in step.shifts.tolist()])
-    on_lifting = -unit * step.weights @ basis.on_lifting
-    loads = [
-        (load.vector if shift else on_lifting) / size
-        for shift, size in zip(step.shifts, mixes[:, 2], strict=True)
-    ]
-    residuals = np.array(
-        [
-            b - pencil.shifted(mix[0], mix[1], x)
-            for b, mix, x in zip(loads, mixes, step.solutions @ basis.rows, strict=True)
-        ]
-    )
+    residuals = step.solutions @ basis.rows
+    for row, shift, (a, b, size) in zip(residuals, step.shifts, mixes, strict=True):
+        right = load.vector if shift else basis.lifting_load(step.weights)
+        row[:] = right / size - pencil.shifted(a, b, row)
     residuals /= np.maximum(problem.team.lengths(residuals), TINY)[:, None]
     errors = solver.solve_many(mixes[:, :2], list(residuals), np.full(len(mixes), _SOLVE))
     gram = problem.team.sum(errors @ np.transpose([pencil.stiffness(x) for x in errors]))
@@ -78,11 +69,8 @@ def search(
     reference, team = parts.reference, parts.reference.team
     reporter = Reporter("parametric", team.comm.rank == 0, limits.progress)
     if reference.rank and not load.is_zero:
-        basis.extend(
-            reference.solver.refine(0.0, 1.0, load.vector, _MASS_SOLVE * rtol**2 * load.size)[0][
-                None
-            ]
-        )
+        x = reference.solver.refine(0.0, 1.0, load.vector, _MASS_SOLVE * rtol**2 * load.size)[0]
+        basis.extend(x[None])
     if reference.rank:  # the stiffest corner raises the spectrum's bound the most
         parts.problem_at(np.append(basis.affine().ranges[:, 1], 1.0)[: len(parts.parts)])
     affine, reason = basis.affine(), ""
@@ -98,9 +86,7 @@ def search(
             reason = "the bound has stopped falling"
         else:
             problem = parts.problem_at(step.weights)
-            basis.extend(
-                _lacking(problem, basis, load, step, reference.pencil.units.eigenvalue(1.0))[:room]
-            )
+            basis.extend(_lacking(problem, basis, load, step)[:room])
             affine, values = (
                 basis.affine(),
                 ", ".join(f"{x:.3g}" for x in step.weights[: len(affine.ranges)]),

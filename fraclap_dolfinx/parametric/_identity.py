@@ -11,13 +11,13 @@ from ._parts import cell_parts
 _ALIKE = 64 * EPS  # of a row's size: products that differ by more are of other matrices
 
 
-def own_products(
+def find_parameters(
     discrete: Discretisation, probe: Array, products: Array, ranges: Array
-) -> list[Array] | None:
-    """Return the parts' products with the operator's own probe, or None if it has other parts.
+) -> list[fem.Constant] | None:
+    """Return the constant of each parameter, or None if the operator has other parts.
 
-    Collective. `products` are those with another free vector, by rows. The stiffness form must have
-    a constant for each parameter, and the same rest.
+    Collective. `products` are those of the parts with a free vector, by rows. The stiffness form
+    must have a constant for each parameter, and the same rest.
     """
     if discrete.a.integrals_by_type("interior_facet"):
         return None
@@ -46,9 +46,13 @@ def own_products(
                 break
         else:
             return None
-    if not is_near(measure(matched), products[len(ranges) :].sum(axis=0)):
-        return None
-    field = discrete.dofs.spread(discrete.problem.pencil.signature.probe)
-    return [cells.times(part, field) for part in cell_parts(cells, list(matched), ranges)][
-        : len(products)
-    ]
+    is_alike = is_near(measure(matched), products[len(ranges) :].sum(axis=0))
+    return list(matched) if is_alike else None
+
+
+def own_products(
+    discrete: Discretisation, constants: list[fem.Constant], ranges: Array
+) -> list[Array]:
+    """Return each part's product with the operator's own probe. Collective."""
+    cells, field = Cells(discrete), discrete.dofs.spread(discrete.problem.pencil.signature.probe)
+    return [cells.times(part, field) for part in cell_parts(cells, constants, ranges)]

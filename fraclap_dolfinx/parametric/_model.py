@@ -27,8 +27,8 @@ from ..online._parametric import ParametricFamily, ParametricOnlineModel
 from ..problems._solve import order_range
 from ._basis import ParametricBasis
 from ._greedy import search
-from ._identity import own_products
-from ._parameters import checked
+from ._identity import find_parameters, own_products
+from ._parameters import check_only_in_a, checked, refuse_in
 from ._parts import Parts
 
 _LOOSEST = 0.5  # with a looser `rtol` the norm of a result would say nothing
@@ -57,6 +57,7 @@ class ParametricModel(ParametricFamily):
     def __init__(
         self,
         discrete: Discretisation,
+        constants: list[fem.Constant],
         affine: Affine,
         s_range: tuple[float, float],
         rows: Array,
@@ -64,10 +65,9 @@ class ParametricModel(ParametricFamily):
     ) -> None:
         """Not for users. `rows` has the fields, and then each part's product with the probe."""
         super().__init__(affine, s_range)
-        expansion, signature = (
-            Member(affine, affine.ranges[:, 0]).expansion,
-            discrete.problem.pencil.signature,
-        )
+        self._constants = constants
+        expansion = Member(affine, affine.ranges[:, 0]).expansion
+        signature = discrete.problem.pencil.signature
         self._stored = Fields(discrete.dofs, rows, expansion, signature, discrete.assemble, rtol)
         self._fields = replace(self._stored, rows=rows[: len(affine.gram)])
 
@@ -75,17 +75,16 @@ class ParametricModel(ParametricFamily):
         """Return the solution with its bound, in a new function or in `u`. Collective."""
         team = self._fields.space.team
         with team.together(), one_thread():
-            s, expansion = check.real("s", s, minimum=0), self._member(values).expansion
+            s = check.real("s", s, minimum=0)
+            expansion = self._member(values).expansion
             phis = expansion.powers(s)
             self._fields.space.check_target(u)
         team.agree_closely("s", s)
         team.agree_closely(
             "values", check.vector("values", values) / (np.abs(self.ranges).max(axis=1) + 1e-300)
         )
-        solution, rtol = (
-            replace(self._fields, expansion=expansion).solution(phis, u=u),
-            self._fields.rtol,
-        )
+        solution = replace(self._fields, expansion=expansion).solution(phis, u=u)
+        rtol = self._fields.rtol
         if (
             self._s_range[0] <= s <= self._s_range[1]
             and solution.error_bound / rtol > solution.norm
@@ -103,9 +102,14 @@ class ParametricModel(ParametricFamily):
 
         Args:
             points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
-            functionals: Linear UFL forms on the operator's space. Any parameter in them keeps its
-                present value.
+            functionals: Linear UFL forms on the operator's space. No parameter may be in them.
         """
+        with self._fields.space.team.together():
+            for index, form in enumerate(
+                functionals if isinstance(functionals, list | tuple) else ()
+            ):
+                for number, constant in enumerate(self._constants):
+                    refuse_in(f"functionals[{index}]", form, number, constant)
         with one_thread():
             matrix, gains = output_matrix(self._fields, points, functionals)
         return ParametricOnlineModel(self._affine, self._s_range, matrix, gains)
@@ -132,12 +136,19 @@ class ParametricModel(ParametricFamily):
             stored = load_rows(path, PARAMETRIC, discrete, _count_rows)
             affine = Affine.read(stored.archive)
             products = np.array(list(map(discrete.dofs.pick, stored.rows[len(affine.gram) :])))
-            if (own := own_products(discrete, stored.probe, products, affine.ranges)) is None:
+            constants = find_parameters(discrete, stored.probe, products, affine.ranges)
+            if constants is None:
                 raise stored.other_operator("the form a")
+            with discrete.team.together():
+                for number, constant in enumerate(constants):
+                    check_only_in_a(A, number, constant)
             # A later save has the products with this operator's own probe.
-            for row, product in zip(stored.rows[len(affine.gram) :], own, strict=True):
+            own = own_products(discrete, constants, affine.ranges)
+            for row, product in zip(stored.rows[len(affine.gram) :], own, strict=False):
                 discrete.dofs.spread(product, row)
-            return cls(discrete, affine, read_range(stored.archive), stored.rows, stored.rtol)
+            return cls(
+                discrete, constants, affine, read_range(stored.archive), stored.rows, stored.rtol
+            )
 
 
 def _rows(discrete: Discretisation, parts: Parts, basis: ParametricBasis) -> Array:
@@ -197,21 +208,26 @@ def reduce_parametric(
     discrete.team.agree(parameters=(places, ranges.tolist()), s_range=ends, rtol=rtol, max_dim=most)
 
     with one_thread(), ExitStack() as stack:
-        stack.callback((parts := Parts(discrete, constants, ranges)).destroy)
+        parts = Parts(discrete, constants, ranges)
+        stack.callback(parts.destroy)
         load, aim = discrete.load(Source("f", f), parts.reference), min(rtol, _LOOSEST)
-        stack.callback(
-            (basis := ParametricBasis(parts, ranges, load, discrete.lifting, aim)).destroy
-        )
+        basis = ParametricBasis(parts, ranges, load, discrete.lifting, aim)
+        stack.callback(basis.destroy)
         affine, ratio, reason = search(parts, basis, load, ends, aim, limits)
         share = parts.reference.kernel_share(load) if ends[1] else 0.0
         model = ParametricModel(
-            discrete, affine, ends, _rows(discrete, parts, basis), rtol if ratio <= rtol else np.inf
+            discrete,
+            constants,
+            affine,
+            ends,
+            _rows(discrete, parts, basis),
+            rtol if ratio <= rtol else np.inf,
         )
     discrete.warn_of_removed_share(share)
     if not ratio <= rtol:
-        cause = "round-off prevents it" if "round-off" in reason else reason
+        cause = "round-off prevents it on ranges so wide" if "round-off" in reason else reason
         warn_accuracy(
             f"rtol={rtol:g} was not reached with {affine.dim} vectors, as {cause}: the bound is up "
-            f"to {ratio:.2g} times the norm"
+            f"to {ratio:.2g} times the norm at the values that were tried"
         )
     return model

@@ -55,10 +55,23 @@ def _check_affine(form: ufl.Form, numbers: Mapping[fem.Constant, int]) -> None:
         inside(part.integrand())
 
 
-def _is_in_load(constant: fem.Constant, f: Any) -> bool:
-    if isinstance(f, ufl.Form | fem.Form):
-        return bool(names_in(f, constant))
-    return isinstance(f, classes.Expr) and any(one is constant for one in extract_constants(f))
+def refuse_in(place: str, thing: Any, number: int, constant: fem.Constant) -> None:
+    """Refuse a form or an expression that has a parameter."""
+    if isinstance(thing, ufl.Form | fem.Form):
+        is_there = bool(names_in(thing, constant))
+    elif isinstance(thing, classes.Expr):
+        is_there = any(one is constant for one in extract_constants(thing))
+    else:
+        is_there = is_same(thing, constant)
+    if is_there:
+        raise ValueError(f"parameter {number} is in {place}, and may be only in the form a")
+
+
+def check_only_in_a(A: EllipticOperator, number: int, constant: fem.Constant) -> None:
+    """Refuse a parameter in any other part of the operator."""
+    refuse_in("the mass form m", discretisation_of(A).frozen.given[1], number, constant)
+    for source in dirichlet_sources(A):
+        refuse_in("a Dirichlet value", source, number, constant)
 
 
 def checked(A: EllipticOperator, f: Any, parameters: Any) -> tuple[list[fem.Constant], Array]:
@@ -70,7 +83,7 @@ def checked(A: EllipticOperator, f: Any, parameters: Any) -> tuple[list[fem.Cons
             f"parameters must have 1 to {MOST_PARAMETERS} entries, not {len(parameters)}. For the "
             "order alone, use reduce"
         )
-    (a, m), ranges = discretisation_of(A).frozen.given, []
+    a, ranges = discretisation_of(A).frozen.given[0], []
     for q, (constant, pair) in enumerate(parameters.items()):
         if not isinstance(constant, fem.Constant) or constant.ufl_shape:
             raise TypeError(f"parameter {q} must be a scalar Constant, not {constant!r:.60}")
@@ -79,13 +92,8 @@ def checked(A: EllipticOperator, f: Any, parameters: Any) -> tuple[list[fem.Cons
             raise ValueError(
                 f"the range of parameter {q} must be a pair with low ≤ high, not {pair}"
             )
-        for place, is_there in {
-            "the mass form m": names_in(m, constant),
-            "the load f": _is_in_load(constant, f),
-            "a Dirichlet value": any(is_same(g, constant) for g in dirichlet_sources(A)),
-        }.items():
-            if is_there:
-                raise ValueError(f"parameter {q} is in {place}, and may be only in the form a")
+        check_only_in_a(A, q, constant)
+        refuse_in("the load f", f, q, constant)
         if not names_in(a, constant):
             raise ValueError(f"parameter {q} is not in the form a")
     if a.integrals_by_type("interior_facet"):

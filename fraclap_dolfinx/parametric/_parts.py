@@ -76,14 +76,17 @@ class Parts:
             raise
 
     def _assemble(self, constants: Sequence[fem.Constant], ranges: Array) -> None:
-        cells, team, lifting = Cells(self._discrete), self._team, self._discrete.lifting
+        cells = Cells(self._discrete)
+        team = self._team
+        lifting = self._discrete.lifting
         field = lifting.field if lifting else np.zeros(self._discrete.space.size)
         softest, self.is_homogeneous = np.zeros(1), bool((ranges >= 0).all())
+        typical = cells.at(dict(zip(constants, ranges.mean(axis=1), strict=True)))
         for q, matrices in enumerate(cell_parts(cells, constants, ranges)):
             if team.any(~np.isfinite(matrices)):
                 raise ValueError("a has entries that are not finite on these ranges: rescale it")
             if q < len(ranges):
-                negative = negative_part(matrices)
+                negative = negative_part(matrices, typical)
                 softest = softest + ranges[q, 0] * (matrices - negative) + ranges[q, 1] * negative
                 self.is_homogeneous &= not team.any(negative)
             elif team.any(matrices):
@@ -102,17 +105,16 @@ class Parts:
         except (ValueError, ConvergenceError) as error:
             raise ValueError(
                 "a is not positive on the whole of these ranges, or cannot be shown to be so cell "
-                f"by cell: narrow them. With each parameter at its softest end, {error}"
+                f"by cell: narrow them. With each part at its softest on every cell, "
+                f"{error}"
             ) from None
         finally:
             whole.matrix.destroy()
 
     def _problem(self, parts: Sequence[Part], weights: Array) -> Problem:
         sizes = np.abs(weights) @ [part.row_sizes for part in parts]
-        unit, S = (
-            unit_for(self._team.max(sizes)),
-            self._discrete.problem.pencil.M.matrix.duplicate(),
-        )
+        unit = unit_for(self._team.max(sizes))
+        S = self._discrete.problem.pencil.M.matrix.duplicate()
         for part, weight in zip(parts, weights, strict=True):
             S.axpy(weight / unit, part.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return self._discrete.problem_with(Scaled(S, unit, sizes / unit))
@@ -141,18 +143,16 @@ class Parts:
         return UNCERTAINTY * self._team.lengths(sizes) / pencil.S.unit
 
     def _check_kernel(self) -> None:
-        pencil, limit = (
-            self.reference.pencil,
-            _IN_KERNEL + BLURS * self._discrete.space.geometry.blur,
-        )
+        pencil = self.reference.pencil
+        limit = _IN_KERNEL + BLURS * self._discrete.space.geometry.blur
         for z in self.reference.kernel.rows:
             size = limit * self._team.max(np.abs(z)) / pencil.S.unit
             for q, (part, product) in enumerate(zip(self.parts, self.times(z), strict=True)):
                 if self._team.any(np.abs(product) > size * part.row_sizes):
-                    raise ValueError(
-                        f"a is not positive on the whole of these ranges: it is singular at an end "
-                        f"of that of parameter {q}, where the solution has no limit"
-                    )
+                    cause = f"it is singular at an end of that of parameter {q}"
+                    if q == len(self._ranges):
+                        cause = "its fixed part is too weak beside the others to keep it regular"
+                    raise ValueError(f"a is not positive on the whole of these ranges: {cause}")
 
     def defects(self) -> Array:
         """Return for each part a bound on its norm on the kernel, as an eigenvalue."""

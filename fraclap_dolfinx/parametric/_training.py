@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from .._arrays import TINY, Array
+from .._arrays import TINY, Array, length
 from ..algebra._cycle import LANES
 from ..offline._greedy import allowance
 from ..online._affine import Affine, Member
 
 _AIM = 0.8  # of `rtol` on the training set, which leaves room for the values between
+_LEAST_VARYING = 1e-6  # of the norm: a smaller part that varies counts as this large
 _NEARLY_WORST = 0.7  # of the largest excess that is on record will do for a round
 # New values come in batches, each with one order. The search ends when so many batches in a row
 # meet the aim.
@@ -66,15 +67,19 @@ class Training:
 
     def _judge(self, affine: Affine, index: int) -> tuple[Member, Array]:
         """Record a point's excess, and return the error that each of its orders may have."""
-        member, one, allowed, ratios = Member(affine, self._points[index]), np.ones(1), [], []
+        member = Member(affine, self._points[index])
+        one = np.ones(1)
+        allowed = []
+        ratios = []
         expansion, worst = member.expansion, 0.0
         for s in self._orders[index].tolist():
             phis = expansion.powers(s)
-            norm, parts = (
-                expansion.norm(expansion.coefficients(phis, one)),
-                expansion.error(phis, one),
-            )
-            allowed.append(float(allowance(_AIM * self._rtol * norm, parts.rounding)))
+            norm = expansion.norm(expansion.coefficients(phis, one))
+            parts = expansion.error(phis, one)
+            # Large Dirichlet values must not hide what depends on the parameters.
+            varying = length(member.coefficients(phis[0])) if affine.lifting else norm
+            reference = np.clip(varying, _LEAST_VARYING * norm, norm)
+            allowed.append(float(allowance(_AIM * self._rtol * reference, parts.rounding)))
             worst = max(worst, min((parts.total - parts.rounding) / allowed[-1], 1e100))
             ratios.append(parts.total / norm if norm else np.inf if parts.total else 0.0)
         self._excesses[index], self._ratios[index] = worst, max(ratios)
@@ -109,6 +114,8 @@ class Training:
 
     def worst_ratio(self, affine: Affine) -> float:
         """Return the largest bound over the norm, on all points."""
+        if len(self._points) <= 2 ** len(self._ranges):  # the search has stopped at the corners
+            self._add_batch()
         for index in sorted(set(range(len(self._points))) - set(self._ratios)):
             self._judge(affine, index)
         return max(self._ratios.values())
@@ -132,9 +139,7 @@ def _round(affine: Affine, member: Member, allowed: Array, orders: Array, excess
     if affine.lifting:
         lifting = member.lifting_error() / allowed.min()
         scores *= max(excess - lifting, 0.0) / max(scores.max(), TINY)
-        solutions, shifts, scores = (
-            np.vstack([solutions, member.correction]),
-            np.r_[shifts, 0],
-            np.r_[scores, lifting],
-        )
+        solutions = np.vstack([solutions, member.correction])
+        shifts = np.r_[shifts, 0]
+        scores = np.r_[scores, lifting]
     return Round(excess, member.weights, shifts, solutions, scores)

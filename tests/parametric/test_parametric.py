@@ -129,7 +129,7 @@ def test_in_lanes_and_with_sloppy_solves(rounds, monkeypatch):
     posed = Posed("lifted")
     check(posed, posed.reduce(rtol=1e-2), 1e-2)
     assert rounds
-    monkeypatch.setattr("fraclap_dolfinx.parametric._basis._LEFT_OUT", 10.0)
+    monkeypatch.setattr("fraclap_dolfinx.parametric._basis._LEFT_OUT", 1e4)
     with pytest.warns(fl.AccuracyWarning, match="not reached"):
         check(posed, posed.reduce(rtol=1e-2, max_dim=30), None)
 
@@ -153,6 +153,35 @@ def test_a_basis_at_max_dim_says_so_and_has_a_true_bound(max_dim, caplog, capfd)
     assert model.dim == max_dim
     assert COMM.rank or ("stopped at" in caplog.text and "vectors" in capfd.readouterr().err)
     check(posed, model, None)
+
+
+def test_large_dirichlet_values_do_not_hide_the_rest():
+    posed = Posed("plain")
+    posed.bcs = [dirichlet(posed.V, left, lambda x: 1e4 + 0 * x[0])]
+    posed.A, dense = posed.operator(), posed.dense([0.2, 2])
+    exact = dense.solve(posed.f, 0.5)
+    assert dense.distance(
+        posed.reduce(rtol=1e-2).solve(0.5, [0.2, 2]).u, exact
+    ) <= 1e-2 * dense.norm(exact - 1e4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["weak reaction", "anisotropy"])
+def test_ranges_that_come_close_to_singular(kind):
+    posed = Posed("kernel" if kind == "weak reaction" else "plain")
+    (k, c), V, posed.kernel = posed.constants, posed.V, 0
+    posed.a, posed.ranges = laplace(V, k) + mass(V, c), [(0.1, 10), (1e-5, 1)]
+    if kind == "anisotropy":
+        flux = ufl.as_matrix([[k, c], [c, 100]]) * ufl.grad(ufl.TrialFunction(V))
+        posed.a, posed.ranges = (
+            ufl.dot(flux, ufl.grad(ufl.TestFunction(V))) * ufl.dx,
+            [(1, 2), (-7, 7)],
+        )
+    posed.A, posed.parameters = (
+        posed.operator(),
+        dict(zip(posed.constants, posed.ranges, strict=True)),
+    )
+    check(posed, posed.reduce(rtol=1e-2), 1e-2)
 
 
 def test_a_load_of_zero():
@@ -207,6 +236,10 @@ def test_files_open_at_other_values_and_refuse_other_operators(folder):
     ):
         with pytest.raises(ValueError, match="another operator: the form a differs"):
             fl.ParametricModel.load(path, posed.operator(a))
+    with pytest.raises(ValueError, match="parameter 0 is in the mass form"):
+        fl.ParametricModel.load(
+            path, fl.EllipticOperator(posed.V, posed.bcs, a=posed.a, m=mass(posed.V, k))
+        )
     with pytest.raises(ValueError, match="it holds a fraclap_dolfinx.ParametricModel"):
         fl.ReducedModel.load(path, A)
     COMM.barrier()
@@ -288,6 +321,10 @@ def test_bad_input_is_named():
         (
             lambda: model.solve(0.5, [0.5, 4 if COMM.rank == 0 else 1]),
             r"values\[1\] is 4, outside its range",
+        ),
+        (
+            lambda: model.online(functionals=[c * ufl.TestFunction(V) * ufl.dx]),
+            r"parameter 1 is in functionals\[0\]",
         ),
         (lambda: model.error_bound(0.5, [0.5]), "1 entries for 2 parameters"),
         (lambda: model.online().outputs(-1, [1, 1]), "s must be at least 0"),
