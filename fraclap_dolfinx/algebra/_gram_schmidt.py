@@ -16,6 +16,7 @@ _PASSES = 4  # two are enough, unless the first leaves little but round-off
 _INDEPENDENT = 1e-4
 _GROWTH = 3  # of the room for a set, which is then seldom copied
 _LEAST_NEW = 1e-14  # a smaller share of a vector is round-off
+_LOST = 1e-2  # a unit vector that a third pass still shortens to this is round-off too
 _RESOLVED = 1e-12  # the least eigenvalue that a Gram matrix of unit vectors shows
 _ORTHONORMAL = 1e-9  # a block that is this close to it takes no further pass
 
@@ -162,18 +163,17 @@ class Orthonormal:
         team, old = self._team, len(self.rows)
         block, duals = vectors, self._duals(vectors)
         norms = np.sqrt(np.abs(team.sum(np.einsum("ij,ij->i", block, duals))))
-        known, mix = (
-            np.zeros((len(block), old)),
-            np.eye(len(block)),
-        )  # vectors = known rows + mix block
+        negligible = max(repeated, _LEAST_NEW) * norms
+        # The vectors are always `known` times the rows, plus `mix` times the block.
+        known, mix = np.zeros((len(block), old)), np.eye(len(block))
         overlaps = team.sum(duals @ self.rows.T)
         for attempt in range(2 * _PASSES):
             block = self._project(block - overlaps @ self.rows)
             known += mix @ overlaps
             duals = self._duals(block)
-            forth, back = team.on_root(
-                _normalising, team.sum(block @ duals.T), mix, max(repeated, _LEAST_NEW) * norms
-            )
+            shortest = _LOST if attempt > 1 else 0.0
+            gram = team.sum(block @ duals.T)
+            forth, back = team.on_root(_normalising, gram, mix, negligible, shortest)
             block, duals, mix = forth @ block, forth @ duals, mix @ back
             overlaps = team.sum(duals @ self.rows.T)
             gram = team.sum(block @ duals.T)
@@ -187,15 +187,17 @@ class Orthonormal:
         return known
 
 
-def _normalising(gram: Array, mix: Array, negligible: Array) -> tuple[Array, Array]:
+def _normalising(
+    gram: Array, mix: Array, negligible: Array, shortest: float
+) -> tuple[Array, Array]:
     """Return the maps from a block to its principal directions of norm 1, and back.
 
     The vectors are the rows of `mix` times the block. A row of the block is left out if it is
-    negligible in each. A direction that round-off hides in the Gram matrix comes out too short, and
-    the next pass sees how short.
+    negligible in each, or is too short. A direction that round-off hides in the Gram matrix comes
+    out too short, and the next pass sees how short.
     """
     sizes = np.sqrt(np.abs(np.diag(gram)))
-    is_kept = (np.abs(mix) * sizes > negligible[:, None]).any(axis=0)
+    is_kept = (np.abs(mix) * sizes > negligible[:, None]).any(axis=0) & (sizes > shortest)
     scaling = np.eye(len(sizes))[is_kept] / sizes[is_kept, None]
     values, axes = np.linalg.eigh(scaling @ gram @ scaling.T)
     roots = np.sqrt(np.maximum(values, _RESOLVED))

@@ -184,6 +184,11 @@ def test_ranges_that_come_close_to_singular(kind):
     check(posed, posed.reduce(rtol=1e-2), 1e-2)
 
 
+def test_thin_cells_whose_residuals_fill_the_space():
+    posed = Posed("lifted", space("triangle", 6, move=lambda x: x * [1, 1e-3]))
+    check(posed, posed.reduce(rtol=1e-2), 1e-2)
+
+
 def test_a_load_of_zero():
     posed = Posed("plain")
     result = fl.reduce_parametric(posed.A, 0.0, posed.parameters).solve(0.5, [1, 1])
