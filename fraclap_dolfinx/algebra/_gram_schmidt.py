@@ -19,6 +19,7 @@ _LEAST_NEW = 1e-14  # a smaller share of a vector is round-off
 _LOST = 1e-2  # a unit vector that a third pass still shortens to this is round-off too
 _RESOLVED = 1e-12  # the least eigenvalue that a Gram matrix of unit vectors shows
 _ORTHONORMAL = 1e-9  # a block that is this close to it takes no further pass
+_LITTLE = 1e-4  # nor does one that was this close before its last pass
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Orthonormal:
 
     Attributes:
         rows: The vectors.
-        defect: The Frobenius norm of their Gram matrix less the identity, as it was measured.
+        defect: A bound on the norm of their Gram matrix less the identity, from measurements.
     """
 
     def __init__(
@@ -175,16 +176,24 @@ class Orthonormal:
             gram = team.sum(block @ duals.T)
             forth, back = team.on_root(_normalising, gram, mix, negligible, shortest)
             block, duals, mix = forth @ block, forth @ duals, mix @ back
-            overlaps = team.sum(duals @ self.rows.T)
-            gram = team.sum(block @ duals.T)
-            defect = np.hypot(
-                2**0.5 * np.linalg.norm(overlaps), np.linalg.norm(gram - np.eye(len(gram)))
-            )
-            if defect < _ORTHONORMAL or (attempt > _PASSES and defect < 0.1):
+            # A pass that takes little from unit vectors leaves less, and needs no check.
+            defect = _defect(overlaps, gram)
+            if not attempt or defect > _LITTLE:
+                overlaps = team.sum(duals @ self.rows.T)
+                defect = _defect(overlaps, team.sum(block @ duals.T))
+                is_done = defect < _ORTHONORMAL or (attempt > _PASSES and defect < 0.1)
+            else:
+                is_done = True
+            if is_done:
                 self.defect = float(np.hypot(self.defect, defect))
                 self._append(block)
                 return np.hstack([known, mix])
         return known
+
+
+def _defect(overlaps: Array, gram: Array) -> float:
+    """Return what a block adds to the Frobenius norm of a set's Gram matrix less the identity."""
+    return float(np.sqrt(2 * np.sum(overlaps**2) + np.sum((gram - np.eye(len(gram))) ** 2)))
 
 
 def _normalising(

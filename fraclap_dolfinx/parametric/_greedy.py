@@ -18,7 +18,7 @@ from ._basis import ParametricBasis
 from ._parts import Parts
 from ._training import Round, Training
 
-_KEPT = 0.3  # of the leading direction's weight: lighter ones are better found at other values
+_KEPT = 0.13  # of the leading direction's weight: lighter ones are better found at other values
 _SOLVE = 1e-3  # the tolerance of a round's solves, which later rounds correct
 _MASS_SOLVE = 1e-4  # times `rtol` squared is that of the first solve, which no later one corrects
 _PATIENCE = 5  # rounds in a row that are futile end the search

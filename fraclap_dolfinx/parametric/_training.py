@@ -13,6 +13,7 @@ from ..online._affine import Affine, Member
 
 _AIM = 0.8  # of `rtol` on the training set, which leaves room for the values between
 _LEAST_VARYING = 1e-6  # of the norm: a smaller part that varies counts as this large
+_SETTLED = 0.5  # a point with less excess than this is judged again only at the end
 _NEARLY_WORST = 0.7  # of the largest excess that is on record will do for a round
 # New values come in batches, each with one order. The search ends when so many batches in a row
 # meet the aim.
@@ -89,6 +90,7 @@ class Training:
         """Return about the worst point. Excesses mostly fall, so few need to be judged again."""
         while True:
             is_fresh = np.isin(np.arange(len(self._points)), list(self._ratios))
+            is_fresh |= self._excesses < _SETTLED
             fresh, stale = np.where([is_fresh, ~is_fresh], self._excesses, -1.0)
             if is_fresh.all() or fresh.max() > max(_NEARLY_WORST * stale.max(), 1):
                 return int(fresh.argmax())
