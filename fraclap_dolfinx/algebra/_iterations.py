@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import TINY, Array
 from ..scalar._rational import Shift
 from ._history import History
-from ._policy import FEWEST_IN_LANES
+from ._policy import FEWEST_IN_LANES, is_default
 from ._problem import Problem
 from ._solver import TIGHTEST, by_size
 from ._sums import ShiftSolver, Solved
@@ -33,7 +33,7 @@ class Iterations(ShiftSolver):
     ) -> None:
         """A `history` is for one load at a time."""
         self.pencil, self.kernel, self._solver = problem.pencil, problem.kernel, problem.solver
-        self._shifts = np.array(shifts)
+        self._shifts, self._is_trusted = np.array(shifts), is_default(problem.options)
         self._history = history if history and history.depth else None
 
     def _rounds(self, numbers: Array) -> list[Array]:
@@ -99,13 +99,16 @@ class Iterations(ShiftSolver):
     def combine(self, before: Array, loads: Array, after: Array, targets: Array) -> Array:
         """Return `after` times all solves, each for its row of `before` times the loads.
 
-        Nothing is checked.
+        The residuals are checked only where a user's options may have loosened the solves.
         """
         total = np.zeros((len(after), self.pencil.size))
         for numbers in self._rounds(np.arange(len(self._shifts))):
             rows = before[numbers] @ loads
-            x = self._solve(numbers, list(rows), targets[numbers])
+            if self._is_trusted:
+                x = self._solve(numbers, list(rows), targets[numbers])
+                if self._history:
+                    self._history.add(numbers, x, self._solver.products(self._shifts[numbers], x))
+            else:
+                x = self._checked(numbers, list(rows), targets[numbers])[0]
             total += after[:, numbers] @ x
-            if self._history:
-                self._history.add(numbers, x, self._solver.products(self._shifts[numbers], x))
         return total
