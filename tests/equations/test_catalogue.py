@@ -43,6 +43,7 @@ def test_in_lanes(pose, rounds, monkeypatch):
     assert rounds and max(posed.errors()) <= 20e-3
 
 
+@pytest.mark.slow
 def test_cahn_hilliard_keeps_its_mass_and_loses_energy():
     posed = catalogue.cahn_hilliard(10)
     (u,), eps = posed.fields, catalogue.CAHN_HILLIARD["eps"]

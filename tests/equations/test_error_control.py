@@ -65,6 +65,7 @@ def test_a_start_at_rest(implicit, delay, degree, start):
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_decay_and_regrowth_and_what_atol_saves(implicit):
     line = Line(1)
     term = 20 * ufl.sin(line.t) * line.u
@@ -85,6 +86,7 @@ def test_a_late_clock(implicit):
 
 @BOTH
 @pytest.mark.parametrize("times", [np.geomspace(1e-6, 1e8, 8), [1e8]])
+@pytest.mark.slow
 def test_times_over_many_decades(implicit, times):
     line = Line(1)
     u, _ = line.run(line.u**2, times, implicit=implicit, rtol=1e-3)
@@ -92,6 +94,7 @@ def test_times_over_many_decades(implicit, times):
 
 
 @BOTH
+@pytest.mark.slow
 def test_a_field_of_round_off_and_a_decay_into_it_take_few_steps(implicit):
     line = Line(1)
     nothing = ufl.sin(line.u + line.t) ** 2 + ufl.cos(line.u + line.t) ** 2 - 1
@@ -147,6 +150,7 @@ def test_caputos_derivative_of_a_power_of_the_time(order):
                 )
 
 
+@pytest.mark.slow
 def test_the_memory_goes_on_unless_the_time_is_set_back_or_u_starts_afresh():
     line = Line(1)
     with fl.Equation((Dt(line.u, 0.5) + line.u) * line.v * ufl.dx, line.u) as problem:
@@ -214,6 +218,7 @@ def test_options_for_steps_work_or_are_named(options, words, recwarn):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_options_for_newtons_method_work(options):
     line = Line(1)
     line.problem(line.u**3 - 8, petsc_options=options).solve()
@@ -246,6 +251,7 @@ def test_a_weak_reaction_beside_a_kernel():
 
 
 @pytest.mark.parametrize("mode, gap", [(0, 1e-4), (3, 1e-7), (0, 1e-14)])
+@pytest.mark.slow
 def test_near_a_singular_jacobian_it_is_right_or_says_so(mode, gap, recwarn):
     V = space("interval", 16)
     bcs, u, v = [dirichlet(V, left)], fem.Function(V), ufl.TestFunction(V)
@@ -270,12 +276,14 @@ def test_a_load_presses_a_free_membrane_against_its_bound(load, bounds):
 
 
 @pytest.mark.parametrize("c, degree", [(1e-18, 1), (1e-6, 3)])
+@pytest.mark.slow
 def test_a_reaction_under_the_round_off_of_the_power(c, degree):
     line = Line(2)
     line.problem(line.number(c) * (line.u - 1) ** degree).solve(rtol=1e-6)
     assert line.values()[0] == pytest.approx(1, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_residual_that_round_off_hides_from_the_line_search():
     V = space("interval", 200, move=lambda x: 1e-6 * x)
     u, v = fem.Function(V), ufl.TestFunction(V)
@@ -284,6 +292,7 @@ def test_a_residual_that_round_off_hides_from_the_line_search():
     np.testing.assert_allclose(u.x.array, 1, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_rate_that_is_asked_for_has_its_own_tolerance():
     line = Line(1e5 + 1)
     F = (Dt(line.u, 2) + line.u - 1e5) * line.v * ufl.dx
@@ -291,6 +300,7 @@ def test_a_rate_that_is_asked_for_has_its_own_tolerance():
     assert line.values()[1] == pytest.approx(-np.sin(5), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_least_step_just_under_the_way_to_go_ends():
     line = Line(1)
     with pytest.warns(fl.AccuracyWarning, match="ts_adapt_dt_min"):

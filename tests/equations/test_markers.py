@@ -30,6 +30,7 @@ def near(dense, u, exact, rtol):
 
 @pytest.mark.partition
 @pytest.mark.parametrize("value", [None, smooth])
+@pytest.mark.slow
 def test_a_power_of_data_is_what_solve_and_apply_power_give(value):
     A, dense, u, v = posed(value=value)
     x, s = ufl.SpatialCoordinate(A.V.mesh), fem.Constant(A.V.mesh, 0.0)
@@ -44,6 +45,7 @@ def test_a_power_of_data_is_what_solve_and_apply_power_give(value):
     near(dense, u, dense.solve(e, 0.4), 1e-7)
 
 
+@pytest.mark.slow
 def test_powers_of_two_operators_within_each_other():
     A, dense, u, v = posed(value=smooth)
     a = laplace(A.V, 2 + ufl.SpatialCoordinate(A.V.mesh)[0]) + mass(A.V)
@@ -85,8 +87,9 @@ def test_schroedinger_as_a_vector_or_with_swapped_rows(how):
     assert problem.statistics.krylov_iterations <= 15 * problem.statistics.steps
 
 
-@pytest.mark.partition
-@pytest.mark.parametrize("how", ["t", "update", "update of A"])
+@pytest.mark.parametrize(
+    "how", [pytest.param("t", marks=pytest.mark.partition), "update", "update of A"]
+)
 def test_dirichlet_values_of_an_operator_may_move_and_jump(how):
     V = space("interval", 8)
     t, u, v = fem.Constant(V.mesh, 0.0), fem.Function(V), ufl.TestFunction(V)
@@ -118,6 +121,7 @@ def test_a_wave_that_is_driven_from_rest_by_its_boundary():
     near(dense, u, 0.5 - kicks, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_factor_in_time_before_a_power():
     A, dense, u, v = posed()
     t = fem.Constant(A.V.mesh, 0.0)
@@ -161,6 +165,7 @@ def test_an_unknown_that_is_freer_than_its_operator(sides):
     near(whole, u, linalg.expm(-0.1 * matrix) @ start, 5e-4)
 
 
+@pytest.mark.slow
 def test_a_field_with_a_gradient_follows_periodic_operators():
     V = space("interval", 16)
     A, v = fl.EllipticOperator(V, [], periodic=[1.0]), ufl.TestFunction(V)
@@ -188,6 +193,7 @@ def test_cahn_hilliard_with_a_potential_as_a_field_and_in_any_units():
     assert abs(results[0]).max() > 0.9 and np.allclose(*results, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_views_of_the_unknown_are_the_unknown():
     A, dense, u, v = posed(shape=(2,))
     first, second = u.split()
@@ -305,6 +311,7 @@ def test_the_power_of_a_rate_has_the_rate_of_the_dirichlet_values():
     near(dense, u, 3 - lag, 3e-4)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_is_zero_times_infinity_takes_its_limit():
     A, dense, u, v = posed("interval", 12)
     results = []

@@ -155,6 +155,7 @@ def test_a_basis_at_max_dim_says_so_and_has_a_true_bound(max_dim, caplog, capfd)
     check(posed, model, None)
 
 
+@pytest.mark.slow
 def test_large_dirichlet_values_do_not_hide_the_rest():
     posed = Posed("plain")
     posed.bcs = [dirichlet(posed.V, left, lambda x: 1e4 + 0 * x[0])]
@@ -184,6 +185,7 @@ def test_ranges_that_come_close_to_singular(kind):
     check(posed, posed.reduce(rtol=1e-2), 1e-2)
 
 
+@pytest.mark.slow
 def test_thin_cells_whose_residuals_fill_the_space():
     posed = Posed("lifted", space("triangle", 6, move=lambda x: x * [1, 1e-3]))
     check(posed, posed.reduce(rtol=1e-2), 1e-2)
@@ -221,6 +223,7 @@ def test_outputs_their_bounds_and_their_derivatives():
 
 
 @pytest.mark.partition
+@pytest.mark.slow
 def test_files_open_at_other_values_and_refuse_other_operators(folder):
     posed, path = Posed("lifted"), folder / "model"
     model, (k, c) = posed.reduce(rtol=0.1), posed.constants
