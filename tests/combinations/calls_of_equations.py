@@ -6,8 +6,9 @@ import numpy as np
 import ufl
 from case import call
 from dolfinx import fem
+from meshes import COMM
 from oracles import DenseEquation, scatter
-from scipy import special
+from scipy import optimize, special
 
 import fraclap_dolfinx as fl
 
@@ -74,6 +75,29 @@ def _low_modes(case, s):
     return lambda f: oracle.modes[:, :count] @ (weights * f(rates / fastest)), fastest
 
 
+def _judge_obstacle(case, s, rate):
+    """Press (Aˢ + rate) u = rate f under its median value, against bounded least squares."""
+    problem, oracle = case.problem, case.oracle
+    if not len(oracle.lam):
+        return
+    f, u, roots = (
+        problem.field("pressed"),
+        fem.Function(problem.V),
+        np.sqrt(oracle.lam**s / rate + 1),
+    )
+    in_modes, lifting = oracle.modes.T @ oracle.M, oracle.lifting[oracle.P.argmax(axis=0)]
+    matrix, target = roots[:, None] * in_modes @ oracle.P, in_modes @ (f - oracle.lifting) / roots
+    top = COMM.bcast(float(np.median(lifting + np.linalg.solve(matrix, target))))
+    sizes = np.linalg.norm(matrix, axis=0)
+    unit = np.linalg.norm(target) + np.linalg.norm(sizes * (top - lifting)) or 1.0
+    bounds = -np.inf, sizes * (top - lifting) / unit
+    found = optimize.lsq_linear(matrix / sizes, target / unit, bounds, method="bvls", tol=1e-14)
+    rest = fem.Constant(problem.mesh, rate) * (u - scatter(problem.V, f))
+    with fl.Equation(_in_mass(problem, fl.power(problem.A, s, u) + rest), u) as equation:
+        equation.solve(rtol=1e-6, bounds=(None, top))
+    _judge_steps(case, u, oracle.lifting + oracle.P @ (unit * found.x / sizes), 1e-6, 0.0)
+
+
 def _judge_steps(case, u, exact, rtol, size):
     assert case.oracle.distance(u, exact) <= 20 * rtol * max(case.oracle.norm(exact), size)
 
@@ -97,6 +121,7 @@ def equation_of_any_order_in_time(case):
     k = np.arange(60)[:, None]  # Mittag-Leffler's series
     exact = lifting + modes(lambda z: ((-z) ** k * special.rgamma(order * k + 1)).sum(axis=0))
     _judge_steps(case, u, exact, rtol, case.oracle.norm(modes(np.ones_like)))
+    _judge_obstacle(case, s, fastest)
 
 
 @call(harsh=False, most_dofs=(20, 60))
