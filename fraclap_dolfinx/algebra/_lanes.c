@@ -33,9 +33,25 @@ void to_rows(int n, const double *x, const double *factors, int count, double **
 #include <stdint.h>
 
 #define LANES 8
-typedef REAL R __attribute__((vector_size(LANES * sizeof(REAL)), aligned(sizeof(REAL)), may_alias));
-typedef double D __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
-#define AT(type, array, i) (((type *)(array))[i])
+/* A compiler keeps a vector in memory if it is wider than the CPU's registers, which is ten times
+   as slow. So the eight lanes are split into parts that fit, and `part` counts through them. */
+#if defined REGISTER /* its bytes, which a test may set */
+#elif defined __AVX512F__
+#define REGISTER 64
+#elif defined __AVX__
+#define REGISTER 32
+#else
+#define REGISTER 16
+#endif
+#define IN_PART(number) (REGISTER / sizeof(number) < LANES ? REGISTER / sizeof(number) : LANES)
+#define VECTOR(number, count) \
+    number __attribute__((vector_size((count) * sizeof(number)), aligned(sizeof(number)), may_alias))
+typedef VECTOR(REAL, IN_PART(REAL)) R;
+typedef VECTOR(double, IN_PART(REAL)) Wide; /* the same lanes, only on their way in and out */
+typedef VECTOR(double, IN_PART(double)) D;
+#define PARTS(number) (int)(LANES / IN_PART(number))
+#define EACH_PART(number) for (int part = 0; part < PARTS(number); part++)
+#define AT(type, array, i) (((type *)((array) + LANES * (long)(i)))[part])
 /* Loads are of size 1 or more. This keeps far tails from being subnormal, which is slow. */
 #define DUST ((REAL)1e-18)
 
@@ -49,8 +65,11 @@ typedef double D __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
 #define FETCH_ENTRY(s, m, column, k) (FETCH(s, k), FETCH((m) ? (m) : (s), k), FETCH(column, k))
 #define PER_LINE(array) (int)(64 / sizeof *(array))
 
-#define MIX(s, m) (alpha * (s) + beta * (m))
-#define ENTRY(k) (l->m ? MIX(l->s[k], l->m[k]) : alpha * l->s[k])
+#define READ_SHIFTS(type, number)                   \
+    type alpha[PARTS(number)], beta[PARTS(number)]; \
+    EACH_PART(number) alpha[part] = AT(const type, ab, 0), beta[part] = AT(const type, ab, 1)
+#define MIX(s, m) (alpha[part] * (s) + beta[part] * (m))
+#define ENTRY(k) (l->m ? MIX(l->s[k], l->m[k]) : alpha[part] * l->s[k])
 #define DIAGONAL(i) MIX(l->pivots[4 * (long)(i)], l->pivots[4 * (long)(i) + 1])
 #define PIVOT(i) MIX(l->pivots[4 * (long)(i) + 2], l->pivots[4 * (long)(i) + 3])
 
@@ -59,7 +78,7 @@ typedef double D __attribute__((vector_size(LANES * 8), aligned(8), may_alias));
 void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b, REAL *x,
                 REAL *residual) {
     const Level own = *level, *l = &own;
-    const R alpha = AT(const R, ab, 0), beta = AT(const R, ab, 1);
+    READ_SHIFTS(R, REAL);
     for (int i = 0; i < l->n; i++) {
         const int from = l->first[i], to = l->diagonal[i], next = i + ROWS_AHEAD;
         for (int k = from; k < l->start[i + 1]; k += PER_LINE(l->s))
@@ -67,21 +86,24 @@ void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b,
         FETCH_ROW(x, next), FETCH_ROW(b, next);
         if (load) FETCH_ROW(load, next);
         if (residual) FETCH_ROW(residual, next);
-        if (load) AT(R, b, i) = __builtin_convertvector(AT(const D, load, i), R) + DUST;
-        R pivot = PIVOT(i), inverse = 1 / pivot, y = AT(R, b, i);
-        for (int k = from; k < to; k++) y -= ENTRY(k) * AT(R, x, l->column[k]);
-        AT(R, x, i) = y *= inverse;
-        if (!residual) continue;
-        AT(R, residual, i) = (pivot - DIAGONAL(i)) * y;
-        for (int k = from; k < to; k++) AT(R, residual, l->column[k]) -= ENTRY(k) * y;
+        EACH_PART(REAL) {
+            if (load) AT(R, b, i) = __builtin_convertvector(AT(const Wide, load, i), R) + DUST;
+            R pivot = PIVOT(i), inverse = 1 / pivot, y = AT(R, b, i);
+            for (int k = from; k < to; k++) y -= ENTRY(k) * AT(R, x, l->column[k]);
+            AT(R, x, i) = y *= inverse;
+            if (!residual) continue;
+            AT(R, residual, i) = (pivot - DIAGONAL(i)) * y;
+            for (int k = from; k < to; k++) AT(R, residual, l->column[k]) -= ENTRY(k) * y;
+        }
     }
 }
 
 void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual) {
-    const R alpha = AT(const R, ab, 0), beta = AT(const R, ab, 1);
+    READ_SHIFTS(R, REAL);
     for (int j = 0; j < l->n_outside; j++) {
         const int k = l->outside[j];
-        AT(R, residual, l->outside_row[j]) -= ENTRY(k) * AT(const R, x, l->column[k]);
+        EACH_PART(REAL)
+            AT(R, residual, l->outside_row[j]) -= ENTRY(k) * AT(const R, x, l->column[k]);
     }
 }
 
@@ -90,12 +112,14 @@ void restrict_to(const Level *level, const REAL *residual, REAL *coarse) {
     const Level own = *level, *l = &own;
     const int last = l->r_start[l->n_coarse] - ENTRIES_AHEAD;
     for (int i = 0; i < l->n_coarse; i++) {
-        R y = {0};
-        for (int k = l->r_start[i]; k < l->r_start[i + 1]; k++) {
-            y += l->r[k] * AT(const R, residual, l->r_column[k]);
-            if (k < last) FETCH_ROW(residual, l->r_column[k + ENTRIES_AHEAD]);
+        EACH_PART(REAL) {
+            R y = {0};
+            for (int k = l->r_start[i]; k < l->r_start[i + 1]; k++) {
+                y += l->r[k] * AT(const R, residual, l->r_column[k]);
+                if (k < last) FETCH_ROW(residual, l->r_column[k + ENTRIES_AHEAD]);
+            }
+            AT(R, coarse, l->r_row[i]) = y;
         }
-        AT(R, coarse, l->r_row[i]) = y;
     }
 }
 
@@ -104,11 +128,13 @@ void interpolate(const Level *level, const REAL *coarse, REAL *x, REAL *ghosts) 
     const Level own = *level, *l = &own;
     const int last = l->r_start[l->n_coarse] - ENTRIES_AHEAD;
     for (int i = 0; i < l->n_coarse; i++) {
-        const R y = AT(const R, coarse, l->r_row[i]);
-        for (int k = l->r_start[i], end = l->r_start[i + 1]; k < end; k++) {
-            const int j = l->r_column[k];
-            AT(R, j < l->n ? x : ghosts, j) += l->r[k] * y;
-            if (k < last) FETCH_ROW(x, l->r_column[k + ENTRIES_AHEAD]);
+        EACH_PART(REAL) {
+            const R y = AT(const R, coarse, l->r_row[i]);
+            for (int k = l->r_start[i], end = l->r_start[i + 1]; k < end; k++) {
+                const int j = l->r_column[k];
+                AT(R, j < l->n ? x : ghosts, j) += l->r[k] * y;
+                if (k < last) FETCH_ROW(x, l->r_column[k + ENTRIES_AHEAD]);
+            }
         }
     }
 }
@@ -116,42 +142,46 @@ void interpolate(const Level *level, const REAL *coarse, REAL *x, REAL *ghosts) 
 /* The backward sweep, which makes the cycle symmetric. If there is a result, it gets x too. */
 void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double *result) {
     const Level own = *level, *l = &own;
-    const R alpha = AT(const R, ab, 0), beta = AT(const R, ab, 1);
+    READ_SHIFTS(R, REAL);
     for (int i = l->n - 1; i >= 0; i--) {
         const int middle = l->diagonal[i], next = i - ROWS_AHEAD;
         for (int k = l->start[i]; k < l->start[i + 1]; k += PER_LINE(l->s))
             FETCH_ENTRY(l->s, l->m, l->column, k - ENTRIES_AHEAD);
         FETCH_ROW(x, l->column[l->start[i]] - ROWS_AHEAD), FETCH_ROW(b, next);
         if (result) FETCH_ROW(result, next);
-        R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = {0};
-        R r = AT(const R, b, i) - DIAGONAL(i) * old;
-        for (int k = l->start[i]; k < middle; k++) r -= ENTRY(k) * AT(R, x, l->column[k]);
-        /* The newest value comes last, so that the least work waits for it. */
-        for (int k = l->start[i + 1] - 1; k > middle; k--)
-            later += ENTRY(k) * AT(R, x, l->column[k]);
-        R y = old + (r - later) * inverse;
-        AT(R, x, i) = y;
-        if (result) AT(D, result, i) = __builtin_convertvector(y, D);
+        EACH_PART(REAL) {
+            R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = {0};
+            R r = AT(const R, b, i) - DIAGONAL(i) * old;
+            for (int k = l->start[i]; k < middle; k++) r -= ENTRY(k) * AT(R, x, l->column[k]);
+            /* The newest value comes last, so that the least work waits for it. */
+            for (int k = l->start[i + 1] - 1; k > middle; k--)
+                later += ENTRY(k) * AT(R, x, l->column[k]);
+            R y = old + (r - later) * inverse;
+            AT(R, x, i) = y;
+            if (result) AT(Wide, result, i) = __builtin_convertvector(y, Wide);
+        }
     }
 }
 
 /* y = (a S + b M) x, in double. */
 void product(const Level *l, const double *s, const double *m, const double *ab, const double *x,
              const double *ghosts, double *y) {
-    const D alpha = AT(const D, ab, 0), beta = AT(const D, ab, 1);
+    READ_SHIFTS(D, double);
     const int n = l->n, *start = l->start, *column = l->column;
     for (int i = 0; i < n; i++) {
         for (int k = start[i]; k < start[i + 1]; k += PER_LINE(s))
             FETCH_ENTRY(s, m, column, (long)k + ENTRIES_AHEAD);
         FETCH_ROW(x, column[start[i + 1] - 1] + ROWS_AHEAD), FETCH_ROW(y, i + ROWS_AHEAD);
-        D of_s = {0}, of_m = {0};
+        D of_s[PARTS(double)] = {{0}}, of_m[PARTS(double)] = {{0}};
         for (int k = start[i]; k < start[i + 1]; k++) {
-            int j = column[k];
-            D z = j < n ? AT(const D, x, j) : AT(const D, ghosts, j - n);
-            of_s += s[k] * z;
-            of_m += m[k] * z;
+            const long j = column[k];
+            const double *z = j < n ? x + LANES * j : ghosts + LANES * (j - n);
+            EACH_PART(double) {
+                of_s[part] += s[k] * AT(const D, z, 0);
+                of_m[part] += m[k] * AT(const D, z, 0);
+            }
         }
-        AT(D, y, i) = MIX(of_s, of_m);
+        EACH_PART(double) AT(D, y, i) = MIX(of_s[part], of_m[part]);
     }
 }
 

@@ -60,12 +60,24 @@ def test_another_cpu_gets_a_binary_of_its_own(tmp_path, monkeypatch):
     assert len(list((tmp_path / "fenics" / "fraclap").iterdir())) == 2
 
 
-SANITISED = """
+WITH_FLAG = """
 import sys, pytest
 from fraclap_dolfinx.algebra import _compile
-_compile.FLAGS.append("-fsanitize=address")
+_compile.FLAGS.append(sys.argv[2])
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", "own_tolerance or stall", sys.argv[1]]))
 """
+
+
+def try_kernels(folder, flag, ranks):
+    process = launch(
+        folder, "-c", WITH_FLAG, ROOT / "tests/algebra/test_lanes.py", flag, ranks=ranks
+    )
+    assert process.returncode == 0, process.stdout + process.stderr
+
+
+@pytest.mark.parametrize("size", [16, 32, 64])
+def test_the_kernels_for_registers_of_any_size(tmp_path, size):
+    try_kernels(tmp_path, f"-DREGISTER={size}", ranks=2)
 
 
 def test_the_kernels_under_address_sanitizer(tmp_path, monkeypatch):
@@ -81,5 +93,4 @@ def test_the_kernels_under_address_sanitizer(tmp_path, monkeypatch):
     }
     for name, value in (settings | {"LD_PRELOAD": f"{library} libstdc++.so.6"}).items():
         monkeypatch.setenv(name, value)
-    process = launch(tmp_path, "-c", SANITISED, ROOT / "tests/algebra/test_lanes.py", ranks=2)
-    assert process.returncode == 0, process.stdout + process.stderr
+    try_kernels(tmp_path, "-fsanitize=address", ranks=2)
