@@ -15,8 +15,9 @@ from .._errors import warn_accuracy
 from ..algebra._threads import one_thread
 from ..discrete._points import point_functionals
 from ..discrete._space import Space
+from ._covariances import Covariances
 from ._data import Data
-from ._likelihood import Covariances, Likelihood
+from ._likelihood import Likelihood
 from ._matern import MaternField
 from ._posterior import Posterior
 from ._prediction import Prediction
