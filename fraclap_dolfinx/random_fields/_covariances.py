@@ -10,15 +10,19 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
+from ..algebra._problem import Problem
 from ..discrete._discretisation import Discretisation
 from ..poles._family import FamilyFit
 from ..poles._solver import PoleSolver
-from ._prior import Law
+from ._prior import Law, kernel_fields
 
 _FIT = 1e-6  # the poles' error in the covariance, over the variance
 _RAISED = 4 * _FIT  # the spectrum is raised by this, so that the poles' error leaves it positive
 _WORKING_COPIES = 12  # of the observations' covariance, beside one for each pole
+_TRIED = 4  # values of ν and of the length, across their ranges, that the poles must fit
 _BLOCK = 64  # points at a time
+
+Ranges = dict[str, tuple[float, float]]
 
 
 def _spectrum(law: Law, lam: Array) -> tuple[Array, Array]:
@@ -33,77 +37,88 @@ def _spectrum(law: Law, lam: Array) -> tuple[Array, Array]:
     )
 
 
+def _shared_poles(problem: Problem, ranges: Ranges, dim: int) -> FamilyFit:
+    """Return poles that serve every ν and length in their ranges."""
+    nus, lengths = (np.unique(np.geomspace(*ranges[name], _TRIED)) for name in ("nu", "length"))
+
+    def family(lam: Array) -> tuple[Array, Array]:
+        # A length beyond the lowest mode's is hard to fit, but leaves all modes little variance.
+        laws = [
+            Law(nu, min(length, (2 * nu / lam[0]) ** 0.5), 1.0, dim)
+            for nu in nus
+            for length in lengths
+        ]
+        values, sizes = zip(*(_spectrum(law, lam) for law in laws), strict=True)
+        return np.array(values), np.array(sizes)
+
+    return FamilyFit(problem, family, _FIT)
+
+
+def _blocks(count: int) -> list[slice]:
+    return [slice(start, min(start + _BLOCK, count)) for start in range(0, count, _BLOCK)]
+
+
+def _point_loads(
+    discrete: Discretisation, poles: PoleSolver, at: sparse.csr_matrix
+) -> sparse.csr_matrix:
+    """Return B, whose rows are the points' loads as the pole solver takes them."""
+    units, parts = discrete.problem.pencil.units, []
+    for block in _blocks(at.shape[0]):
+        owned = map(discrete.space.accumulate, at[block].toarray())
+        loads = np.array([discrete.dofs.restrict(load) for load in owned])
+        parts.append(sparse.csr_matrix(poles.gather(units.scaled_load(loads))))
+    return sparse.vstack(parts, format="csr")
+
+
+def _responses(problem: Problem, poles: PoleSolver, B: sparse.csr_matrix, progress: bool) -> Array:
+    """Return each Gₖ."""
+    count = B.shape[0]
+    G = np.zeros((len(poles), count, count))
+    for block in _blocks(count):
+        for k, solutions in poles.each(B[block].toarray()) if problem.rank else ():
+            G[k, block] = (B @ solutions.T).T
+        if progress and problem.team.comm.rank == 0:
+            sys.stderr.write(f"fit_matern: solved for {block.stop} of {count} points\n")
+    for matrix in G:
+        matrix[:] = problem.team.sum((matrix + matrix.T) / 2)
+    return G
+
+
 class Covariances:
-    """The offline stage. Only the constructor is collective."""
+    """The offline stage. Only the constructor is collective.
+
+    Attributes:
+        levels: The covariance of the field's constants on the parts of the mesh, over its
+            amplitude².
+    """
 
     def __init__(
         self,
         discrete: Discretisation,
         at: sparse.csr_matrix,
         observations: int,
-        ranges: dict[str, tuple[float, float]],
+        ranges: Ranges,
         progress: bool,
     ) -> None:
         """`at` has a row for each distinct point, and `observations` counts the repeats too."""
-        problem, self._dim, count = discrete.problem, discrete.space.mesh.topology.dim, at.shape[0]
-        nus, lengths = (np.unique(np.geomspace(*ranges[name], 4)) for name in ("nu", "length"))
-
-        def family(lam: Array) -> tuple[Array, Array]:
-            # A length beyond the lowest mode's is hard to fit, but leaves all modes little
-            # variance.
-            laws = [
-                Law(nu, min(length, (2 * nu / lam[0]) ** 0.5), 1.0, self._dim)
-                for nu in nus
-                for length in lengths
-            ]
-            pairs = [_spectrum(law, lam) for law in laws]
-            return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
-
-        self._fit = FamilyFit(problem, family, _FIT)
+        problem, team = discrete.problem, discrete.team
+        self._fit = _shared_poles(problem, ranges, discrete.space.mesh.topology.dim)
         poles = PoleSolver(problem, self._fit.fractions)
-        discrete.team.check_memory(
-            len(poles) * count**2 + _WORKING_COPIES * observations**2,
+        team.check_memory(
+            len(poles) * at.shape[0] ** 2 + _WORKING_COPIES * observations**2,
             f"a fit to {observations:,} observations",
             "thin them, or average those that lie close together",
         )
-        blocks = [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
-
-        def loads(block: slice) -> Array:
-            rows = [
-                discrete.dofs.restrict(discrete.space.accumulate(row))
-                for row in at[block].toarray()
-            ]
-            return poles.gather(problem.pencil.units.scaled_load(np.array(rows)))
-
         try:
-            B = sparse.vstack([sparse.csr_matrix(loads(block)) for block in blocks], format="csr")
-            self._G = np.zeros((len(poles) + 1, count, count))
-            for number, block in enumerate(blocks, 1):
-                for k, solutions in poles.each(B[block].toarray()) if problem.rank else ():
-                    self._G[k, block] = (B @ solutions.T).T
-                if progress and discrete.team.comm.rank == 0:
-                    sys.stderr.write(
-                        f"fit_matern: solved for {min(number * _BLOCK, count)} of {count} points\n"
-                    )
+            self._G = _responses(problem, poles, _point_loads(discrete, poles, at), progress)
         finally:
             poles.destroy()
-        for matrix in self._G:
-            matrix[:] = discrete.team.sum((matrix + matrix.T) / 2)
-        fields = np.reshape(
-            [discrete.field(z) for z in problem.kernel.rows],
-            (problem.kernel.dim, discrete.space.size),
-        )
-        levels = discrete.team.sum(at @ fields.T)
-        self._G[-1] = levels @ levels.T
-
-    @property
-    def levels(self) -> Array:
-        """The covariance of the field's constants on the parts of the mesh, over its amplitude²."""
-        return self._G[-1]
+        levels = team.sum(at @ kernel_fields(discrete).T)
+        self.levels: Array = levels @ levels.T
 
     def __call__(self, law: Law) -> Array:
         """Return the covariance of the field on the mesh at the points, without the levels."""
         values, sizes = _spectrum(law, self._fit.lam)
         (weights,) = self._fit.weights((values + _RAISED * sizes)[None], sizes)
         weights *= law.power(2)(self._fit.lam[0])
-        return np.tensordot(law.amplitude**2 * weights, self._G[:-1], 1)
+        return np.tensordot(law.amplitude**2 * weights, self._G, 1)

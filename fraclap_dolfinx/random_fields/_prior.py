@@ -47,6 +47,12 @@ class Law(NamedTuple):
         return float(self.sigma * np.exp(-logarithm / 2))
 
 
+def kernel_fields(discrete: Discretisation) -> Array:
+    """Return the field of norm 1 that is constant on each part of the mesh, by rows. Collective."""
+    fields = [discrete.field(z) for z in discrete.problem.kernel.rows]
+    return np.reshape(fields, (len(fields), discrete.space.size))
+
+
 class Prior:
     """Works on fields as arrays, and prepares each operator when first needed. Collective."""
 
@@ -148,9 +154,7 @@ class Prior:
 
         Each is constant on the parts of the mesh, and grows without limit with the length.
         """
-        discrete = self.discrete
-        fields = [discrete.field(z, self.law.amplitude) for z in discrete.problem.kernel.rows]
-        return np.reshape(fields, (len(fields), discrete.space.size))
+        return self.law.amplitude * kernel_fields(self.discrete)
 
     def release(self) -> None:
         """Free the factors, which a later use makes again."""
