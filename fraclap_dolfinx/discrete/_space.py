@@ -68,6 +68,7 @@ class Space:
 
     Attributes:
         owned: The number of a field's entries that this rank owns; `size` counts the ghosts too.
+        is_nodal: Whether each dof is the value at a point.
         shared: The positions in a field that another rank has too.
     """
 
@@ -76,6 +77,7 @@ class Space:
         self.V, self.mesh, self.team = V, V.mesh, team_of(V.mesh.comm)
         self.team.meet()
         self.block = V.dofmap.index_map_bs
+        self.is_nodal: bool = V.element.basix_element.interpolation_is_identity
         self.owned = V.dofmap.index_map.size_local * self.block
         self._template = fem.Function(V, name="u")
         self._scratch = self._template.x

@@ -10,7 +10,7 @@ from .. import _checks as check
 from .._arrays import Array, length
 from .._errors import TooLargeError
 from ..discrete._points import as_points
-from ._posterior import MAX_OBSERVATIONS
+from ._kriging import MAX_OBSERVATIONS
 from ._trend import Trend
 
 _CONSTANT = 1e-13  # values that leave the trend by less than this share of their size are round-off
@@ -51,7 +51,6 @@ class Data:
 
     Attributes:
         rows: Their rows in the trend's orthonormal columns.
-        points: Where they were observed.
         given: The number of each among the user's points.
         sites: The site of each, once they are `grouped`.
         spread: The root mean square of the values about their least-squares trend, or 0.
@@ -60,7 +59,6 @@ class Data:
     values: Array
     trend: Trend
     rows: Array
-    points: Array
     given: Array
     sites: Array
     spread: float
@@ -101,7 +99,7 @@ class Data:
             raise ValueError(
                 "values are constant, or the trend explains them exactly: no field is left to fit"
             )
-        return cls(y, trend, rows, x[given], given, np.arange(len(y)), float(spread))
+        return cls(y, trend, rows, given, np.arange(len(y)), float(spread))
 
     def grouped(self, first: Array, sites: Array, held: Mapping[str, float | None]) -> "Data":
         """Return the data at these sites, given each one's first. With no noise only that stays."""
@@ -122,13 +120,8 @@ class Data:
             )
         if len(first) <= len(self.trend) + sum(value is None for value in held.values()):
             raise ValueError(f"points are repeated, and {len(first)} distinct ones are too few")
-        kept = {name: getattr(self, name)[first] for name in ("values", "rows", "points", "given")}
+        kept = {name: getattr(self, name)[first] for name in ("values", "rows", "given")}
         return replace(self, sites=sites[first], **kept)
-
-    @property
-    def first(self) -> Array:
-        """The first value at each site."""
-        return np.unique(self.sites, return_index=True)[1]
 
     def site_means(self, values: Array) -> Array:
         """Return the mean at each site."""

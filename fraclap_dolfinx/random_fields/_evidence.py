@@ -7,6 +7,7 @@ others are replaced by their differences from the anchors, T y, in which the lev
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -47,16 +48,18 @@ class Evidence:
     """The differences that the others do not determine, and their covariance.
 
     Attributes:
-        differences: Those rows of T.
-        lower: The Cholesky factor of their covariance.
-        levels: T U for them, which is zero but for the anchors.
+        T: The map from the observations to all their differences.
+        pivots: The order of its rows in the factor. Those that the others determine come last.
+        factor: A pivoted Cholesky factor of T K Tᵀ, with a column for each difference that is kept.
+        levels: T U for those, which is zero but for the anchors.
         anchors: The observations that are anchors.
         anchor_levels: Their rows of U.
         anchor_covariances: Their rows of R + N.
     """
 
-    differences: sparse.csr_matrix
-    lower: Array
+    T: sparse.csr_matrix
+    pivots: Array
+    factor: Array
     levels: Array
     anchors: list[int]
     anchor_levels: Array
@@ -105,9 +108,28 @@ class Evidence:
                 "conditions fix at its point, as for a repeated point or too many in one cell: "
                 f"it is off by {abs(miss):.2g}, so pass a noise= of about that size"
             )
-        return cls(
-            T[kept], factor[:rank], in_levels[kept], anchors, levels[anchors], field[anchors]
-        )
+        return cls(T, pivots - 1, factor, in_levels[kept], anchors, levels[anchors], field[anchors])
+
+    @cached_property
+    def differences(self) -> sparse.csr_matrix:
+        """The rows of T that are kept."""
+        return self.T[self.pivots[: self.factor.shape[1]]]
+
+    @property
+    def lower(self) -> Array:
+        """The Cholesky factor of their covariance."""
+        return self.factor[: self.factor.shape[1]]
+
+    def order_of_noise(self, noise: Array) -> Array:
+        """Return the observations in the order in which a seed's numbers go to their noise.
+
+        It is that of K's own pivots. Any other would do as well, but change users' samples.
+        """
+        root = self.factor[np.argsort(self.pivots)]
+        root = 2 * root - self.T @ root  # T⁻¹ = 2 − T, since an anchor is its own difference
+        K = root @ root.T
+        _, pivots, rank, _ = linalg.lapack.dpstrf(K, tol=DETERMINED * K.diagonal().max(), lower=1)
+        return pivots[: None if noise[pivots[rank:] - 1].any() else rank] - 1
 
     def log_density(self, misfits: Array) -> float:
         """Return the logarithm of the density of these observations, less their means."""

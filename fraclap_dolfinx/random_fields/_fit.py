@@ -17,8 +17,9 @@ from ..discrete._points import point_functionals
 from ..discrete._space import Space
 from ._covariances import Covariances
 from ._data import Data
+from ._kriging import Kriging, Observations
 from ._likelihood import Likelihood
-from ._matern import MaternField
+from ._matern import MaternField, prior_of
 from ._posterior import Posterior
 from ._prediction import Prediction
 from ._prior import Law
@@ -111,8 +112,7 @@ class MaternFit:
             covariates: Their values there, if the fit had any.
         """
         with one_thread():
-            targets = self._prediction.targets(points, covariates)
-            return self._prediction.moments(targets) if targets else (np.zeros(0), np.zeros(0))
+            return self._prediction.moments(points, covariates)
 
     def sample(
         self,
@@ -136,14 +136,7 @@ class MaternFit:
             An array with a row for each sample and a column for each point, the same on every rank.
         """
         with one_thread():
-            with self.posterior._space.team.together():
-                if isinstance(num_samples, np.ndarray | list) and np.ndim(num_samples):
-                    raise TypeError("num_samples must be an integer: pass covariates=... by name")
-            count, seed = self.posterior._prior.request(num_samples, seed, size=0)
-            targets = self._prediction.targets(points, covariates)
-            if targets is None:
-                return np.zeros((count, 0))
-            return self._prediction.samples(targets, count, seed)
+            return self._prediction.samples(points, covariates, num_samples, seed)
 
 
 def _ranges(
@@ -221,7 +214,7 @@ def fit_matern(
         at = point_functionals(space, points)[data.given]
         # The operator does not depend on the parameters, so any will do for the offline stage.
         with MaternField(V, nu=1.0, length=1.0, bcs=bcs, periodic=periodic) as any_field:
-            prior = any_field._prior
+            prior = prior_of(any_field)
             places = prior.grain.places(at)
             first, sites = places.distinct()
             data, at, places = data.grouped(first, sites, held), at[first], places[first]
@@ -248,8 +241,12 @@ def fit_matern(
         # The values at a site count as their mean.
         deviations = best.noise / np.sqrt(np.bincount(data.sites))
         rest = data.site_means(data.values - data.rows @ regression.coefficients)
-        posterior = Posterior(fitted._prior, data.points[data.first], rest, deviations, known)
-        prediction = Prediction(posterior, places, data, regression)
+        seen = Observations(at, rest, deviations, np.arange(len(rest)))
+        kriging = Kriging(prior_of(fitted), seen, known)
+        posterior, prediction = (
+            Posterior(kriging, places),
+            Prediction(kriging, places, data, regression),
+        )
     for name, side in edges.items():
         warn_accuracy(
             f"{name} ended at {getattr(best, name):.3g}, at the {('lower', 'upper')[side]} edge of "

@@ -17,7 +17,7 @@ from ..discrete._periodic import Ties, as_shifts
 from ..discrete._space import Space
 from ._metric import Length, Metric
 from ._noise import WhiteNoise
-from ._posterior import Posterior
+from ._posterior import Posterior, conditioned
 from ._prior import Law, Prior
 from ._robin import robin_coefficient
 
@@ -150,7 +150,7 @@ class MaternField:
             ValueError: If, without noise, the values contradict one another.
         """
         with one_thread():
-            return Posterior(self._current(), points, values, noise)
+            return conditioned(self._current(), points, values, noise)
 
     def close(self) -> None:
         """Free the matrices and factors. Samples and a posterior's mean stay usable."""
@@ -161,6 +161,11 @@ class MaternField:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def prior_of(field: MaternField) -> Prior:
+    """Return what is behind a field, with its present coefficients. Collective."""
+    return field._current()
 
 
 def sample_matern(

@@ -15,12 +15,11 @@ from .._arrays import Array
 from .._errors import TooLargeError
 from ..discrete._points import point_functionals
 from ._data import Data, trend_columns
+from ._kriging import BLOCK, MAX_OBSERVATIONS, Kriging
 from ._likelihood import Regression
 from ._lost import Lost
 from ._places import Places
-from ._posterior import MAX_OBSERVATIONS, Posterior
 
-_BLOCK = 256  # places whose covariance is formed at a time, where only its diagonal is wanted
 _WORKING_COPIES = 5  # of the covariance of all places, in finding its root
 
 
@@ -49,22 +48,22 @@ def _root(covariance: Array) -> Array:
 
 
 class Prediction:
-    """Universal kriging with a fit's posterior. Every method is collective."""
+    """Universal kriging for a fit. Every method is collective."""
 
-    def __init__(
-        self, posterior: Posterior, sites: Places, data: Data, regression: Regression
-    ) -> None:
-        self._posterior, self._prior, self._sites = posterior, posterior._prior, sites
+    def __init__(self, kriging: Kriging, sites: Places, data: Data, regression: Regression) -> None:
+        self._kriging, self._prior, self._sites = kriging, kriging.prior, sites
+        self._team = kriging.space.team
         self._trend, self._regression = data.trend, regression
         self._lost = Lost(self._prior.grain.kind, sites, self._prior.law)
         trend = [data.site_means(column) for column in data.rows.T]
-        self._seen = np.array([posterior._observed, *trend])
-        misfits = np.array([posterior._misfits, *trend])
-        self._weights = posterior._space.team.on_root(posterior._evidence.weights, misfits)
+        self._seen = np.array([kriging.seen.values, *trend])
+        misfits = np.array([kriging.misfits, *trend])
+        self._weights = self._team.on_root(kriging.evidence.weights, misfits)
 
-    def targets(self, points: ArrayLike, covariates: ArrayLike | None) -> Targets | None:
+    def _targets(self, points: ArrayLike, covariates: ArrayLike | None) -> Targets | None:
         """Return a user's points, or None if there are none."""
-        space = self._posterior._in_use().space
+        self._prior.warn_if_stale()
+        space = self._kriging.space
         at = point_functionals(space, points)
         with space.team.together():
             columns = check.reals("covariates", trend_columns(covariates, at.shape[0]))
@@ -80,25 +79,25 @@ class Prediction:
         return Targets(numbers, self._trend.rows(columns), at[first], places[first])
 
     def _kriged(self, at: sparse.csr_matrix, places: Places) -> _Kriged:
-        posterior, prior, team = self._posterior, self._prior, self._posterior._space.team
+        kriging, prior, team = self._kriging, self._prior, self._team
         sites, count = places.among(self._sites), len(places)
         new, old = np.flatnonzero(sites < 0), np.flatnonzero(sites >= 0)
         own, cross = np.zeros((count, count)), np.zeros((count, len(self._sites)))
         levels, known = np.zeros((count, len(prior.levels))), np.zeros((count, len(self._seen)))
 
-        noise = posterior._noise[sites[old]] ** 2
+        noise = kriging.seen.noise[sites[old]] ** 2
         own[old, old], cross[old, sites[old]] = noise, -noise
         known[old] = self._seen.T[sites[old]]
         if len(new):
             lost = Lost(prior.grain.kind, places[new], prior.law)
-            on_mesh, with_sites, levels[new] = posterior._covariances(at[new])
+            on_mesh, with_sites, levels[new] = kriging.joint(at[new])
             own[np.ix_(new, new)] = on_mesh + lost.covariance()
             cross[new] = with_sites + lost.covariance(self._lost)
             known[new, 0] = team.sum(at[new] @ prior.mean)
 
         weights, of_levels = self._weights
         kriged = known + cross @ weights.T + levels @ of_levels.T
-        covariance = posterior._evidence.covariance(own, cross, levels)
+        covariance = kriging.evidence.covariance(own, cross, levels)
         return _Kriged(kriged[:, 0], kriged[:, 1:], covariance)
 
     def _with_trend(self, targets: Targets, values: Array, trend: Array) -> tuple[Array, Array]:
@@ -106,21 +105,33 @@ class Prediction:
         means = targets.trend @ self._regression.coefficients + values[targets.numbers]
         return means, (targets.trend - trend[targets.numbers]) @ self._regression.spread
 
-    def moments(self, targets: Targets) -> tuple[Array, Array]:
-        """Return the means and the standard deviations."""
+    def moments(self, points: ArrayLike, covariates: ArrayLike | None) -> tuple[Array, Array]:
+        """Return the means and the standard deviations at a user's points."""
+        targets = self._targets(points, covariates)
+        if targets is None:
+            return np.zeros(0), np.zeros(0)
         parts = []
-        for start in range(0, len(targets.places), _BLOCK):
-            block = slice(start, start + _BLOCK)
+        for start in range(0, len(targets.places), BLOCK):
+            block = slice(start, start + BLOCK)
             kriged = self._kriged(targets.at[block], targets.places[block])
             parts.append((kriged.values, kriged.trend, kriged.covariance.diagonal().copy()))
         values, trend, variances = map(np.concatenate, zip(*parts, strict=True))
         means, spread = self._with_trend(targets, values, trend)
         variances = np.maximum(variances, 0)[targets.numbers] + np.sum(spread**2, axis=1)
-        return self._posterior._space.team.comm.bcast((means, np.sqrt(variances)))
+        return self._team.comm.bcast((means, np.sqrt(variances)))
 
-    def samples(self, targets: Targets, count: int, seed: int) -> Array:
-        """Return joint samples, by rows."""
-        team, size = self._posterior._space.team, len(targets.places)
+    def samples(
+        self, points: ArrayLike, covariates: ArrayLike | None, num_samples: object, seed: object
+    ) -> Array:
+        """Return joint samples at a user's points, by rows."""
+        with self._team.together():
+            if isinstance(num_samples, np.ndarray | list) and np.ndim(num_samples):
+                raise TypeError("num_samples must be an integer: pass covariates=... by name")
+        count, drawn = self._prior.request(num_samples, seed, size=0)
+        targets = self._targets(points, covariates)
+        if targets is None:
+            return np.zeros((count, 0))
+        team, size = self._team, len(targets.places)
         if size > MAX_OBSERVATIONS:
             raise TooLargeError(
                 f"points has {size:,} places, over the limit of {MAX_OBSERVATIONS:,} for a joint "
@@ -132,7 +143,7 @@ class Prediction:
         means, spread = self._with_trend(targets, kriged.values, kriged.trend)
 
         def draw() -> Array:
-            normals = np.random.default_rng([seed, 2]).normal(size=(count, size + spread.shape[1]))
+            normals = np.random.default_rng([drawn, 2]).normal(size=(count, size + spread.shape[1]))
             field = normals[:, :size] @ _root(kriged.covariance)
             return means + field[:, targets.numbers] + normals[:, size:] @ spread.T
 

@@ -10,9 +10,10 @@ from scipy.special import gammaln
 
 from .. import _checks as check
 from .._arrays import Array, length
+from .._errors import StaleWarning, warn
 from ..algebra._policy import SAMPLES_FOR_FACTORS
 from ..discrete._discretisation import Discretisation
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, discretisation_of, has_changed
 from ..offline._verdict import Verdict
 from ..poles._bounded import BoundedFunction
 from ..scalar._functions import Matern
@@ -80,6 +81,15 @@ class Prior:
         if lifting is None:
             return np.zeros(dofs.space.size)
         return np.where(dofs.boundary, dofs.boundary, lifting.norm * lifting.field)
+
+    def warn_if_stale(self) -> None:
+        """Start a user's call to something that keeps to this prior, whatever has changed since."""
+        if has_changed(self.A):
+            warn(
+                "the field's length or Dirichlet values have changed, and this call uses the old "
+                "ones: condition or fit it again",
+                StaleWarning,
+            )
 
     def request(
         self, num_samples: object, seed: object, size: int | None = None

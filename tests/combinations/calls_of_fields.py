@@ -73,8 +73,8 @@ def fit(case):
     found = case.do(fl.fit_matern, V, points, draws.laid_out(values), sigma=unit, **options)
     sites = found._prediction._sites
     numbers = found.field._prior.grain.places(point_functionals(Space(V), points)).among(sites)
-    lost = found.posterior._lost[np.ix_(numbers, numbers)] / unit**2
-    assert 0 <= np.linalg.eigvalsh(found.posterior._lost)[0] and lost.max() < 1.001
+    lost = found.posterior._kriging.lost[np.ix_(numbers, numbers)] / unit**2
+    assert 0 <= np.linalg.eigvalsh(found.posterior._kriging.lost)[0] and lost.max() < 1.001
     is_one_place, is_one_node = numbers == numbers[:, None], rows @ rows.T > 0
     assert is_one_place[is_one_node].all() and (problem.axes or is_one_node[is_one_place].all())
 

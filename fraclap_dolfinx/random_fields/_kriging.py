@@ -1,0 +1,116 @@
+"""A Gaussian field given values at points. With the covariance C, the values B u at the points and
+their errors' covariance N, the misfits y change the field by C Bᵀ K⁻¹ y, where K = B C Bᵀ + N.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+from ._evidence import Evidence
+from ._prior import Prior
+
+MAX_OBSERVATIONS = 10_000  # each costs a load, and their dense covariance then takes 0.8 GB
+BLOCK = 256  # points whose covariances are held at a time
+_WORKING_COPIES = 8  # of the observations' covariance
+
+
+class Observations(NamedTuple):
+    """Values, with their rows of B, their errors' deviations, and the user's number for each."""
+
+    at: sparse.csr_matrix
+    values: Array
+    noise: Array
+    names: Array
+
+
+class Joint(NamedTuple):
+    """Some points' covariance, that with the observations, and apart from both their levels."""
+
+    own: Array
+    cross: Array
+    levels: Array
+
+
+class Kriging:
+    """It works on fields as arrays. Every method is collective.
+
+    Attributes:
+        lost: The covariance that the cells lose at the observations, if a fit allows for it.
+        misfits: The values less the prior's mean.
+    """
+
+    def __init__(
+        self, prior: Prior, seen: Observations, known: tuple[Array, Array] | None = None
+    ) -> None:
+        """A fit knows the observations' covariance on the mesh, and that of what it loses."""
+        self.prior, self.seen, self.space = prior, seen, prior.discrete.space
+        team, count = self.space.team, len(seen.values)
+        team.check_memory(_WORKING_COPIES * count**2, f"{count:,} observations", "thin them")
+        self.lost = None if known is None else known[1]
+        covariance = self.joint(seen.at).own if known is None else known[0] + known[1]
+        self.misfits = seen.values - team.sum(seen.at @ prior.mean)
+        self.evidence = team.on_root(
+            Evidence.of,
+            (covariance + covariance.T) / 2,
+            seen.noise,
+            team.sum(seen.at @ prior.levels.T),
+            self.misfits,
+            seen.names,
+        )
+
+    def joint(self, at: sparse.csr_matrix) -> Joint:
+        """Return the prior's covariances of the rows' values. Each row costs one load."""
+        team, count, is_seen = self.space.team, at.shape[0], at is self.seen.at
+        both = at if is_seen else sparse.vstack([at, self.seen.at], format="csr")
+        columns = self.prior.covariances(
+            count, lambda i: self.space.accumulate(at[i].toarray()[0]), with_levels=False
+        )
+        rows = team.sum([both @ field for field in columns]).reshape(count, both.shape[0])
+        cross = rows if is_seen else rows[:, count:]
+        return Joint(rows[:, :count], cross, team.sum(at @ self.prior.levels.T))
+
+    def variances(self, at: sparse.csr_matrix) -> Array:
+        """Return what the observations leave of the variance of each row's value."""
+        variances = np.empty(at.shape[0])
+        for start in range(0, len(variances), BLOCK):
+            block = slice(start, start + BLOCK)
+            variances[block] = self.evidence.covariance(*self.joint(at[block])).diagonal()
+        return np.maximum(variances, 0)
+
+    def corrections(self, misfits: Array) -> Iterator[Array]:
+        """Yield C Bᵀ K⁻¹ times each row of misfits."""
+        weights, of_levels = self.space.team.on_root(self.evidence.weights, misfits)
+        loads = self.seen.at.T
+        fields = self.prior.covariances(
+            len(weights), lambda i: self.space.accumulate(loads @ weights[i]), with_levels=False
+        )
+        for field, amounts in zip(fields, of_levels, strict=True):
+            yield field + amounts @ self.prior.levels
+
+    @cached_property
+    def _noise_order(self) -> Array:
+        noise = self.seen.noise
+        if not noise.any():
+            return np.zeros(0, dtype=int)
+        return self.space.team.on_root(self.evidence.order_of_noise, noise)
+
+    def errors(self, count: int, seed: int) -> Array:
+        """Return samples of the observations' errors, by rows."""
+        errors, order = np.zeros((count, len(self.misfits))), self._noise_order
+        errors[:, order] = np.random.default_rng([seed, 1]).normal(size=(count, len(order)))
+        errors *= self.seen.noise
+        if self.lost is not None:
+            normals = np.random.default_rng([seed, 3]).normal(size=errors.shape)
+            errors += normals @ self.space.team.on_root(np.linalg.cholesky, self.lost).T
+        return errors
+
+    def samples(self, count: int, seed: int) -> Iterator[Array]:
+        """Yield samples: each is one of the prior, corrected by kriging (Matheron's rule)."""
+        samples, errors = list(self.prior.samples(count, seed)), self.errors(count, seed)
+        readings = self.space.team.sum([self.seen.at @ sample for sample in samples])
+        for change in self.corrections(self.seen.values - errors - readings.reshape(errors.shape)):
+            yield samples.pop(0) + change
