@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .algebra._spectrum import Spectrum
     from .discrete._loads import Load
     from .discrete._operator import EllipticOperator
-    from .discrete._point_load import point_load, point_values
+    from .discrete._point_load import Sensors, point_load, point_values
     from .discrete._space import zero_boundary
     from .equations._equation import Equation, Statistics
     from .equations._markers import Dt, power
@@ -60,6 +60,7 @@ __all__ = [
     "ParametricOnlineModel",
     "Posterior",
     "ReducedModel",
+    "Sensors",
     "Solution",
     "Spectrum",
     "StaleWarning",
@@ -105,6 +106,7 @@ _HOMES = {
     "ParametricOnlineModel": "online._parametric",
     "Posterior": "random_fields._posterior",
     "ReducedModel": "offline._model",
+    "Sensors": "discrete._point_load",
     "Solution": "offline._fields",
     "Spectrum": "algebra._spectrum",
     "StandardErrors": "random_fields._fit",

@@ -1,46 +1,109 @@
-"""Loads that are concentrated at points, and a function's values there."""
+"""Sensors: a function's values at points, and the loads that are concentrated there."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .. import _checks as check
 from .._arrays import Array
 from ._environment import compiled
+from ._geometry import Geometry
 from ._points import as_points, point_functionals
 from ._space import Space
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class PointLoad:
-    """The load v ↦ Σ weights · v(points), from `point_load`."""
+    """The load v ↦ Σ weights · v(points). It holds no `Space`, which would cost communicators."""
 
-    def __init__(self, space: Space, points: Array, weights: Array) -> None:
-        self.V, self._geometry, self._points, self._weights = (
-            space.V,
-            space.geometry,
-            points,
-            weights,
-        )
-        vector = self._located(space)
-        self._positions = np.flatnonzero(vector)
-        self._values = vector[self._positions]
-
-    def _located(self, space: Space) -> Array:
-        return space.accumulate(point_functionals(space, self._points).T @ self._weights.ravel())
+    V: fem.FunctionSpace
+    _geometry: Geometry
+    _points: Array
+    _weights: Array
+    _positions: Array
+    _values: Array
 
     def vector(self, space: Space) -> Array:
         """Return the load on the owned dofs of V, or of another space on its mesh. Collective."""
         if compiled(space.V) is not compiled(self.V) or self._geometry.has_moved():
-            return self._located(space)
+            return Sensors(space.V, self._points).load(self._weights).vector(space)
         vector = np.zeros(space.owned)
         vector[self._positions] = self._values
         return vector
+
+    def __repr__(self) -> str:
+        return f"<a load at {len(self._points)} points>"
+
+
+class Sensors:
+    """Points that are found in the mesh once, and then read or loaded any number of times.
+
+    `load` is the transpose of `values`. If the mesh moves, the points stay, and are found again.
+    The constructor and every method are collective.
+
+    Args:
+        V: A Lagrange space. Between discontinuous cells a sensor reads their mean.
+        points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
+
+    Example:
+        >>> sensors = fl.Sensors(V, [[0.5, 0.5], [0.25, 0.5]])
+        >>> misfits = sensors.values(fl.solve(A, 1.0, 0.5).u) - [0.3, 0.2]
+        >>> adjoint = fl.solve(A, sensors.load(misfits), 0.5).u
+    """
+
+    def __init__(self, V: fem.FunctionSpace, points: ArrayLike) -> None:
+        space = Space(V)
+        with space.team.together():
+            self._points = as_points(points, space.mesh.geometry.dim)
+        self._shape = len(self._points), *V.value_shape
+        self._found = space, point_functionals(space, self._points)
+
+    def _located(self) -> tuple[Space, sparse.csr_matrix]:
+        """Return the space as it is now, and the matrix of the values."""
+        space = self._found[0]
+        space.team.meet()
+        if space.geometry.has_moved():
+            space = Space(space.V)
+            self._found = space, point_functionals(space, self._points)
+        return self._found
+
+    def values(self, u: fem.Function) -> Array:
+        """Return a value, or in a vector space a row, for each point, the same on every rank."""
+        space, at = self._located()
+        with space.team.together():
+            space.check_function("u", u)
+        owned = u.x.array[: space.owned]
+        values = space.team.sum(at @ space.with_ghosts(owned.real))
+        if np.iscomplexobj(owned):
+            values = values + 1j * space.team.sum(at @ space.with_ghosts(owned.imag))
+        return values.reshape(self._shape)
+
+    def load(self, weights: ArrayLike | None = None) -> PointLoad:
+        """Return the load of Dirac masses, with weights as in `point_load`."""
+        (space, at), shape = self._located(), self._shape
+        with space.team.together():
+            values = np.ones(shape) if weights is None else check.reals("weights", weights)
+            if values.shape not in (shape, shape[1:]):
+                raise ValueError(f"weights must have the shape {shape}, not {values.shape}")
+        space.team.agree(weights=values.tolist())
+        values = np.broadcast_to(values, shape)
+        vector = space.accumulate(at.T @ values.ravel())
+        positions = np.flatnonzero(vector)
+        return PointLoad(
+            space.V, space.geometry, self._points, values, positions, vector[positions]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Sensors at {len(self._points)} points>"
 
 
 def point_load(
     V: fem.FunctionSpace, points: ArrayLike, weights: ArrayLike | None = None
 ) -> PointLoad:
-    """Return the load of Dirac masses at some points. Collective.
+    """Return the load of Dirac masses at some points, short for `Sensors(…).load(…)`. Collective.
 
     Args:
         V: The operator's space.
@@ -50,26 +113,18 @@ def point_load(
     Example:
         >>> u = fl.solve(A, fl.point_load(V, [[0.3, 0.6]], weights=[2.0]), s=0.75).u
     """
-    space = Space(V)
-    with space.team.together():
-        x = as_points(points, space.mesh.geometry.dim)
-        shape = len(x), *V.value_shape
-        values = np.ones(shape) if weights is None else check.reals("weights", weights)
-        if values.shape not in (shape, shape[1:]):
-            raise ValueError(f"weights must have the shape {shape}, not {values.shape}")
-    space.team.agree(weights=values.tolist())
-    return PointLoad(space, x, np.broadcast_to(values, shape))
+    return Sensors(V, points).load(weights)
 
 
 def point_values(u: fem.Function, points: ArrayLike) -> Array:
-    """Return a function's values at some points, the same on every rank. Collective.
+    """Return a function's values at some points, short for `Sensors(…).values(u)`. Collective.
 
     Args:
         u: A function in a Lagrange space. Between discontinuous cells it takes their mean.
         points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
 
     Returns:
-        An array with a value, or in a vector space a row, for each point.
+        An array with a value, or in a vector space a row, for each point, the same on every rank.
 
     Example:
         >>> fl.point_values(fl.solve(A, 1.0, 0.5).u, [[0.5, 0.5]]).round(2)
@@ -77,9 +132,4 @@ def point_values(u: fem.Function, points: ArrayLike) -> Array:
     """
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a Function, not {type(u).__name__}")
-    space = Space(u.function_space)
-    at, owned = point_functionals(space, points), u.x.array[: space.owned]
-    values = space.team.sum(at @ space.with_ghosts(owned.real))
-    if np.iscomplexobj(owned):
-        values = values + 1j * space.team.sum(at @ space.with_ghosts(owned.imag))
-    return values.reshape(-1, *space.V.value_shape)
+    return Sensors(u.function_space, points).values(u)

@@ -121,22 +121,28 @@ class Space:
         u.x.array[:] = field
         return u
 
+    def holds(self, u: object) -> bool:
+        """Return whether something is a `Function` whose `x.array` is a field of this space."""
+        if not isinstance(u, fem.Function):
+            return False
+        W = u.function_space
+        if W.mesh is not self.mesh or W.ufl_element() != self.V.ufl_element() or len(W.component()):
+            return False
+        return compiled(W) is compiled(self.V) or np.array_equal(W.dofmap.list, self.V.dofmap.list)
+
+    def check_function(self, name: str, u: object) -> None:
+        """Refuse anything that the space does not hold."""
+        if not isinstance(u, fem.Function):
+            raise TypeError(f"{name} must be a Function, not {type(u).__name__}")
+        if not self.holds(u):
+            raise ValueError(f"{name} must be a Function in the space V: its mesh or dofs differ")
+
     def check_target(self, u: fem.Function | None, is_complex: bool = False) -> None:
         """Refuse a `u=` that cannot hold a result."""
         if u is None:
             return
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be a Function, not {type(u).__name__}")
-        W = u.function_space
-        same = W.mesh is self.mesh and W.ufl_element() == self.V.ufl_element()
-        if (
-            not same
-            or len(W.component())
-            or u.dtype != (np.complex128 if is_complex else np.float64)
-        ):
+        if not self.holds(u) or u.dtype != (np.complex128 if is_complex else np.float64):
             kind = "complex" if is_complex else "real"
             raise ValueError(f"u must be a {kind} Function in the operator's space V")
-        if compiled(W) is not compiled(self.V) and not np.array_equal(
-            W.dofmap.list, self.V.dofmap.list
-        ):
-            raise ValueError("u must be a Function in the operator's space V: its dofs differ")
