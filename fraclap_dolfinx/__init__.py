@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from .problems._evolve import evolve
     from .problems._gradient import Gradient, gradient
     from .problems._solve import reduce, solve
+    from .random_fields._coupling import coupled_samples
     from .random_fields._fit import MaternFit, StandardErrors, fit_matern
     from .random_fields._matern import MaternField, sample_matern
     from .random_fields._posterior import Posterior
@@ -71,6 +72,7 @@ __all__ = [
     "adapt",
     "apply",
     "apply_power",
+    "coupled_samples",
     "evolve",
     "fit_matern",
     "gauss_error",
@@ -115,6 +117,7 @@ _HOMES = {
     "adapt": "problems._adapt",
     "apply": "problems._apply",
     "apply_power": "problems._apply",
+    "coupled_samples": "random_fields._coupling",
     "evolve": "problems._evolve",
     "fit_matern": "random_fields._fit",
     "gauss_error": "paper._2_gauss_error",

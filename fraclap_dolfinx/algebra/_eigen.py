@@ -1,10 +1,12 @@
-"""One extremal eigenpair from SLEPc."""
+"""Extremal eigenpairs from SLEPc."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
+
+import numpy as np
 
 from .._arrays import Array
 from .._errors import ConvergenceError
@@ -35,7 +37,7 @@ class _Shell:
             x.copy(y)
 
 
-def eigenpair(
+def eigenpairs(
     what: str,
     pencil: Pencil,
     matrices: tuple[PETSc.Mat, ...],
@@ -44,11 +46,12 @@ def eigenpair(
     start: Array,
     inverse: Inverse | None = None,
     deflated: Array | Sequence[Array] = (),
-) -> tuple[float, Array]:
-    """Return the first eigenpair that SLEPc finds with these settings. Collective.
+    count: int = 1,
+) -> tuple[Array, Array]:
+    """Return the first eigenvalues that SLEPc finds with these settings, and rows. Collective.
 
     Raises:
-        ConvergenceError: If it finds none.
+        ConvergenceError: If it finds too few.
     """
     eps = SLEPc.EPS().create(pencil.team.comm)
     vectors = [matrices[0].createVecRight() for _ in range(1 + len(deflated))]
@@ -59,6 +62,7 @@ def eigenpair(
         eps.setOptionsPrefix(options.prefix)
         eps.setOperators(*matrices)
         eps.setProblemType(eps.ProblemType.GHEP if len(matrices) > 1 else eps.ProblemType.HEP)
+        eps.setDimensions(count)
         eps.setInitialSpace(vectors[:1])
         if len(deflated):
             eps.setDeflationSpace(vectors[1:])
@@ -70,15 +74,18 @@ def eigenpair(
                 ksp.getPC().setType("python")
                 ksp.getPC().setPythonContext(shell)
             eps.solve()
-        is_found = eps.getConverged() > 0 and not shell.failure
-        value = eps.getEigenpair(0, vectors[0]).real if is_found else 0.0  # this too may solve
+        is_found = eps.getConverged() >= count and not shell.failure
+        found, rows = np.empty(count), np.empty((count, len(start)))
+        for k in range(count if is_found else 0):
+            found[k] = eps.getEigenpair(k, vectors[0]).real  # this too may solve
+            rows[k] = vectors[0].array_r
         if shell.failure:
             raise shell.failure
         if not is_found:
             raise ConvergenceError(
                 f"the eigensolver did not find {what} in {eps.getIterationNumber()} iterations"
             )
-        return float(value), vectors[0].array.copy()
+        return found, rows
     except (PETSc.Error, SystemError) as error:  # slepc4py wraps some of the one in the other
         raise shell.failure or cause_of(f"the eigensolver failed to find {what}", error) from None
     finally:

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._errors import ConvergenceError
 from .._margins import ENERGY_NORM_MARGIN, INVERSE_ITERATIONS, QUICK, UNCERTAINTY
-from ._eigen import Inverse, eigenpair
+from ._eigen import Inverse, eigenpairs
 from ._options import Options, Settings
 from ._pencil import not_positive
 from ._solver import Solver
@@ -80,10 +80,10 @@ class LowestMode:
             return self._quotient(start)[0], start
         matrices = pencil.S.matrix, pencil.M.matrix
         deflated = kernel.rows if deflates else ()
-        value, x = eigenpair(
+        (value,), (x,) = eigenpairs(
             what, pencil, matrices, self._options, settings, start, inverse, deflated
         )
-        return value, kernel.remove(x)
+        return float(value), kernel.remove(x)
 
     def _quotient(self, x: Array) -> tuple[float, Array, float]:
         """Normalise x in place. Return its Rayleigh quotient, its residual, and the round-off."""

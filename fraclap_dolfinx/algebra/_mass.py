@@ -1,7 +1,7 @@
 """A lower bound γ on λ_min(M, diag M), which replaces every solve with M in a residual's norm."""
 
 from .._margins import MASS_FLOOR_SHARE
-from ._eigen import eigenpair
+from ._eigen import eigenpairs
 from ._options import Options
 from ._pencil import Pencil, not_positive
 
@@ -18,7 +18,7 @@ def computed_floor(pencil: Pencil) -> float:
     try:
         # A relative tolerance would never be met if M is singular, so an absolute one shrinks.
         while True:
-            value, x = eigenpair(
+            (value,), (x,) = eigenpairs(
                 "the smallest eigenvalue of m",
                 pencil,
                 (scaled,),
@@ -31,8 +31,8 @@ def computed_floor(pencil: Pencil) -> float:
             if value < 1e-10:
                 raise ValueError("m is singular, and must be positive definite")
             if tolerance <= 0.1 * value:
-                return MASS_FLOOR_SHARE * (value - tolerance)
-            tolerance = 0.05 * value
+                return float(MASS_FLOOR_SHARE * (value - tolerance))
+            tolerance = 0.05 * float(value)
     finally:
         scaled.destroy()
         scale.destroy()

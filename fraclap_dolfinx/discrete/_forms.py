@@ -1,8 +1,10 @@
 """Check and compile UFL forms."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -96,18 +98,25 @@ def is_zero(form: ufl.Form) -> bool:
     return all(isinstance(part.integrand(), classes.Zero) for part in form.integrals())
 
 
+def owners_values(form: fem.Form) -> AbstractContextManager[None]:
+    """Return `up_to_date` for the coefficients of a form."""
+    inside = compiled(form)
+    return up_to_date(form.mesh.comm, inside.coefficients, inside.constants, "a load or a form")
+
+
 @contextmanager
-def owners_values(form: fem.Form) -> Iterator[None]:
-    """Give the ghosts of a form's coefficients their owners' values for a block. Collective.
+def up_to_date(
+    comm: MPI.Intracomm, functions: Sequence[Any], constants: Sequence[Any], where: str
+) -> Iterator[None]:
+    """Give the ghosts of some C++ functions their owners' values for a block. Collective.
 
     A constant has no owner, so one that differs between the ranks is refused.
     """
-    if form.mesh.comm.size > 1:
-        team = team_of(form.mesh.comm)
-        for constant in compiled(form).constants:
-            team.agree_closely("a number or Constant in a load or a form", np.array(constant.value))
-    vectors = [function.x for function in compiled(form).coefficients]
-    vectors = vectors if form.mesh.comm.size > 1 else []
+    vectors = []
+    if comm.size > 1:
+        team, vectors = team_of(comm), [function.x for function in functions]
+        for constant in constants:
+            team.agree_closely(f"a number or Constant in {where}", np.array(constant.value))
     ghosts = [x.array[x.index_map.size_local * x.bs :] for x in vectors]
     before = [values.copy() for values in ghosts]
     try:

@@ -16,7 +16,7 @@ from ._environment import cell_nodes
 from ._space import Space
 
 _INSIDE = 1e-8  # the distance from a cell, in its diameters, that round-off may explain
-_NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approximate the true one
+NEAR_SURFACE = 0.1  # the same for a curve or surface, whose cells only approximate the true one
 _FOUND = 1e-13  # a point that is further from every curved cell is sought again, from more starts
 _HOPELESS = 1.0  # but not in a cell from which it is this far
 _STEPS, _SETTLED = 30, 1e-13  # Newton's method ends after so many steps, or at one this short
@@ -124,24 +124,62 @@ def _least(space: Space, count: int, which: Array, distance: Array) -> Array:
     return nearest
 
 
-def _candidates(space: Space, x: Array) -> tuple[Array, Array, Array, Array]:
-    """Return each point and owned cell that are near, with reference coordinates and distance."""
+def near_cells(space: Space, x: Array) -> tuple[Array, Array]:
+    """Return each point and owned cell that are near, by their numbers."""
     msh, nodes = space.mesh, cell_nodes(space.mesh)
-    element = msh.ufl_domain().ufl_coordinate_element().basix_element
-    is_exact = element.degree == 1 and msh.topology.dim == msh.geometry.dim
-    extent = max(np.ptp(axis[nodes], axis=1).max(initial=0.0) for axis in msh.geometry.x.T)
-    which = cells = np.zeros(0, dtype=int)
-    if len(nodes):
-        owned = np.arange(len(nodes), dtype=np.int32)
-        padding = extent * (2 * _INSIDE if is_exact else 0.25) + 2 * EPS * np.abs(x).max()
-        tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
-        hits = geometry.compute_collisions_points(tree, x)
-        which, cells = np.repeat(np.arange(len(x)), np.diff(hits.offsets)), np.array(hits.array)
+    if not len(nodes) or not len(x):
+        return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+    is_exact = space.geometry.degree == 1 and msh.topology.dim == msh.geometry.dim
+    extent = max(np.ptp(axis[nodes], axis=1).max() for axis in msh.geometry.x.T)
+    padding = extent * (2 * _INSIDE if is_exact else 0.25) + 2 * EPS * np.abs(x).max()
+    owned = np.arange(len(nodes), dtype=np.int32)
+    tree = geometry.bb_tree(msh, msh.topology.dim, padding=padding, entities=owned)
+    hits = geometry.compute_collisions_points(tree, x)
+    return np.repeat(np.arange(len(x)), np.diff(hits.offsets)), np.array(hits.array)
+
+
+def _from_centres(space: Space, cells: Array, x: Array, is_free: bool) -> tuple[Array, Array]:
+    """Return `_descend` for each pair of an owned cell and a point."""
+    msh = space.mesh
     if not len(cells):
-        return which, cells, np.zeros((0, msh.topology.dim)), np.zeros(0)
+        return np.zeros((0, msh.topology.dim)), np.zeros(0)
+    element = msh.ufl_domain().ufl_coordinate_element().basix_element
     centre = basix.geometry(element.cell_type).mean(axis=0)
-    X, distance = _descend(element, msh.geometry.x[nodes[cells]], x[which], centre, is_free=False)
-    return which, cells, X, distance
+    return _descend(element, msh.geometry.x[cell_nodes(msh)[cells]], x, centre, is_free)
+
+
+def pull_back(space: Space, cells: Array, x: Array) -> tuple[Array, Array]:
+    """Return for each pair of an owned cell and a point its reference coordinates, and about how
+    far outside it is, in cells. Collective, and quick for very many pairs in affine cells.
+    """
+    if not space.geometry.is_affine or not len(cells):
+        return _from_centres(space, cells, x, is_free=True)
+    msh, is_simplex, dim = space.mesh, space.geometry.is_simplex, space.mesh.topology.dim
+    nodes = msh.geometry.x[cell_nodes(msh)]
+    edges = nodes[:, ([1, 2, 3] if is_simplex else [1, 2, 4])[:dim]] - nodes[:, :1]
+    inverses, offsets = np.linalg.pinv(edges), x - nodes[cells, 0]
+    X = np.einsum("kx,kxd->kd", offsets, inverses[cells])
+    off = np.linalg.norm(offsets - np.einsum("kd,kdx->kx", X, edges[cells]), axis=1)
+    diameters = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    return X, np.hypot(np.abs(X - _into_cell(X, is_simplex)).max(axis=1), off / diameters[cells])
+
+
+def volume_factors(space: Space, points: Array) -> Array:
+    """Return |det J| at reference points, with a row per owned cell."""
+    geometry = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
+    gradients = geometry.tabulate(1, points)[1:, :, :, 0]
+    x = space.mesh.geometry.x[cell_nodes(space.mesh)]
+    x = x - x[:, :1]
+    factors = np.empty((len(x), len(points)))
+    for index in range(len(points)):
+        tangents = np.moveaxis(gradients[:, index] @ x, 1, 0)
+        normal = tangents[0] if len(tangents) == 1 else np.cross(tangents[0], tangents[1])
+        is_solid = len(tangents) == 3
+        volume = (
+            np.sum(normal * tangents[2], axis=1) if is_solid else np.linalg.norm(normal, axis=1)
+        )
+        factors[:, index] = np.abs(volume)
+    return factors
 
 
 def _chosen(space: Space, which: Array, distance: Array, nearest: Array) -> tuple[Array, Array]:
@@ -177,7 +215,8 @@ def point_functionals(space: Space, points: ArrayLike | None) -> sparse.csr_matr
     if not len(x):
         return sparse.csr_matrix((0, space.size))
     space.geometry.check()
-    which, cells, X, distance = _candidates(space, x)
+    which, cells = near_cells(space, x)
+    X, distance = _from_centres(space, cells, x[which], is_free=False)
 
     nearest = _least(space, len(x), which, distance)
     if nearest.max() > _FOUND and not space.geometry.is_affine:
@@ -187,7 +226,7 @@ def point_functionals(space: Space, points: ArrayLike | None) -> sparse.csr_matr
             _search_again(space, x[which[again]], cells[again], *found)
             X[again], distance[again] = found
         nearest = _least(space, len(x), which, distance)
-    outside = nearest > (_INSIDE if msh.topology.dim == msh.geometry.dim else _NEAR_SURFACE)
+    outside = nearest > (_INSIDE if msh.topology.dim == msh.geometry.dim else NEAR_SURFACE)
     if outside.any():
         index = int(outside.argmax())
         point = tuple(given[index].tolist())

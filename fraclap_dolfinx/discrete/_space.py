@@ -9,7 +9,7 @@ from dolfinx import fem, la, mesh
 from .._arrays import Array
 from ..algebra._team import team_of
 from ._boundary import boundary_facets
-from ._environment import compiled
+from ._environment import cell_nodes, compiled
 from ._geometry import Geometry
 
 
@@ -106,6 +106,16 @@ class Space:
         self._scratch.array[:] = contributions
         self._scratch.scatter_reverse(la.InsertMode.add)
         return np.array(self._scratch.array[: self.owned])
+
+    @cached_property
+    def cell_dofs(self) -> Array:
+        """The place in a field for each owned cell, each of its nodes and each component."""
+        nodes = self.V.dofmap.list[: len(cell_nodes(self.mesh))]
+        return nodes[:, :, None] * self.block + np.arange(self.block)
+
+    def sum_cells(self, values: Array) -> Array:
+        """Return the owned entries of the sum of values for the `cell_dofs`. Collective."""
+        return self.accumulate(np.bincount(self.cell_dofs.ravel(), values.ravel(), self.size))
 
     @cached_property
     def _complex_template(self) -> fem.Function:

@@ -30,8 +30,8 @@ _FOR_SOLVES = 0.8  # of what the fit leaves
 _LOOSEST_FIT = 0.1  # beyond this, an approximation of a positive φ need not be positive
 _OUT_OF_REACH = 1e-9  # a fit that misses both this and its tolerance is no matter of round-off
 # Without factors the map is linear to about the first of these, however loose `rtol`. CG, MINRES
-# and kriging amplify what is not linear, and get the second.
-_NEARLY_LINEAR, _LINEAR = 1e-6, 1e-11
+# and kriging amplify what is not linear, and get the second. A transpose or an inverse gets all.
+NEARLY_LINEAR, LINEAR, TO_ROUND_OFF = 1e-6, 1e-11, 1e-14
 _ROUGH = 0.1  # the tolerance of a solve that only shows the size of a result
 
 
@@ -87,13 +87,13 @@ class BoundedFunction:
         return np.abs(self._fit.rational(theta)) * overlaps
 
     def _sum(
-        self, loads: Sequence[ScaledLoad], is_linear: bool, remembers: bool
+        self, loads: Sequence[ScaledLoad], linearity: float, remembers: bool
     ) -> tuple[Sum, Array]:
         """Return the sums and their norms. Iterative solves need a guess of those first."""
         rows, count = np.array([load.vector for load in loads]), len(loads)
         if not self.problem.rank or all(load.is_zero for load in loads):
             return Sum(0 * rows, *np.zeros((2, count))), np.zeros(count)
-        share = self._solves_share * min(self.rtol, _LINEAR if is_linear else _NEARLY_LINEAR)
+        share = self._solves_share * min(self.rtol, linearity)
         remembers = remembers and count == 1
         if self.solver.factors(count > 1):
             norms = np.zeros(count)
@@ -116,7 +116,7 @@ class BoundedFunction:
         loads: Sequence[ScaledLoad],
         *,
         on_kernel: float | None = None,
-        is_linear: bool = False,
+        linearity: float = NEARLY_LINEAR,
         remembers: bool = False,
     ) -> list[Applied]:
         """Return φ(A) of one load, or of one of the solver's `blocks`.
@@ -124,10 +124,10 @@ class BoundedFunction:
         Args:
             loads: The loads.
             on_kernel: What stands for φ(0).
-            is_linear: Whether iterative solves must be accurate enough for a Krylov method.
+            linearity: The tolerance of iterative solves, if it is under `rtol`.
             remembers: Whether they start from the last few such loads' solutions.
         """
-        (rows, solves, rounding), norms = self._sum(loads, is_linear, remembers)
+        (rows, solves, rounding), norms = self._sum(loads, linearity, remembers)
         on_kernel = self.at_zero or 0.0 if on_kernel is None else on_kernel
         each = zip(loads, rows, norms, solves, rounding, strict=True)
         return [self._bounded(on_kernel, *one) for one in each]
@@ -137,7 +137,7 @@ class BoundedFunction:
         if self.solver.factors(for_blocks=False):
             x = self.solver.sum(self._fit.gains, load.vector[None], np.array([np.inf])).rows[0]
         else:
-            x = self._sum([load], is_linear=False, remembers=False)[0].rows[0]
+            x = self._sum([load], NEARLY_LINEAR, remembers=False)[0].rows[0]
         return self._fit.size * x + (self.at_zero or 0.0) * load.kernel @ self.problem.kernel.rows
 
     @property

@@ -17,7 +17,7 @@ from ..discrete._operator import EllipticOperator, in_use
 from ..offline._fields import Solution
 from ..offline._verdict import Verdict
 from ..scalar._user import Phi
-from ._bounded import BoundedFunction
+from ._bounded import LINEAR, BoundedFunction
 from ._shell import Shell, ShellMatrix
 
 
@@ -150,7 +150,9 @@ class OperatorFunction:
                 nearest = dofs.spread(dofs.shared_out(b))
                 b = discrete.mass_load(nearest)
             on_kernel = None if is_form else poles.definite_at_zero
-            (result,) = poles.apply([discrete.problem.load(b)], on_kernel=on_kernel, is_linear=True)
+            (result,) = poles.apply(
+                [discrete.problem.load(b)], on_kernel=on_kernel, linearity=LINEAR
+            )
             field = discrete.field(result.vector, result.scale)
             if not is_form:
                 return np.where(dofs.is_fixed, x, field[: len(x)])

@@ -54,6 +54,10 @@ class PoleSolver:
     def __len__(self) -> int:
         return len(self._solves)
 
+    def allow_factors(self) -> None:
+        """From now on, make factors once they pay."""
+        self._factorise = None
+
     def _substitutions(self, loads: int, for_blocks: bool) -> float:
         return loads * len(self) * policy.substitution(self._problem.pencil, for_blocks=for_blocks)
 

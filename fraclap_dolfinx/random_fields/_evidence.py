@@ -67,15 +67,17 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, field: Array, noise: Array, levels: Array, misfits: Array, names: Array
+        cls, field: Array, noise: Array, levels: Array, misfits: Array, names: Array, scales: Array
     ) -> "Evidence":
         """Factorise K, given R, the noise's standard deviations, and U. R is overwritten.
+
+        `scales` are in proportion to σ at each observation.
 
         Raises:
             ValueError: If a determined one of the `misfits` contradicts the others.
         """
-        count, variance = len(noise), field.diagonal().max(initial=0.0)
-        anchors = _anchors(levels, noise)
+        count, variances = len(noise), (field.diagonal() / scales**2).max(initial=0.0) * scales**2
+        anchors = _anchors(levels, noise / scales)
         weights = _split_levels(levels, levels[anchors])[0]
         weights[anchors] = 0
         identity = sparse.identity(count, format="csr")
@@ -88,7 +90,7 @@ class Evidence:
         covariance[np.ix_(anchors, anchors)] += levels[anchors] @ levels[anchors].T
         # In units of each one's floor, LAPACK's one tolerance serves them all.
         shares = np.where(noise > 0, _DETERMINED_WITH_NOISE, DETERMINED)
-        floors = np.sqrt(shares * variance + EPS * np.abs(covariance.diagonal()) + TINY)
+        floors = np.sqrt(shares * variances + EPS * np.abs(covariance.diagonal()) + TINY)
         covariance /= floors
         covariance /= floors[:, None]
         factor, pivots, rank = covariance, np.arange(1, count + 1), 0
@@ -99,9 +101,9 @@ class Evidence:
 
         seen = T @ misfits
         off = seen[dropped] - factor[rank:] @ _lower_solve(factor[:rank], seen[kept])
-        allowed = _DEVIATIONS * np.sqrt(DETERMINED * variance)
-        allowed += DETERMINED * np.abs(misfits[noise < allowed]).max(initial=0.0)
-        is_wrong = np.abs(off) > allowed
+        allowed = _DEVIATIONS * np.sqrt(DETERMINED * variances)
+        allowed += DETERMINED * scales * np.abs(misfits / scales)[noise < allowed].max(initial=0.0)
+        is_wrong = np.abs(off) > allowed[dropped]
         for index, miss in zip(dropped[is_wrong], off[is_wrong], strict=True):
             raise ValueError(
                 f"values[{names[index]}] contradicts what the other values and the boundary "

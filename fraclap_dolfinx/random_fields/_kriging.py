@@ -60,16 +60,20 @@ class Kriging:
             team.sum(seen.at @ prior.levels.T),
             self.misfits,
             seen.names,
+            prior.scales_at(seen.at),
+        )
+
+    def columns(self, at: sparse.csr_matrix) -> Iterator[Array]:
+        """Yield the prior's covariance with each row's value, without the levels."""
+        return self.prior.covariances(
+            at.shape[0], lambda i: self.space.accumulate(at[i].toarray()[0]), with_levels=False
         )
 
     def joint(self, at: sparse.csr_matrix) -> Joint:
         """Return the prior's covariances of the rows' values. Each row costs one load."""
         team, count, is_seen = self.space.team, at.shape[0], at is self.seen.at
         both = at if is_seen else sparse.vstack([at, self.seen.at], format="csr")
-        columns = self.prior.covariances(
-            count, lambda i: self.space.accumulate(at[i].toarray()[0]), with_levels=False
-        )
-        rows = team.sum([both @ field for field in columns]).reshape(count, both.shape[0])
+        rows = team.sum([both @ field for field in self.columns(at)]).reshape(count, both.shape[0])
         cross = rows if is_seen else rows[:, count:]
         return Joint(rows[:, :count], cross, team.sum(at @ self.prior.levels.T))
 

@@ -7,19 +7,27 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from .. import _checks as check
+from .._arrays import Array
 from ..algebra._threads import one_thread
 from ..discrete._boundary import boundary_facets
 from ..discrete._loads import Load, LoadAssembler
-from ..discrete._operator import EllipticOperator, has_changed
+from ..discrete._nodal import Nodal, Varying
+from ..discrete._operator import has_changed
 from ..discrete._periodic import Ties, as_shifts
 from ..discrete._space import Space
+from ..poles._bounded import TO_ROUND_OFF
+from ._kriging import Kriging, Observations
 from ._metric import Length, Metric
-from ._noise import WhiteNoise
+from ._modes import karhunen_loeve
 from ._posterior import Posterior, conditioned
 from ._prior import Law, Prior
+from ._profile import Profiler
 from ._robin import robin_coefficient
+from ._spde import Spde
+from ._variance import estimate_variance
 
 
 def _kept(length: Any) -> Any:
@@ -34,15 +42,17 @@ class MaternField:
 
     It is scaled to have the variance σ² far from any boundary, wherever the lengths vary slowly.
     The constructor and every method are collective. A change to a `Function` or a `Constant` in
-    `length` or in `bcs` is taken up at the next call.
+    `length`, `sigma`, `mean` or `bcs` is taken up at the next call.
 
     Args:
         V: A continuous Lagrange space. The components of a vector are independent fields.
         nu: The smoothness ν, any positive number.
         length: The correlation length: a number, one per axis, or a matrix L, which stands for the
             diffusion tensor L Lᵀ/(2ν). Each may also be a `Function` or a UFL expression.
-        sigma: The standard deviation.
-        bcs: Dirichlet conditions. The variance falls to 0 there.
+        sigma: The standard deviation: a number, a `Function` or a UFL expression. The field at
+            each node is multiplied by its value there.
+        mean: What is added to the field, of the same kinds.
+        bcs: Dirichlet conditions on the field less `mean`. The variance falls to 0 there.
         boundary: Elsewhere, "natural" doubles the variance, and "robin" keeps it near σ².
         periodic: Shifts, as for `EllipticOperator`.
         rtol: The relative accuracy of each sample for its noise, and of the covariance.
@@ -59,7 +69,8 @@ class MaternField:
         *,
         nu: float,
         length: Length,
-        sigma: float = 1.0,
+        sigma: Varying = 1.0,
+        mean: Varying = 0.0,
         bcs: Iterable[fem.DirichletBC] = (),
         boundary: str = "natural",
         periodic: ArrayLike = (),
@@ -73,47 +84,50 @@ class MaternField:
                     "V is a discontinuous space: sample in a continuous one, and interpolate into V"
                 )
             nu, rtol = check.positive("nu", nu), check.positive("rtol", rtol)
-            sigma = check.real("sigma", sigma, minimum=0)
             boundary = check.choice("boundary", boundary, ["natural", "robin"])
-        space.team.agree(nu=nu, sigma=sigma, boundary=boundary, rtol=rtol)
+        space.team.agree(nu=nu, boundary=boundary, rtol=rtol)
         self._space, self._rtol, self._boundary = space, rtol, boundary
-        self._law, self._shifts = (nu, sigma), as_shifts(space, periodic)
+        self._nu, self._shifts = nu, as_shifts(space, periodic)
+        self._profiler = Profiler(space, sigma, mean)
         self._length = _kept(length)
         self._bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         self._options = dict(petsc_options) if isinstance(petsc_options, Mapping) else petsc_options
-        self._prior = self._new_prior()
+        self._prior = self._new_prior(self._new_spde())
         # A load is integrated over the true domain, whatever the weight in the operator's mass.
         plain = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
         self._assemble = LoadAssembler(space, self._prior.discrete.compiler, plain)
 
-    def _new_prior(self) -> Prior:
-        space, (nu, sigma), shifts = self._space, self._law, self._shifts
+    def _new_spde(self) -> Spde:
+        space, shifts, robin, facets = self._space, self._shifts, 0.0, None
         with one_thread():
             metric = Metric(space, self._length)
-            law = Law(nu, metric.length, sigma, space.mesh.topology.dim)
-            robin, facets = 0.0, None
             if self._boundary == "robin":
-                robin = law.kappa * space.team.on_root(robin_coefficient, nu, law.dim)
+                law = Law(self._nu, metric.length, 1.0, space.mesh.topology.dim)
+                robin = law.kappa * space.team.on_root(robin_coefficient, law.nu, law.dim)
                 joined = Ties(space, shifts).facets if len(shifts) else np.zeros(0)
                 facets = np.setdiff1d(boundary_facets(space.mesh), joined).astype(np.int32)
-            noise, a = WhiteNoise(space, metric.density), metric.stiffness(robin, facets)
-            A = EllipticOperator(
-                space.V,
-                self._bcs,
-                a=a,
-                m=noise.mass_form,
-                periodic=shifts,
-                petsc_options=self._options,
-            )
-        return Prior(A, metric, noise, law, self._rtol)
+            options = {"bcs": self._bcs, "periodic": shifts, "petsc_options": self._options}
+            return Spde(space, metric, robin, facets, **options)
+
+    def _new_prior(self, spde: Spde) -> Prior:
+        return Prior(spde, self._nu, self._profiler(spde.discrete.dofs.ties), self._rtol)
 
     def _current(self) -> Prior:
-        """Return the prior, made afresh if the lengths or the Dirichlet values have changed."""
-        if has_changed(self._prior.A):
+        """Return the prior, made afresh as far as the user's coefficients have changed."""
+        spde = self._prior.spde
+        has_new_operator = has_changed(spde.A)
+        if has_new_operator or self._prior.profile.has_changed():
             self._space.geometry.check()
-            self._prior.release()  # it stays open, since a posterior may hold it
-            self._prior = self._new_prior()
+            if has_new_operator:
+                spde.release()  # it stays open, since a posterior may hold it
+                spde = self._new_spde()
+            self._prior = self._new_prior(spde)
         return self._prior
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space."""
+        return self._space.V
 
     def sample(self, num_samples: int = 1, *, seed: int | None = None) -> list[fem.Function]:
         """Return samples.
@@ -127,13 +141,89 @@ class MaternField:
         with one_thread():
             return [self._space.function(field) for field in prior.samples(*request)]
 
+    def white_noise(self, seed: int | None = None) -> Array:
+        """Return this rank's share of independent standard normal numbers, as a flat array.
+
+        There is one for each dof of each cell that the rank owns, and no ghosts. None as the seed
+        draws a new one.
+        """
+        prior = self._current()
+        return prior.spde.noise.normals(prior.request(1, seed)[1], 0).ravel()
+
+    def transform(self, xi: ArrayLike, *, u: fem.Function | None = None) -> fem.Function:
+        """Return the mean plus L xi, in a new function or in `u`.
+
+        L is linear, and L Lᵀ is the covariance. For `white_noise(seed)` the result is the first
+        sample of that seed.
+        """
+        prior = self._current()
+        shape = prior.spde.noise.shape
+        with self._space.team.together():
+            normals = check.reals("xi", xi)
+            if normals.shape != (np.prod(shape),):
+                raise ValueError(
+                    f"xi must be a flat array of the length of white_noise(), which is "
+                    f"{np.prod(shape)} on rank {self._space.team.comm.rank}, not of shape "
+                    f"{normals.shape}"
+                )
+            self._space.check_target(u)
+        with one_thread():
+            (field,) = prior.transformed(1, lambda _: normals.reshape(shape), is_exact=True)
+        return self._space.function(field, into=u)
+
+    def transform_transpose(self, load: Load) -> Array:
+        """Return Lᵀ applied to a load, as an array like `xi`. It is L's transpose to round-off.
+
+        If the load is the derivative of J(u), the result is that of J(`transform(xi)`) in `xi`.
+        """
+        prior = self._current()
+        with one_thread():
+            return prior.transposed(self._assemble("load", load)).ravel()
+
     def covariance(self, f: Load) -> fem.Function:
         """Return ∫ cov(·, y) f(y) dy. For a `point_load` it is the covariance with that point."""
         prior = self._current()
         with one_thread():
             b = self._assemble("f", f)
-            (field,) = prior.covariances(1, lambda _: b)
+            (field,) = prior.covariances(1, lambda _: b, linearity=TO_ROUND_OFF)
         return self._space.function(field)
+
+    def precision(self, u: "fem.Function | ufl.classes.Expr") -> fem.Function:
+        """Return the function whose `covariance` is u, and which is zero where `bcs` hold.
+
+        u is a deviation from the mean: a `Function`, or an expression that is read at the nodes.
+
+        Raises:
+            ValueError: If u is not zero where `bcs` hold, or is not periodic.
+        """
+        prior = self._current()
+        with one_thread():
+            return self._space.function(prior.precision(Nodal(self._space, "u", u).field()))
+
+    def modes(self, count: int) -> tuple[Array, list[fem.Function]]:
+        """Return the largest variances of the Karhunen–Loève expansion, and their functions.
+
+        The variances are the eigenvalues of `covariance`, in falling order. The functions are
+        orthonormal in L², and are the same on any number of ranks.
+        """
+        prior = self._current()
+        with self._space.team.together():
+            count = check.count("count", count, minimum=0)
+        self._space.team.agree(count=count)
+        with one_thread():
+            variances, fields = karhunen_loeve(prior, count)
+        return variances, [self._space.function(field) for field in fields]
+
+    def variance(self, rtol: float = 0.05) -> fem.Function:
+        """Return an estimate of the variance at every dof, the same on any number of ranks.
+
+        Args:
+            rtol: The root mean square of its relative error, over the dofs. Half of it takes four
+                times as long.
+        """
+        nothing = Observations(sparse.csr_matrix((0, self._space.size)), *np.zeros((3, 0)))
+        with one_thread():
+            return self._space.function(estimate_variance(Kriging(self._current(), nothing), rtol))
 
     def condition(
         self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0
@@ -154,7 +244,7 @@ class MaternField:
 
     def close(self) -> None:
         """Free the matrices and factors. Samples and a posterior's mean stay usable."""
-        self._prior.close()
+        self._prior.spde.close()
 
     def __enter__(self) -> "MaternField":
         return self
@@ -173,7 +263,8 @@ def sample_matern(
     *,
     nu: float,
     length: Length,
-    sigma: float = 1.0,
+    sigma: Varying = 1.0,
+    mean: Varying = 0.0,
     num_samples: int = 1,
     seed: int | None = None,
     bcs: Iterable[fem.DirichletBC] = (),
@@ -192,6 +283,7 @@ def sample_matern(
         nu=nu,
         length=length,
         sigma=sigma,
+        mean=mean,
         bcs=bcs,
         boundary=boundary,
         periodic=periodic,

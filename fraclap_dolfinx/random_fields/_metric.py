@@ -16,6 +16,7 @@ from .._arrays import Array
 from ..discrete._boundary import facet_entities
 from ..discrete._forms import Compiler, check_ingredients
 from ..discrete._loads import LoadAssembler
+from ..discrete._nodal import has_ufl
 from ..discrete._space import Space
 
 Length: TypeAlias = "ArrayLike | ufl.classes.Expr"
@@ -26,9 +27,7 @@ _SINGULAR = 1e-12  # a matrix of lengths with less of a determinant, for its siz
 
 def _checked(space: Space, length: Length) -> "float | ufl.classes.Expr":
     gdim = space.mesh.geometry.dim
-    if isinstance(length, list | tuple) and any(
-        isinstance(x, ufl.classes.Expr) for x in np.array(length, object).flat
-    ):
+    if isinstance(length, list | tuple) and has_ufl(length):
         length = ufl.as_tensor(length)
     if isinstance(length, ufl.classes.Expr):
         check_ingredients("length", length, space)

@@ -6,8 +6,8 @@ from dolfinx import fem
 from scipy.special import ndtri
 
 from .._arrays import Array
-from ..discrete._environment import cell_nodes
 from ..discrete._keys import Keys, mix
+from ..discrete._points import volume_factors
 from ..discrete._reference import reference_basis, reference_mass
 from ..discrete._space import Space
 
@@ -18,30 +18,13 @@ def _square_root(matrices: Array) -> Array:
     return vectors * np.sqrt(values)[..., None, :] @ np.swapaxes(vectors, -1, -2)
 
 
-def volume_factors(space: Space, points: Array) -> Array:
-    """Return |det J| at reference points, with a row per owned cell."""
-    geometry = space.mesh.ufl_domain().ufl_coordinate_element().basix_element
-    gradients = geometry.tabulate(1, points)[1:, :, :, 0]
-    x = space.mesh.geometry.x[cell_nodes(space.mesh)]
-    x = x - x[:, :1]
-    factors = np.empty((len(x), len(points)))
-    for index in range(len(points)):
-        tangents = np.moveaxis(gradients[:, index] @ x, 1, 0)
-        normal = tangents[0] if len(tangents) == 1 else np.cross(tangents[0], tangents[1])
-        is_solid = len(tangents) == 3
-        volume = (
-            np.sum(normal * tangents[2], axis=1) if is_solid else np.linalg.norm(normal, axis=1)
-        )
-        factors[:, index] = np.abs(volume)
-    return factors
-
-
 class WhiteNoise:
     """Draws b = Σ Mₑ^½ ξₑ over the cells (Croci et al., 2018), so that E[b bᵀ] = Σ Mₑ = M.
 
     Each normal number is a function of the seed and of its place in the mesh, not of the rank.
 
     Attributes:
+        shape: That of this rank's numbers ξ: one for each owned cell, dof and component.
         mass_form: The form whose matrix is that M, or None for the default.
     """
 
@@ -51,7 +34,7 @@ class WhiteNoise:
         components = np.arange(space.block, dtype=np.uint64)
         self._keys = mix(Keys(space).cell_dofs[:, :, None] + components)
         cells = len(self._keys)
-        self._dofs = space.V.dofmap.list[:cells, :, None] * space.block + np.arange(space.block)
+        self.shape = self._keys.shape
         element = space.V.element.basix_element
         dx, self._scale = ufl.dx(space.mesh), np.ones((cells, 1, 1))
         if space.geometry.is_affine:
@@ -73,17 +56,34 @@ class WhiteNoise:
             )
         self.mass_form = None if space.geometry.is_affine and density is None else product * dx
 
-    def load(self, normals: Array) -> Array:
-        """Return the load on the owned dofs, from numbers per cell, dof and component."""
+    def roots(self) -> Array:
+        """Return Mₑ^½ for each owned cell."""
+        return self._scale * self._roots
+
+    def _times_roots(self, values: Array) -> Array:
         if self._roots.ndim == 2:  # one product for all cells is far faster than one for each
-            values = self._scale * np.tensordot(normals, self._roots, (1, 1)).transpose(0, 2, 1)
-        else:
-            values = self._scale * (self._roots @ normals)
-        local = np.bincount(self._dofs.ravel(), values.ravel(), minlength=self._space.size)
-        return self._space.accumulate(local)
+            return self._scale * np.tensordot(values, self._roots, (1, 1)).transpose(0, 2, 1)
+        return self._scale * (self._roots @ values)
+
+    def load(self, normals: Array) -> Array:
+        """Return the load of some numbers ξ, on the owned dofs. Collective."""
+        return self._space.sum_cells(self._times_roots(normals))
+
+    def transpose(self, field: Array) -> Array:
+        """Return the transpose of `load`, applied to a field."""
+        return self._times_roots(field[self._space.cell_dofs])
+
+    def normals(self, seed: int, index: int) -> Array:
+        """Return the numbers ξ of one sample."""
+        first, second = np.random.SeedSequence(seed, spawn_key=[index]).generate_state(2, np.uint64)
+        bits = mix(mix(self._keys ^ first) + second) >> np.uint64(12)
+        return ndtri((bits + 0.5) / 2.0**52)
+
+    def signs(self, index: int) -> Array:
+        """Return numbers ±1, which have the same covariance, and are quicker to make."""
+        salt = mix(np.array([index]).astype(np.uint64))
+        return np.copysign(1.0, mix(self._keys ^ salt).view(np.float64))
 
     def draw(self, seed: int, index: int) -> Array:
         """Return the load of one sample, on the owned dofs. Collective."""
-        first, second = np.random.SeedSequence(seed, spawn_key=[index]).generate_state(2, np.uint64)
-        bits = mix(mix(self._keys ^ first) + second) >> np.uint64(12)
-        return self.load(ndtri((bits + 0.5) / 2.0**52))
+        return self.load(self.normals(seed, index))

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from .._arrays import EPS, Array
 from ..discrete._free import FreeDofs
+from ..discrete._points import volume_factors
 from ._metric import Metric
-from ._noise import volume_factors
 
 # Points are one place if they differ by no more than these shares of a cell and of a coordinate.
 _OF_CELL, _OF_COORDINATES = 1e-8, 16 * EPS

@@ -1,5 +1,7 @@
 """A field given observations, as users see it: their checks, and warnings of lost variance."""
 
+from typing import overload
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -16,6 +18,7 @@ from ._kriging import BLOCK, MAX_OBSERVATIONS, Kriging, Observations
 from ._lost import Lost
 from ._places import Places
 from ._prior import Prior
+from ._variance import estimate_variance
 
 _MOST_LOST = 0.2  # of an observation's variance: error bars are then a tenth too small
 _LOUDEST = 1e100  # noise beyond this would overflow in its square, and says as little
@@ -80,7 +83,9 @@ def _judge_observations(kriging: Kriging, places: Places, components: Array) -> 
     prior, space = kriging.prior, kriging.space
     first, numbers = places.distinct()
     lost = Lost(prior.grain.kind, places[first], prior.law).covariance()
+    scales = prior.scales_at(kriging.seen.at)
     lost = lost[np.ix_(numbers, numbers)] * (components == components[:, None])
+    lost *= scales * scales[:, None]
     count = len(np.unique(numbers * space.block + components))
     _warn_of_loss(
         prior,
@@ -128,6 +133,7 @@ class Posterior:
                 shared = Lost(grain.kind, places[part], law).correlation(seen).max(axis=1)
                 left[part] *= 1 - shared**2
             left[places.among(self._places) >= 0] = 0
+        variances = variances / self._prior.scales_at(at) ** 2
         whole = left + variances.reshape(len(left), -1).max(axis=1) + DETERMINED * law.sigma**2
         worst = int(np.argmax(left / (whole + TINY)))
         _warn_of_loss(
@@ -148,13 +154,29 @@ class Posterior:
         with one_thread():
             return [self._space.function(field) for field in self._kriging.samples(*request)]
 
-    def variance(self, points: ArrayLike) -> Array:
-        """Return the variance of the field on the mesh at some points, without the noise.
+    @overload
+    def variance(self, points: None = None, *, rtol: float = 0.05) -> fem.Function: ...
 
-        Each point costs one load. It warns where it estimates that the cells lose a fifth of the
-        variance. Within a cell of an observation they may lose a third without a warning.
+    @overload
+    def variance(self, points: ArrayLike) -> Array: ...
+
+    def variance(
+        self, points: ArrayLike | None = None, *, rtol: float = 0.05
+    ) -> fem.Function | Array:
+        """Return the variance of the field on the mesh, without the noise.
+
+        Args:
+            points: With these it returns an array of their variances, each at the cost of a load.
+                It warns where it estimates that the cells lose a fifth of the variance. Within a
+                cell of an observation they may lose a third without a warning.
+            rtol: Without points it returns a `Function`: an estimate at every dof, as that of
+                `MaternField.variance` is.
         """
         self._prior.warn_if_stale()
+        self._space.team.agree(points=points is None)
+        if points is None:
+            with one_thread():
+                return self._space.function(estimate_variance(self._kriging, rtol))
         at = point_functionals(self._space, points)
         with one_thread():
             variances = self._kriging.variances(at)

@@ -1,4 +1,8 @@
-"""A Matérn field's two operators: the root of its covariance, for samples, and the covariance."""
+"""A Matérn field as a linear map of white noise ξ, with its transpose and its covariance.
+
+A sample is mean + a D φ(A) M⁻¹ G ξ. G ξ is the noise's load, φ(λ) is a power of 1 + λ/κ², a is the
+law's amplitude, and the diagonal D has σ over its largest value.
+"""
 
 import secrets
 from collections.abc import Callable, Iterator
@@ -6,20 +10,26 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gammaln
 
 from .. import _checks as check
-from .._arrays import Array, length
-from .._errors import StaleWarning, warn
+from .._arrays import Array
+from .._errors import StaleWarning, warn, warn_accuracy
 from ..algebra._policy import SAMPLES_FOR_FACTORS
 from ..discrete._discretisation import Discretisation
-from ..discrete._operator import EllipticOperator, discretisation_of, has_changed
+from ..discrete._operator import has_changed
 from ..offline._verdict import Verdict
-from ..poles._bounded import BoundedFunction
+from ..poles._bounded import LINEAR, NEARLY_LINEAR, TO_ROUND_OFF
 from ..scalar._functions import Matern
-from ._metric import Metric
-from ._noise import WhiteNoise
 from ._places import Grain
+from ._profile import Profile
+from ._spde import Accuracy, Spde
+
+# The precision amplifies round-off by the covariance's condition number, so no `rtol` applies to
+# it. It warns once its bound, which is far over the usual error, reaches this share of the result.
+_PRECISION = 1e-2
+_STRAY = 1e-8  # of a field's size: by so much it may miss the conditions of a covariance
 
 
 class Law(NamedTuple):
@@ -36,7 +46,7 @@ class Law(NamedTuple):
         return float(np.sqrt(2 * self.nu) / self.length)
 
     def power(self, times: int) -> Matern:
-        """Return (1 + λ/κ²)^-(ν + d/2)/2, to the first or the second power."""
+        """Return (1 + λ/κ²)^-(ν + d/2)/2, to a whole power."""
         return Matern(times * (self.nu + self.dim / 2) / 2, 2 * self.nu / self.length**2)
 
     @property
@@ -54,40 +64,57 @@ def kernel_fields(discrete: Discretisation) -> Array:
     return np.reshape(fields, (len(fields), discrete.space.size))
 
 
-class Prior:
-    """Works on fields as arrays, and prepares each operator when first needed. Collective."""
+def _judge_precision(verdict: Verdict) -> None:
+    if not verdict.ratio <= _PRECISION:
+        warn_accuracy(
+            f"the precision amplifies the round-off in u to as much as {verdict.ratio:.1g} times "
+            "the result's norm, as the field is smooth and the cells are small beside its length: "
+            "work with the white noise of transform instead"
+        )
 
-    def __init__(
-        self, A: EllipticOperator, metric: Metric, noise: WhiteNoise, law: Law, rtol: float
-    ) -> None:
-        self.A, self._metric, self._noise, self.law, self._rtol = A, metric, noise, law, rtol
-        self._poles: dict[tuple[int, bool | None], BoundedFunction] = {}
-        self._drawn = 0
+
+class Prior:
+    """It works on fields as arrays, and takes loads on the owned dofs. All is collective."""
+
+    def __init__(self, spde: Spde, nu: float, profile: Profile, rtol: float) -> None:
+        self.spde, self.profile, self.rtol, self._drawn = spde, profile, rtol, 0
+        space = spde.discrete.space
+        self.law = Law(nu, spde.metric.length, profile.sigma, space.mesh.topology.dim)
 
     @property
     def discrete(self) -> Discretisation:
         """The operator's discretisation, while that is open."""
-        return discretisation_of(self.A)
-
-    @cached_property
-    def grain(self) -> Grain:
-        """How fine the mesh is. The user's lengths must not have changed when it is first read."""
-        return Grain(self.discrete.dofs, self._metric)
+        return self.spde.discrete
 
     @property
+    def grain(self) -> Grain:
+        """How fine the mesh is."""
+        return self.spde.grain
+
+    @cached_property
     def mean(self) -> Array:
-        """The extension of the Dirichlet values, as a field."""
+        """The user's mean plus the extension of the Dirichlet values, as a field."""
         lifting, dofs = self.discrete.lifting, self.discrete.dofs
         if lifting is None:
-            return np.zeros(dofs.space.size)
-        return np.where(dofs.boundary, dofs.boundary, lifting.norm * lifting.field)
+            return self.profile.mean
+        return self.profile.mean + np.where(
+            dofs.boundary, dofs.boundary, lifting.norm * lifting.field
+        )
+
+    def scales_at(self, at: sparse.csr_matrix) -> Array:
+        """Return about σ over its largest value, at the point of each row."""
+        if self.profile.is_uniform:
+            return np.ones(at.shape[0])
+        scales = self.profile.scales
+        totals, weights = self.discrete.team.sum([abs(at) @ scales, abs(at) @ np.ones_like(scales)])
+        return totals / weights
 
     def warn_if_stale(self) -> None:
         """Start a user's call to something that keeps to this prior, whatever has changed since."""
-        if has_changed(self.A):
+        if has_changed(self.spde.A) or self.profile.has_changed():
             warn(
-                "the field's length or Dirichlet values have changed, and this call uses the old "
-                "ones: condition or fit it again",
+                "the field's length, sigma, mean or Dirichlet values have changed, and this call "
+                "uses the old ones: condition or fit it again",
                 StaleWarning,
             )
 
@@ -105,73 +132,82 @@ class Prior:
         space.team.check_memory(count * size, f"{count:,} samples", way_round)
         return count, space.team.comm.bcast(secrets.randbits(128)) if given is None else given
 
-    def _apply(
-        self,
-        times: int,
-        factorise: bool | None,
-        count: int,
-        load: Callable[[int], Array],
-        with_levels: bool = True,
-        is_linear: bool = False,
+    def transformed(
+        self, count: int, normals: Callable[[int], Array], *, is_exact: bool = False
     ) -> Iterator[Array]:
-        """Yield the fields of a power of the root, for `count` free vectors made on demand.
-
-        The kernel is exactly the constants, since the form is our own. So a load's part in it is
-        carried over by itself, and no bound has to allow for a leak from it.
-        """
-        problem, worst = self.discrete.problem, Verdict()
-        if (times, factorise) not in self._poles:
-            poles = BoundedFunction(problem, self.law.power(times), self._rtol, factorise)
-            self._poles[times, factorise] = poles
-        poles, amplitude = self._poles[times, factorise], self.law.amplitude**times
-        for block in poles.solver.blocks(count):
-            loads = [problem.load(amplitude * load(index)) for index in block]
-            results = poles.apply(loads, on_kernel=0.0, is_linear=is_linear)
-            # A column of the covariance or a correction matters only beside the largest one. Levels
-            # that the caller adds by itself still belong to it.
-            levels = [b.scale * length(b.kernel) for b in loads]
-            largest = float(np.hypot([result.norm for result in results], levels).max())
-            for result in results:
-                worst = worst.or_worse(Verdict.of(result.parts, largest, result.scale))
-            if block.stop == count:
-                worst.warn_if_missed(self._rtol)
-            for b, result in zip(loads, results, strict=True):
-                level = b.kernel @ problem.kernel.rows if with_levels else 0.0
-                yield self.discrete.field(result.vector + level, result.scale)
+        """Yield the sample of each of some numbers ξ. If `is_exact`, it is linear to round-off."""
+        restrict, noise = self.discrete.dofs.restrict, self.spde.noise
+        self._drawn += count
+        fields = self.spde.apply(
+            self.law.power(1),
+            Accuracy(self.rtol, TO_ROUND_OFF if is_exact else NEARLY_LINEAR),
+            count,
+            lambda index: self.law.amplitude * restrict(noise.load(normals(index))),
+            may_factorise=is_exact or self._drawn >= SAMPLES_FOR_FACTORS,
+        )
+        return (self.mean + self.profile.scales * field for field in fields)
 
     def samples(self, count: int, seed: int) -> Iterator[Array]:
         """Yield samples."""
-        discrete = self.discrete
-        self._drawn += count
+        return self.transformed(count, lambda index: self.spde.noise.normals(seed, index))
 
-        def noise(index: int) -> Array:
-            return discrete.dofs.restrict(self._noise.draw(seed, index))
+    def _scaled(self, load: Array) -> Array:
+        """Return a D times a load, as a free vector."""
+        scales = self.profile.scales[: len(load)]
+        return self.law.amplitude * self.discrete.dofs.restrict(scales * load)
 
-        factorise = None if self._drawn >= SAMPLES_FOR_FACTORS else False
-        mean = self.mean
-        yield from (mean + field for field in self._apply(1, factorise, count, noise))
+    def transposed(self, load: Array) -> Array:
+        """Return the transpose of `transformed`, less the mean, applied to a load."""
+        accuracy = Accuracy(self.rtol, TO_ROUND_OFF)
+        (field,) = self.spde.apply(self.law.power(1), accuracy, 1, lambda _: self._scaled(load))
+        return self.spde.noise.transpose(field)
 
     def covariances(
-        self, count: int, load: Callable[[int], Array], *, with_levels: bool = True
+        self,
+        count: int,
+        load: Callable[[int], Array],
+        *,
+        with_levels: bool = True,
+        linearity: float = LINEAR,
     ) -> Iterator[Array]:
-        """Yield the covariance applied to each of some loads, given on the owned dofs."""
-        restrict = self.discrete.dofs.restrict
-        return self._apply(2, None, count, lambda i: restrict(load(i)), with_levels, is_linear=True)
+        """Yield the covariance applied to each of some loads."""
+        fields = self.spde.apply(
+            self.law.power(2),
+            Accuracy(self.rtol, linearity),
+            count,
+            lambda index: self.law.amplitude * self._scaled(load(index)),
+            with_levels=with_levels,
+        )
+        return (self.profile.scales * field for field in fields)
+
+    def _check_invertible(self, field: Array) -> None:
+        dofs, team = self.discrete.dofs, self.discrete.team
+        if not self.law.sigma:
+            raise ValueError("sigma must be positive for the field to have a precision")
+        if team.max(np.abs(dofs.remainder(field))) > _STRAY * team.max(np.abs(field)):
+            raise ValueError(
+                "u is not zero where bcs hold the field"
+                + (", or is not periodic" if dofs.ties else "")
+                + ", so it is no load's covariance: subtract the field's mean from it"
+            )
+
+    def precision(self, field: Array) -> Array:
+        """Return the field f that is zero where bcs hold, and whose load has this covariance."""
+        discrete, dofs, scales = self.discrete, self.discrete.dofs, self.profile.scales
+        self._check_invertible(field)
+        load = discrete.mass_load(dofs.spread(dofs.pick(field / scales))) / self.law.amplitude
+        accuracy = Accuracy(self.rtol, TO_ROUND_OFF, _judge_precision)
+        (f,) = self.spde.apply(self.law.power(-2), accuracy, 1, lambda _: load / self.law.amplitude)
+        if self.profile.is_uniform and self.spde.has_plain_mass:
+            return f
+        plain = self.spde.plain
+        b = plain.problem.load(discrete.mass_load(f) / dofs.pick(scales))
+        return plain.field(plain.problem.solve_shifted(0.0, 1.0, b), b.scale)
 
     @cached_property
     def levels(self) -> Array:
         """Fields, by rows, whose outer products are the covariance's part in the kernel.
 
-        Each is constant on the parts of the mesh, and grows without limit with the length.
+        Each is σ times a constant on each part of the mesh, and grows with the length.
         """
-        return self.law.amplitude * kernel_fields(self.discrete)
-
-    def release(self) -> None:
-        """Free the factors, which a later use makes again."""
-        while self._poles:
-            self._poles.popitem()[1].solver.destroy()
-
-    def close(self) -> None:
-        """Free the factors and the operator."""
-        self.release()
-        self.A.close()
+        return self.law.amplitude * self.profile.scales * kernel_fields(self.discrete)

@@ -1,0 +1,101 @@
+"""A user's number, `Function` or UFL expression, as values at the nodes of a space."""
+
+from typing import TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_arguments, extract_type
+
+from .. import _checks as check
+from .._arrays import Array
+from ._environment import compiled
+from ._forms import check_ingredients, up_to_date
+from ._loads import finite
+from ._periodic import Ties
+from ._snapshot import Snapshot
+from ._space import Space
+
+Varying: TypeAlias = "ArrayLike | ufl.classes.Expr"
+
+
+def has_ufl(value: object) -> bool:
+    """Return whether something is a UFL expression, or nested lists with one in them."""
+    if isinstance(value, list | tuple):
+        return any(map(has_ufl, value))
+    return isinstance(value, ufl.classes.Expr)
+
+
+def _checked(space: Space, name: str, value: Varying) -> "Array | ufl.classes.Expr":
+    if not has_ufl(value):
+        if callable(value):
+            raise TypeError(f"{name} is a callable: interpolate it, and pass that Function")
+        checked = check.reals(name, value)
+        shape = checked.shape
+    else:
+        checked = expression = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
+        if extract_arguments(expression) or expression.ufl_free_indices:
+            raise ValueError(f"{name} has a test or trial function, or a free index")
+        check_ingredients(name, expression, space)
+        if not space.is_nodal:
+            raise ValueError(
+                f"{name} must be a number, since the dofs of V are no values at points"
+            )
+        shape = expression.ufl_shape
+    if shape not in ((), space.V.value_shape):
+        raise ValueError(f"{name} has the shape {shape}, but V has the shape {space.V.value_shape}")
+    return checked
+
+
+class Nodal:
+    """It follows the user's coefficients. A scalar serves every component. All is collective."""
+
+    def __init__(self, space: Space, name: str, value: Varying) -> None:
+        self._space, self._name = space, name
+        with space.team.together():
+            self._value = value = _checked(space, name, value)
+        is_numbers = isinstance(value, np.ndarray)
+        space.team.agree(**{name: value.tolist() if is_numbers else None})
+        self._functions, self._constants, self._expression = [], [], None
+        if not is_numbers:
+            self._functions = sorted(
+                extract_type(value, ufl.Coefficient), key=ufl.Coefficient.count
+            )
+            self._constants = sorted(extract_type(value, ufl.Constant), key=ufl.Constant.count)
+        if not is_numbers and space.team.any(not space.holds(value)):
+            points = space.V.element.basix_element.points
+            try:
+                self._expression = fem.Expression(value, points, comm=space.mesh.comm)
+            except Exception as error:
+                raise ValueError(f"{name} cannot be evaluated at the nodes: {error}") from error
+
+    def snapshot(self) -> Snapshot:
+        """Return the present values of its coefficients."""
+        return Snapshot(self._space, [*self._functions, *self._constants], [])
+
+    def by_cell(self) -> Array:
+        """Return the values for each owned cell, each of its nodes and each component."""
+        space, value = self._space, self._value
+        cells, nodes, _ = shape = space.cell_dofs.shape
+        if self._expression is not None:
+            functions, constants = ([*map(compiled, x)] for x in (self._functions, self._constants))
+            with up_to_date(space.mesh.comm, functions, constants, self._name):
+                values = self._expression.eval(space.mesh, np.arange(cells, dtype=np.int32))
+            values = values.reshape(cells, nodes, int(np.prod(value.ufl_shape)))
+        elif isinstance(value, np.ndarray):
+            values = value.ravel()
+        else:
+            values = space.with_ghosts(value.x.array[: space.owned])[space.cell_dofs]
+        return np.broadcast_to(finite(self._name, values, space), shape)
+
+    def field(self, ties: Ties | None = None) -> Array:
+        """Return the field of the values. At a jump, or across `ties`, a node takes their mean."""
+        space, value = self._space, self._value
+        if isinstance(value, np.ndarray):
+            return np.resize(value, space.size)
+        if self._expression is None and ties is None:
+            return space.with_ghosts(finite(self._name, value.x.array[: space.owned], space))
+        values = self.by_cell()
+        total, count = space.sum_cells(values), space.sum_cells(np.ones(values.shape))
+        return space.with_ghosts(ties.totals(total) / ties.totals(count) if ties else total / count)

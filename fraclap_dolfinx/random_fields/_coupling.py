@@ -1,0 +1,105 @@
+"""Samples on two nested meshes that share their noise, for multilevel Monte Carlo.
+
+A coarse basis function is a sum of fine ones, so the fine noise has a load on it too. In terms of
+the cells' normal numbers that is ξ_coarse = T ξ_fine, where a coarse cell reads only its children.
+T Tᵀ is the identity if the spaces are nested and their masses agree (Croci et al., 2018). A curved
+surface or a varying length spoils that a little, so (T Tᵀ)^-½ T is used, which keeps the law exact.
+"""
+
+from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from .._arrays import Array
+from ..algebra._threads import one_thread
+from ..discrete._nesting import Nesting
+from ._matern import MaternField, prior_of
+from ._spde import Spde
+
+_DEPENDENT = 1e-10  # a coarse function with less of the largest one's noise gets none but round-off
+
+# A multilevel method asks many times for each pair. A coupling lasts as long as both equations.
+_known: "WeakKeyDictionary[Spde, WeakKeyDictionary[Spde, _Coupling]]" = WeakKeyDictionary()
+
+
+class _Coupling:
+    """The map from the fine normal numbers to the coarse ones. Every method is collective."""
+
+    def __init__(self, fine: Spde, coarse: Spde) -> None:
+        nesting = Nesting(fine.discrete.space, coarse.discrete.space)
+        self._route, parents, roots = nesting.route, nesting.parents, coarse.noise.roots()
+        entries = np.ones(len(parents)), (parents, np.arange(len(parents)))
+        self._children = sparse.csr_matrix(entries, (len(roots), len(parents)))
+        loads = nesting.interpolations.swapaxes(1, 2) @ self._route.send(fine.noise.roots())
+        T = np.linalg.inv(roots)[parents] @ loads
+        values, vectors = np.linalg.eigh(self._sum(T @ T.swapaxes(1, 2)))
+        if fine.discrete.team.any(values[:, 0] < _DEPENDENT * values[:, -1]):
+            raise ValueError(
+                "the spaces are not nested, as coarse has functions that the dofs of fine cannot "
+                "tell apart: give fine the same degree, or a higher one"
+            )
+        self._maps = (vectors / np.sqrt(values)[:, None] @ vectors.swapaxes(1, 2))[parents] @ T
+
+    def _sum(self, of_children: Array) -> Array:
+        cells, (count, rows, columns) = self._children.shape[0], of_children.shape
+        sums = self._children @ of_children.reshape(count, rows * columns)
+        return sums.reshape(cells, rows, columns)
+
+    def __call__(self, normals: Array) -> Array:
+        return self._sum(self._maps @ self._route.send(normals))
+
+
+def _check_alike(fine: object, coarse: object) -> None:
+    """Refuse all but two fields of one kind. It does not communicate, as their ranks may differ."""
+    if not isinstance(fine, MaternField) or not isinstance(coarse, MaternField):
+        kinds = " and ".join(type(one).__name__ for one in (fine, coarse))
+        raise TypeError(f"fine and coarse must be MaternFields, not {kinds}")
+    V, W = fine.V, coarse.V
+    if MPI.Comm.Compare(V.mesh.comm, W.mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("fine and coarse must have their meshes on the same ranks")
+    if V.value_shape != W.value_shape:
+        raise ValueError(f"fine has the shape {V.value_shape}, and coarse {W.value_shape}")
+    if len({(X.mesh.topology.dim, X.mesh.geometry.dim) for X in (V, W)}) > 1:
+        raise ValueError("the meshes are not nested, as their dimensions differ")
+
+
+def coupled_samples(
+    fine: MaternField, coarse: MaternField, num_samples: int = 1, *, seed: int | None = None
+) -> list[tuple[fem.Function, fem.Function]]:
+    """Return pairs of samples that share their noise. Collective.
+
+    Each of the two has its own field's law, and the first is that of `fine.sample`.
+
+    Args:
+        fine: A field whose every cell lies within one cell of the other's mesh.
+        coarse: The other field. The two meshes may be partitioned in any way.
+        num_samples: How many pairs.
+        seed: The same seed gives the same pairs on any number of ranks. None draws a new one.
+
+    Raises:
+        ValueError: If the meshes are not nested.
+
+    Example:
+        >>> from dolfinx import mesh
+        >>> W = fem.functionspace(mesh.create_unit_square(V.mesh.comm, 8, 8), ("Lagrange", 1))
+        >>> fine, coarse = (fl.MaternField(space, nu=1, length=0.4) for space in (V, W))
+        >>> pairs = fl.coupled_samples(fine, coarse, 10, seed=1)
+    """
+    _check_alike(fine, coarse)
+    first, second = prior_of(fine), prior_of(coarse)
+    spaces = first.discrete.space, second.discrete.space
+    count, seed = first.request(num_samples, seed, size=sum(one.largest_size for one in spaces))
+    for space in spaces:
+        space.geometry.check()
+    with one_thread():
+        known = _known.setdefault(first.spde, WeakKeyDictionary())
+        if second.spde not in known:
+            known[second.spde] = _Coupling(first.spde, second.spde)
+        coupling, noise = known[second.spde], first.spde.noise
+        fines = list(map(spaces[0].function, first.samples(count, seed)))
+        fields = second.transformed(count, lambda index: coupling(noise.normals(seed, index)))
+        return list(zip(fines, map(spaces[1].function, fields), strict=True))

@@ -1,0 +1,128 @@
+"""The equation of a Matérn field: its operator A, its noise, and the powers of 1 + A/κ²."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, length
+from ..discrete._discretisation import Discretisation
+from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._space import Space
+from ..offline._verdict import Verdict
+from ..poles._bounded import NEARLY_LINEAR, BoundedFunction
+from ..scalar._functions import Matern
+from ._metric import Metric
+from ._noise import WhiteNoise
+from ._places import Grain
+
+_EVEN = 1e-12  # a weight in the mass that is this near to 1 everywhere is none
+
+
+class Accuracy(NamedTuple):
+    """What is asked of a power.
+
+    Attributes:
+        rtol: That of its poles.
+        linearity: That of iterative solves, if it is less.
+        judge: Gets the worst verdict on the results. By default it warns of a missed `rtol`.
+    """
+
+    rtol: float
+    linearity: float = NEARLY_LINEAR
+    judge: Callable[[Verdict], None] | None = None
+
+
+class Spde:
+    """It knows nothing of σ and the mean, and prepares each power when first needed. Collective.
+
+    Attributes:
+        has_plain_mass: Whether A's mass is that of L², with no weight and no rule of its own.
+    """
+
+    def __init__(
+        self, space: Space, metric: Metric, robin: float, facets: Array | None, **options: Any
+    ) -> None:
+        """`robin` and `facets` are as in `Metric.stiffness`, and `options` are A's."""
+        self.metric, self.noise = metric, WhiteNoise(space, metric.density)
+        self._operator = partial(EllipticOperator, space.V, **options)
+        self.A = self._operator(a=metric.stiffness(robin, facets), m=self.noise.mass_form)
+        weights = 1.0 if metric.density is None else metric.density.x.array
+        is_even = space.team.max(np.abs(weights - 1)) <= _EVEN
+        self.has_plain_mass = space.geometry.is_affine and is_even
+        self._poles: dict[tuple[Matern, float], BoundedFunction] = {}
+        self._plain: EllipticOperator | None = None
+
+    @property
+    def discrete(self) -> Discretisation:
+        """The operator's discretisation, while that is open."""
+        return discretisation_of(self.A)
+
+    @property
+    def plain(self) -> Discretisation:
+        """One with the same unknowns, and the mass of L²."""
+        if self.has_plain_mass:
+            return self.discrete
+        self._plain = self._plain or self._operator()
+        return discretisation_of(self._plain)
+
+    @cached_property
+    def grain(self) -> Grain:
+        """How fine the mesh is. The user's lengths must not have changed when it is first read."""
+        return Grain(self.discrete.dofs, self.metric)
+
+    def apply(
+        self,
+        phi: Matern,
+        accuracy: Accuracy,
+        count: int,
+        load: Callable[[int], Array],
+        *,
+        with_levels: bool = True,
+        may_factorise: bool = True,
+    ) -> Iterator[Array]:
+        """Yield the field φ(A) M⁻¹ b, for each of `count` free vectors b that are made on demand.
+
+        The kernel is exactly the constants, since the form is our own. So a load's part in it is
+        carried over by itself, and no bound has to allow for a leak from it.
+        """
+        problem, worst, key = self.discrete.problem, Verdict(), (phi, accuracy.rtol)
+        if key not in self._poles:
+            self._poles[key] = BoundedFunction(problem, phi, accuracy.rtol, factorise=False)
+        poles = self._poles[key]
+        if may_factorise:
+            poles.solver.allow_factors()
+        judge = accuracy.judge or partial(Verdict.warn_if_missed, rtol=accuracy.rtol)
+        for block in poles.solver.blocks(count):
+            loads = [problem.load(load(index)) for index in block]
+            results = poles.apply(loads, on_kernel=0.0, linearity=accuracy.linearity)
+            # A column of the covariance or a correction matters only beside the largest one. Levels
+            # that the caller adds by itself still belong to it.
+            levels = [b.scale * length(b.kernel) for b in loads]
+            largest = float(np.hypot([result.norm for result in results], levels).max())
+            for result in results:
+                worst = worst.or_worse(Verdict.of(result.parts, largest, result.scale))
+            if block.stop == count:
+                judge(worst)
+            for b, result in zip(loads, results, strict=True):
+                level = b.kernel @ problem.kernel.rows if with_levels else 0.0
+                yield self.discrete.field(result.vector + level, result.scale)
+
+    def forget(self, phi: Matern, rtol: float) -> None:
+        """Free the factors of a power that has served its one purpose."""
+        if poles := self._poles.pop((phi, rtol), None):
+            poles.solver.destroy()
+
+    def release(self) -> None:
+        """Free the factors, which a later use makes again."""
+        for key in list(self._poles):
+            self.forget(*key)
+        plain, self._plain = self._plain, None
+        if plain is not None:
+            plain.close()
+
+    def close(self) -> None:
+        """Free the factors and the operator."""
+        self.release()
+        self.A.close()
