@@ -246,3 +246,10 @@ class DenseEquation:
         if t is not None:
             t.value = start
         return [self._whole(y) for y in found.y.T]
+
+
+def matern_covariance(lam, modes, nu, length, dim):
+    """Return that of a field with σ = 1, from all eigenpairs of its operator, by columns."""
+    kappa, half = np.sqrt(2 * nu) / length, dim / 2
+    amplitude = gamma(nu + half) / gamma(nu) * (4 * np.pi / kappa**2) ** half
+    return modes * amplitude * (1 + lam / kappa**2) ** -(nu + half) @ modes.T

@@ -1,14 +1,17 @@
 """The calls of random fields."""
 
+from unittest import mock
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import pytest
 from case import call
-from dolfinx import fem
+from dolfinx import fem, mesh
+from drawn import SOLVERS
 from meshes import COMM, mass
-from oracles import gather
-from scipy.special import gamma
+from oracles import gather, matern_covariance, scatter
+from scipy import linalg
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx.discrete._points import point_functionals
@@ -16,10 +19,86 @@ from fraclap_dolfinx.discrete._space import Space
 
 
 def _prior(oracle, nu, length, dim):
-    """Return the covariance of all dofs of a Matérn field."""
-    kappa, half = np.sqrt(2 * nu) / length, dim / 2
-    amplitude = gamma(nu + half) / gamma(nu) * (4 * np.pi / kappa**2) ** half
-    return oracle.modes * amplitude * (1 + oracle.lam / kappa**2) ** -(nu + half) @ oracle.modes.T
+    return matern_covariance(oracle.lam, oracle.modes, nu, length, dim)
+
+
+def _drawn_field(case):
+    """Return a field whose σ and mean may vary, with its dense mean and covariance."""
+    problem, draws, V, unit = case.problem, case.draws, case.problem.V, case.problem.unit
+    nu, length = draws.between("nu", 0.3, 2), draws.size("range", 0.1, 1) * problem.length
+    oracle = problem.oracle_for(None, mass(V), problem.bcs)
+    wave = np.repeat(np.cos(2 * np.pi * problem.unit_points).mean(axis=1), problem.block)
+    sigma = unit * draws.pick("contrast of sigma", [1, 2, 30]) ** wave
+    mean = problem.field("mean") * draws.chance("own mean")
+    field = fl.MaternField(
+        V,
+        nu=nu,
+        length=[length] * problem.dim if draws.chance("a length per axis") else length,
+        sigma=scatter(V, sigma / 2) * 2,
+        mean=scatter(V, mean),
+        bcs=problem.bcs,
+        periodic=problem.shifts,
+        petsc_options=SOLVERS[problem.solver],
+    )
+    covariance = sigma * _prior(oracle, nu, length, problem.dim) * sigma[:, None]
+    return field, oracle, mean + oracle.lifting, covariance
+
+
+@call(harsh=False, most_dofs=(40, 150))
+def prior(case):
+    field, oracle, mean, C = _drawn_field(case)
+    problem, V, accuracy = case.problem, field.V, 1e-7 + case.problem.blur
+    b = case.draws.rng.normal(size=len(C))
+    size = abs(C).max() * np.linalg.norm(b)
+    xi = case.do(field.transform_transpose, scatter(V, b).x) / problem.unit
+    u = gather(V, case.do(field.transform, xi)) - mean
+    scale = size / problem.unit + abs(mean).max()
+    np.testing.assert_allclose(u, C @ b / problem.unit, atol=accuracy * scale)
+
+    deviation = case.do(field.covariance, scatter(V, b).x)
+    again = field.covariance(case.do(field.precision, deviation))
+    if not case.take_warning("amplifies the round-off"):
+        np.testing.assert_allclose(gather(V, again), C @ b, atol=10 * accuracy * size)
+
+    count, M = min(case.draws.pick("modes", [1, 4, 12]), len(oracle.lam)), oracle.M
+    variances, modes = case.do(field.modes, count)
+    exact = linalg.eigvalsh(M @ C @ M / M.max() ** 2, M / M.max())[::-1] * M.max()
+    np.testing.assert_allclose(variances, exact[:count], accuracy, accuracy * exact[0])
+    for variance, mode in zip(variances, (gather(V, mode) for mode in modes), strict=True):
+        assert oracle.norm(mode) == pytest.approx(1, rel=accuracy)
+        assert oracle.norm(C @ M @ mode - variance * mode) <= accuracy * exact[0]
+
+
+@call(harsh=False, most_dofs=(40, 450))
+def variance(case):
+    field, _, _, C = _drawn_field(case)
+    problem, (points, rows) = case.problem, case.problem.points(4)
+    noise = problem.unit * case.draws.size("noise", 1e-2, 10)
+    seen = rows @ C
+    gain = np.linalg.solve(seen @ rows.T + noise**2 * np.eye(len(rows)), seen)
+    posterior = field.condition(points, np.zeros((4, *field.V.value_shape)), noise=noise)
+    with mock.patch("fraclap_dolfinx.random_fields._variance._WORKING_COPIES", 1):
+        estimates = [case.do(one.variance, rtol=0.15) for one in (field, posterior)]
+    exacts = C.diagonal(), C.diagonal() - np.sum(seen * gain, axis=0)
+    for estimate, exact in zip(estimates, exacts, strict=True):
+        errors = (gather(field.V, estimate) - exact) / np.where(exact, exact, problem.unit**2)
+        assert np.sqrt(np.mean(errors**2)) < 0.2
+
+
+@call(harsh=False, refinable=True, most_dofs=(40,))
+def coupling(case):
+    """The coarse samples have their own law, whatever the fine field is."""
+    coarse, _, mean, C = _drawn_field(case)
+    problem, V, count = case.problem, coarse.V, 600
+    V.mesh.topology.create_entities(1)
+    W = fem.functionspace(mesh.refine(V.mesh)[0], V.ufl_element())
+    fine = fl.MaternField(W, nu=1, length=problem.length, rtol=1e-2)
+    pairs = case.do(fl.coupled_samples, fine, coarse, count, seed=1)
+    samples = np.array([gather(V, w) for _, w in pairs]) - mean
+    spreads = np.sqrt(C.diagonal()) + 1e-9 * problem.unit
+    assert (
+        abs((samples.T @ samples / count - C) / spreads / spreads[:, None]).max() < 7 / count**0.5
+    )
 
 
 @call(harsh=False)

@@ -6,9 +6,11 @@ import basix
 import numpy as np
 import pytest
 from dolfinx import fem
-from meshes import box, from_arrays, interpolate
+from meshes import box, from_arrays, interpolate, space
+from oracles import gather
 
 import fraclap_dolfinx as fl
+from fraclap_dolfinx.discrete._space import Space
 
 
 def coating(x, thickness, gdim):
@@ -57,3 +59,27 @@ def test_points_on_the_curved_side_of_a_thin_layer_are_found_in_map_coordinates(
     V = fem.functionspace(from_arrays("triangle", W.dofmap.list, nodes + 4e6, 2), ("Lagrange", 2))
     values = fl.point_values(interpolate(V, lambda x: x[0] - 4e6), points + 4e6)
     np.testing.assert_allclose(values, points[:, 0], rtol=0, atol=1e-5)
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("Lagrange", 1, (2,)), ("DG", 1)])
+def test_sensors_search_once_and_their_load_is_the_transpose(element, monkeypatch):
+    V, rng = fem.functionspace(box("triangle", 4), element), np.random.default_rng(0)
+    points, weights = np.r_[rng.random((5, 2)), [[0.5, 0.5]]], rng.normal(size=(6, *V.value_shape))
+    sensors, u = fl.Sensors(V, points), interpolate(V, lambda x: x[:2] if V.value_shape else x[1])
+    monkeypatch.setattr("dolfinx.geometry.bb_tree", None)
+    exact = points if V.value_shape else points[:, 1]
+    np.testing.assert_allclose(sensors.values(u), exact)
+    load = sensors.load(weights).vector(Space(V))
+    assert gather(V, load) @ gather(V, u) == pytest.approx(np.sum(weights * exact))
+
+
+def test_sensors_stay_where_they_are_if_the_mesh_moves():
+    V = space("triangle", 4)
+    sensors, u = fl.Sensors(V, [[0.8, 0.3]]), interpolate(V, lambda x: x[0])
+    V.mesh.geometry.x[:] *= 2
+    assert sensors.values(u) == pytest.approx([0.4])
+    with pytest.raises(ValueError, match="u must be a Function in the space V"):
+        sensors.values(fem.Function(space("triangle", 4)))
+    with pytest.raises(ValueError, match="weights must have the shape"):
+        sensors.load([1, 2])

@@ -170,6 +170,19 @@ def test_kriging_recovers_the_parameters(tmp_path):
     assert (abs(found - true) < 3 * errors).all() and (errors < 0.5 * true).all()
 
 
+def test_the_most_probable_conductivity_explains_the_data(tmp_path):
+    pattern = r"cost is (\S+) for (\d+) sensors\n.* log κ (\S+)"
+    ((cost, count, error),) = demo(tmp_path, "map_estimate", pattern)
+    # The truth is a sample of the prior, so twice the least cost is about χ² with that many terms.
+    assert abs(cost - count) < 3 * np.sqrt(2 * count) and error < 0.5
+
+
+def test_multilevel_sampling_finds_the_mean_that_symmetry_gives(tmp_path):
+    pattern = r"log flux (\S+) ± (\S+)\n.*\n.* for (\S+) times"
+    ((mean, error, gain),) = demo(tmp_path, "multilevel", pattern)
+    assert abs(mean) < 3 * error < 0.05 and gain > 10
+
+
 def test_matern_sphere_has_unit_variance(tmp_path):
     # Ten samples of about 40 independent patches each leave a standard error of 0.07.
     np.testing.assert_allclose(demo(tmp_path, "matern_sphere", r"variance (\S+)"), [1, 1], atol=0.2)
@@ -222,6 +235,7 @@ def test_the_baselines_solve_the_same_problem(tmp_path):
         ("markers", ["--quick"], 1),
         ("parametric", ["--cells", 8, "--queries", 2], 1),
         ("fitting", ["--quick"], 1),
+        ("priors", ["--cells", 24], 1),
         ("breakdown", ["--cells", 48, 13, 16], 1),
         ("growth", ["--quick"], None),
     ],
