@@ -57,6 +57,7 @@ bench:
 	@$(RUN) test python -m benchmarks.markers
 	@$(RUN) test python -m benchmarks.parametric
 	@$(RUN) test python -m benchmarks.fitting
+	@$(RUN) test python -m benchmarks.priors
 	@$(RUN) test python -m benchmarks.breakdown
 	@$(RUN) test python -m benchmarks.growth
 

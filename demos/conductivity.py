@@ -19,9 +19,10 @@ log_kappa.interpolate(lambda x: np.exp(-15 * ((x[0] - 0.3) ** 2 + (x[1] - 0.65) 
 A, truth = fl.EllipticOperator(V, [fl.zero_boundary(V)], a=a * ufl.dx), log_kappa.copy()
 
 rng = np.random.default_rng(0)
-sensors = rng.uniform(0.03, 0.97, (200, 2))
+points = rng.uniform(0.03, 0.97, (200, 2))
+sensors = fl.Sensors(V, points)
 loads = [1.0, lambda x: 3 * np.cos(2 * np.pi * x[0]) + 3 * np.cos(3 * np.pi * x[1])]
-data = [rng.normal(fl.point_values(fl.solve(A, f, TRUE_ORDER).u, sensors), NOISE) for f in loads]
+data = [rng.normal(sensors.values(fl.solve(A, f, TRUE_ORDER).u), NOISE) for f in loads]
 
 # The unknowns are s and the amounts of some cosines, which every rank holds alike.
 x, y, _ = np.pi * Q.tabulate_dof_coordinates().T
@@ -37,8 +38,8 @@ def objective(unknowns):
     for f, observed in zip(loads, data, strict=True):
 
         def misfit(u, observed=observed):
-            errors = (fl.point_values(u, sensors) - observed) / NOISE
-            return errors @ errors / 2, fl.point_load(V, sensors, errors / NOISE)
+            errors = (sensors.values(u) - observed) / NOISE
+            return errors @ errors / 2, sensors.load(errors / NOISE)
 
         result = fl.gradient(A, f, s, misfit, u, [log_kappa], rtol=1e-5)
         by_cosine = msh.comm.allreduce(cosines[:, owned] @ result.controls[0][owned])
@@ -58,5 +59,5 @@ say(f"order {found.x[0] / 4:.4f}, true order {TRUE_ORDER}; error of log κ {erro
 figure, axes = canvas(2)
 for ax, field, title in zip(axes, (truth, log_kappa), ("true log κ", "recovered"), strict=True):
     draw(ax, field, title, limits=(-0.2, 1.2))
-axes[1].plot(*sensors.T, "w.", markersize=2)
+axes[1].plot(*points.T, "w.", markersize=2)
 save(figure, "conductivity.png")
