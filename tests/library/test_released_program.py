@@ -12,6 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from released import FOLDER
+from surface import surface
 
 import fraclap_dolfinx as fl
 
@@ -211,3 +212,16 @@ def test_a_released_program_gives_its_numbers(run, numbers, folder):
     assert computed.keys() == expected.keys()
     for name, values in computed.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-6, err_msg=name)
+
+
+def test_every_released_name_and_keyword_is_still_there():
+    now = surface()
+    for name, old in json.loads(NUMBERS.with_stem("released_names_f2a01b5").read_text()).items():
+        assert name in now
+        if old is not None:
+            positional, keywords = now[name]["positional"], now[name]["keywords"]
+            for before, after in zip(old["positional"], positional, strict=False):
+                assert after == before or after.startswith(before + "="), name
+            assert len(positional) >= len(old["positional"]), name
+            added = {*positional[len(old["positional"]) :], *keywords} - set(old["keywords"])
+            assert set(old["keywords"]) <= set(keywords) and all("=" in one for one in added), name
