@@ -7,7 +7,7 @@ that `OnlineModel` and the quadrature certificate work without MPI, PETSc or DOL
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from ._errors import AccuracyWarning, ConvergenceError, StaleWarning, TooLargeError
+from ._errors import AccuracyWarning, ConvergenceError, SlownessWarning, StaleWarning, TooLargeError
 
 if TYPE_CHECKING:
     from .algebra._spectrum import Spectrum
@@ -62,6 +62,7 @@ __all__ = [
     "Posterior",
     "ReducedModel",
     "Sensors",
+    "SlownessWarning",
     "Solution",
     "Spectrum",
     "StaleWarning",

@@ -14,6 +14,10 @@ class AccuracyWarning(UserWarning):
     """A result misses what was asked for. Its error bound is still true."""
 
 
+class SlownessWarning(AccuracyWarning):
+    """A call will take very long, though its result will be as accurate as asked."""
+
+
 class StaleWarning(UserWarning):
     """A coefficient or a Dirichlet value has changed, and the result is still for the old one."""
 

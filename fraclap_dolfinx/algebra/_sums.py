@@ -14,6 +14,7 @@ from .._arrays import Array
 from ..scalar._rational import Link, Rational
 from ._kernel import Kernel
 from ._pencil import Pencil
+from ._progress import SILENT, Progress
 
 
 class Solved(NamedTuple):
@@ -68,7 +69,12 @@ def _linked(solver: ShiftSolver, link: Link, rows: Array) -> tuple[Array, Array]
 
 
 def shifted_sum(
-    solver: ShiftSolver, rational: Rational, gains: Array, loads: Array, targets: Array
+    solver: ShiftSolver,
+    rational: Rational,
+    gains: Array,
+    loads: Array,
+    targets: Array,
+    progress: Progress = SILENT,
 ) -> Sum:
     """Return the sum of the solves that this solver has. Collective."""
     pencil, total, shape = solver.pencil, np.zeros_like(loads), (len(loads), len(rational))
@@ -85,7 +91,10 @@ def shifted_sum(
             rhs, noise = _linked(solver, link, kept[link.source])
             link_noise[:, mine] = noise[:, None]
         new = {k: np.empty_like(loads) for k in numbers if k in sources}
-        for k, i, x, squared_residual in solver.solved(mine, rhs, targets):
+        solved = progress.counting(
+            solver.solved(mine, rhs, targets), len(mine) * len(rhs), "solves"
+        )
+        for k, i, x, squared_residual in solved:
             residuals[i, k] = squared_residual
             own_noise[i, k] = pencil.squared_noise(x) * squared_shifts[k]
             if rational.weights[k]:

@@ -18,7 +18,7 @@ from ._free import FreeDofs, dirichlet_values
 from ._loads import Load
 from ._modes import Nullspace
 from ._periodic import as_shifts
-from ._space import Space
+from ._space import Space, describe
 
 
 class EllipticOperator:
@@ -142,6 +142,14 @@ class EllipticOperator:
         discrete, self._discrete = self._discrete, None
         if discrete is not None:
             discrete.destroy()
+
+    def __repr__(self) -> str:
+        discrete, state = self._discrete, "closed"
+        if discrete is not None:
+            state = f"{discrete.dofs.total:,} unknowns" + ", periodic" * bool(discrete.dofs.ties)
+            if dim := discrete.problem.kernel.dim:
+                state += f", a kernel of dimension {dim}"
+        return f"<EllipticOperator on {describe(self._V)}: {state}>"
 
     def __enter__(self) -> "EllipticOperator":
         discretisation_of(self)

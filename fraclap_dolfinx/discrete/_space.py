@@ -43,6 +43,12 @@ def check_mesh(msh: mesh.Mesh) -> None:
         )
 
 
+def describe(V: fem.FunctionSpace) -> str:
+    """Return a few words on a space, for a `repr`. It does not communicate."""
+    dofs, element = V.dofmap.index_map.size_global * V.dofmap.index_map_bs, V.element.basix_element
+    return f"{dofs:,} dofs of degree {element.degree}"
+
+
 def zero_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
     """Return the zero Dirichlet condition on the whole boundary. Collective.
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._errors import ConvergenceError
 from ..algebra._options import Options
+from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
 from ..discrete._operator import discretisation_of, follow_conditions, in_use
 from . import _arguments as arguments
@@ -146,7 +147,12 @@ class Equation:
         return Statistics(**asdict(self._counts))
 
     def solve(
-        self, *, rtol: float = 1e-8, atol: ArrayLike = 0.0, bounds: Any = None
+        self,
+        *,
+        rtol: float = 1e-8,
+        atol: ArrayLike = 0.0,
+        bounds: Any = None,
+        progress: bool = False,
     ) -> SteadyState:
         """Find a state in which every `Dt` is zero, by Newton's method from `u` and into `u`.
 
@@ -157,6 +163,7 @@ class Equation:
             bounds: A pair (lower, upper) for an obstacle problem, each a number, a `Function` in
                 u's space, or None. They hold at the dofs that no condition holds. For a system,
                 a list of pairs.
+            progress: Whether to show how far it is, on rank 0.
 
         Raises:
             ConvergenceError: If Newton's method fails. `u` is then its last iterate.
@@ -171,7 +178,8 @@ class Equation:
             limits = None if bounds is None else arguments.limits(bounds, fields)
             goal = Goal(rtol, atol * np.sqrt([field.volume for field in fields]))
             self._motion = None
-            return steady_state(linear, goal, limits, self._options)
+            writer = Progress("Newton", self._team, progress)
+            return steady_state(linear, goal, limits, self._options, writer)
 
     def steps(
         self,
@@ -206,7 +214,7 @@ class Equation:
             implicit: Whether to take implicit steps from the start, even where explicit ones can
                 be.
             max_step: The longest step, which keeps a short pulse in F from being stepped over.
-            progress: Whether to write a line for each time, on rank 0.
+            progress: Whether to show how far it is, on rank 0.
 
         Raises:
             ConvergenceError: If the values stop being finite, or the step collapses. `u` and `t`
@@ -232,7 +240,7 @@ class Equation:
                 rates=arguments.rates(rates, self._lowered),
                 implicit=check.flag("implicit", implicit),
                 max_step=np.inf if max_step is None else check.positive("max_step", max_step),
-                progress=check.flag("progress", progress),
+                progress=Progress("steps", self._team, check.flag("progress", progress)),
             )
             for A in self._operators:
                 discretisation_of(A)
@@ -301,6 +309,14 @@ class Equation:
         """Free the factors and matrices. `u` and the operators stay usable."""
         self._is_closed, self._motion, self._last_march = True, None, None
         self._release()
+
+    def __repr__(self) -> str:
+        lowered = self._lowered
+        state = "closed" if self._is_closed else f"{self._counts.steps:,} steps so far"
+        return (
+            f"<{type(self).__name__} for {', '.join(row.u.name for row in lowered.rows)}, with "
+            f"{len(lowered.powers)} power and {len(lowered.rates)} Dt: {state}>"
+        )
 
     def __enter__(self: T) -> T:
         return self

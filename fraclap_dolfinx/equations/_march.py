@@ -1,7 +1,6 @@
 """Take a stepper from one output to the next, and choose the length of each step."""
 
 import logging
-import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from dolfinx import fem
 from .._arrays import EPS, Array
 from .._errors import ConvergenceError, warn_accuracy
 from ..algebra._options import Options
+from ..algebra._progress import Progress
 from ._clock import Clock
 from ._constraints import check_constraints, settle
 from ._exponential import Exponential, Flows
@@ -20,6 +20,7 @@ from ._krylov import Linear
 from ._mistakes import LooseEnds
 from ._motion import Motion
 from ._options import blame, number
+from ._pace import Pace
 from ._stepper import INACCURATE, Stepper, Unsuited
 from ._tolerance import Tolerance
 
@@ -48,7 +49,7 @@ class Request(NamedTuple):
     rates: Sequence[fem.Function | None]
     implicit: bool
     max_step: float
-    progress: bool
+    progress: Progress
 
 
 class March:
@@ -83,6 +84,7 @@ class March:
         self._stepper: Stepper = self._implicit
         if not request.implicit and not options.mentions("ts_"):
             self._stepper = Exponential(system, flows, motion, self._clock, rtol, span or 1.0)
+        self._start, self._span = start, span
         self._first_count = system.counts.steps
         self._until_look = _FIRST_LOOK
         self._has_warned = False
@@ -114,6 +116,7 @@ class March:
         self._clock.start(start)
         self._read()
         self._since, self._way = 0.0, target - start
+        self._pace = Pace(self._way)
         try:
             self._settle()
             while self._since < self._way and self.system.rates:
@@ -144,9 +147,8 @@ class March:
                 f"rtol={tolerance.rtol:g} was not reached at t = {target:g}: "
                 f"u{system.fields[is_missed.argmax()].label} is near the round-off of its equation"
             )
-        if self._request.progress and system.team.comm.rank == 0:
-            count = system.counts.steps - self._first_count
-            sys.stderr.write(f"t = {target:g} after {count} steps, now of {self._step:.2g}\n")
+        count = system.counts.steps - self._first_count
+        self._request.progress.say(f"t = {target:g} after {count} steps, now of {self._step:.2g}")
 
     def _run(self) -> None:
         """Step to the target, or until the explicit method gives way."""
@@ -200,6 +202,12 @@ class March:
         self._is_calm = following >= _CALM * step and not is_jump
         self._since = self._way if step >= self._way - self._since else self._since + step
         self._tolerance.accept(self._stepper.norms, step, is_jump)
+        if step < self._max_step:
+            self._pace.note(self._since, self._now)
+        if self._since < self._way:
+            self._request.progress.show(
+                (self._now - self._start) / self._span, f"t = {self._now:g}"
+            )
         return following
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import EPS, Array, length
 from ..algebra._failures import reason_name
 from ..algebra._options import Options
+from ..algebra._progress import SILENT, Progress
 from ._judge import Goal, Judge, Pose
 from ._krylov import KRYLOV, Linear, own_krylov, set_preconditioner, shell
 from ._options import naming_options
@@ -47,10 +48,16 @@ class Newton:
     """
 
     def __init__(
-        self, linear: Linear, pose: Pose, goal: Goal, options: Options, bounds: Array | None = None
+        self,
+        linear: Linear,
+        pose: Pose,
+        goal: Goal,
+        options: Options,
+        bounds: Array | None = None,
+        progress: Progress = SILENT,
     ) -> None:
         self._linear, self._system, self._is_free = linear, linear.system, pose.is_free
-        self._options, self._bounds = options, bounds
+        self._options, self._bounds, self._progress = options, bounds, progress
         self.judge = Judge(linear, pose, goal, bounds)
         self.iterations = 0
         self._stalls = 0
@@ -88,6 +95,7 @@ class Newton:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         judge, before = self.judge, self.judge.excess
         judge.look(snes.getSolution().array_r, snes.getFunction()[0].array_r * self._scales, True)
+        self._progress.converging(judge.excess, f"{self.iterations + iteration} steps")
         self._largest = np.maximum(self._largest, judge.norms)
         self._stalls = self._stalls + 1 if iteration and judge.excess > _STALLED * before else 0
         if self._stalls and (norms[2] < _TINY_RESIDUAL or self._stalls % _STALLS == 0):

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, length
 from .._errors import ConvergenceError, warn_accuracy
 from ..algebra._options import Options
+from ..algebra._progress import Progress
 from ._judge import Goal, Pose
 from ._krylov import Linear
 from ._mistakes import LooseEnds
@@ -55,13 +56,17 @@ def _refine(newton: Newton, linear: Linear) -> Array:
     return judge.gain * (judge.errors + judge.floors + (judge.bias() if is_tightened else bias))
 
 
-def steady_state(linear: Linear, goal: Goal, bounds: Array | None, options: Options) -> SteadyState:
+def steady_state(
+    linear: Linear, goal: Goal, bounds: Array | None, options: Options, progress: Progress
+) -> SteadyState:
     """Solve from the user's functions, and leave them at the last iterate. Collective."""
     system, counts = linear.system, linear.system.counts
     before = counts.krylov_iterations, counts.num_solves
     system.set_tolerance(max(_POWERS_SHARE * min(goal.rtol, 1e-3), _FINEST))
     x, gains = system.read(), [1.0] * len(system.fields) + [0.0] * len(system.rates)
-    newton = Newton(linear, Pose([0.0] * len(gains), gains, ~system.is_held), goal, options, bounds)
+    newton = Newton(
+        linear, Pose([0.0] * len(gains), gains, ~system.is_held), goal, options, bounds, progress
+    )
     judge, loose_ends = newton.judge, LooseEnds(system)
     try:
         newton.start(x)
@@ -76,6 +81,7 @@ def steady_state(linear: Linear, goal: Goal, bounds: Array | None, options: Opti
             judge.measure_floors()
     finally:
         system.write(system.split(judge.x if judge.has_looked else x))
+    progress.show(1.0, f"{newton.iterations} steps")
     loose_ends.warn(system.split(judge.x))
     is_noise = np.maximum(judge.norms, estimates) <= NEAR_FLOOR * judge.floors
     for i in np.flatnonzero((estimates > judge.wanted) & ~is_noise)[:1]:

@@ -1,7 +1,7 @@
 """Read a Gmsh or XDMF mesh and its groups on rank 0, and share them out, or the error."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -32,7 +32,7 @@ class Group:
     tag: int
     name: str
     size: int
-    entities: Array
+    entities: Array = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,11 @@ class MeshFile:
     cell_tags: mesh.MeshTags
     facet_tags: mesh.MeshTags
     groups: tuple[Group, ...]
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        cells, kind = topology.index_map(topology.dim).size_global, topology.cell_type.name
+        return f"<MeshFile: {cells:,} {kind} cells, {len(self.groups)} groups>"
 
 
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Intracomm) -> MeshFile:

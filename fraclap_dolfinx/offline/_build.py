@@ -109,7 +109,10 @@ def build(discrete: Discretisation, task: Task, estimator: Estimates | None = No
     groups = vector_groups(problem, per_load)
     if estimator is not None:
         estimate = estimator.build(groups[:-1], _helper_bases(problem, task, per_load))
-        expansion = replace(expansion, estimate=estimate)
+        fields = estimate.fields[
+            : len(expansion.gram)
+        ]  # the lifting's is last, and may be left out
+        expansion = replace(expansion, estimate=replace(estimate, fields=fields))
     rows = _as_fields(discrete, groups, lifting if task.lifted else None)
     rtol, signature = task.rtol if verdict.ratio <= task.rtol else np.inf, problem.pencil.signature
     return Fields(discrete.dofs, rows, expansion, signature, discrete.assemble, rtol, solves)

@@ -45,6 +45,10 @@ class Solution:
     mesh_error: float | None = None
     indicators: fem.Function | None = None
 
+    def __repr__(self) -> str:
+        estimate = "" if self.mesh_error is None else f", mesh_error {self.mesh_error:.2g}"
+        return f"<Solution: norm {self.norm:.6g}, error_bound {self.error_bound:.2g}{estimate}>"
+
 
 @dataclass(frozen=True)
 class Fields:

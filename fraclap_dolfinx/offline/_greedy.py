@@ -171,7 +171,7 @@ def grow(
         The certified projection, and the number of truth solves.
     """
     loop, solver = _Loop(problem, basis, strategy), problem.solver
-    reporter = Reporter(label, problem.team.comm.rank == 0, limits.progress)
+    reporter = Reporter(label, problem.team, limits.progress)
     obstacle, certified = "", []
     while True:
         step = loop.plan()

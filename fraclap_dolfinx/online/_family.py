@@ -27,6 +27,11 @@ class Family:
         """The orders for which the model was built."""
         return self._s_range
 
+    def __repr__(self) -> str:
+        (low, high), loads = self._s_range, len(self._expansion.summands)
+        of_loads = f" of {loads} loads" * (loads > 1)
+        return f"<{type(self).__name__}{of_loads}: {self.dim} vectors, s from {low:g} to {high:g}>"
+
     def mesh_error(self, s: ArrayLike, *, weights: ArrayLike | None = None) -> Any:
         """Return an estimate of the distance from the PDE's solution, for one order or an array.
 

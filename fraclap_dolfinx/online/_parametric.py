@@ -42,6 +42,10 @@ class ParametricFamily:
         """The least and the largest value of each parameter, by rows."""
         return self._affine.ranges.copy()
 
+    def __repr__(self) -> str:
+        ranges = ", ".join(f"{low:g} to {high:g}" for low, high in [self._s_range, *self.ranges])
+        return f"<{type(self).__name__}: {self.dim} vectors, s and the values from {ranges}>"
+
     def _member(self, values: object) -> Member:
         """The last one is kept, as its eigenvectors are most of a query's cost."""
         given, last = self._affine.checked(values), self._last

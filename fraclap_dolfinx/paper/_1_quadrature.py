@@ -9,6 +9,7 @@ from .._margins import PER_ROOT_TERM
 from ..algebra._iterations import Iterations
 from ..algebra._load import ScaledLoad
 from ..algebra._problem import Problem
+from ..algebra._progress import Progress
 from ..algebra._sums import in_pencil, shifted_sum
 from ..offline._goal import Built, Goal
 from ..online._gauss import MINUS, PLUS, gauss_rule, mesh_step, paper_sizes, side_gain, split_size
@@ -87,7 +88,14 @@ def _norm_floor(problem: Problem, load: ScaledLoad, s: float, interval: Interval
 
 
 def build_sum(
-    problem: Problem, load: ScaledLoad, goal: Goal, rtol: float, *, method: str, user: RuleSettings
+    problem: Problem,
+    load: ScaledLoad,
+    goal: Goal,
+    rtol: float,
+    *,
+    method: str,
+    user: RuleSettings,
+    progress: bool,
 ) -> Built:
     """Return the sum of a rule's solves (the paper's Algorithm 1), with its bound. Collective."""
     (phi,), pencil, interval = goal.functions, problem.pencil, problem.interval()
@@ -104,7 +112,12 @@ def build_sum(
     gains = rule.gains(interval) / unit
     targets = np.full((1, len(rule)), min(_FOR_SOLVES * allowed / gains.sum(), 0.01 * load.size))
     (u,), (inexact,), (rounding,) = shifted_sum(
-        Iterations(problem, solves.shifts), solves, gains, load.vector[None], targets
+        Iterations(problem, solves.shifts),
+        solves,
+        gains,
+        load.vector[None],
+        targets,
+        Progress(method, problem.team, progress),
     )
 
     norm, scale = float(np.sqrt(problem.team.sum(u @ pencil.mass(u)))), load.scale * unit

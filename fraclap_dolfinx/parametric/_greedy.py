@@ -67,7 +67,7 @@ def search(
 ) -> Outcome:
     """Extend a basis until its bound meets `rtol` on a training set, or cannot. Collective."""
     reference, team = parts.reference, parts.reference.team
-    reporter = Reporter("parametric", team.comm.rank == 0, limits.progress)
+    reporter = Reporter("parametric", team, limits.progress)
     if reference.rank and not load.is_zero:
         x = reference.solver.refine(0.0, 1.0, load.vector, _MASS_SOLVE * rtol**2 * load.size)[0]
         basis.extend(x[None])

@@ -188,7 +188,7 @@ def reduce_parametric(
         rtol: Asks for `error_bound` ≤ rtol ‖u‖ at the corners of the ranges, and at over a hundred
             other values. If that is out of reach, the model comes with an `AccuracyWarning`.
         max_dim: The most vectors in the basis; by default 500.
-        progress: Whether to draw a bar for the search, on rank 0.
+        progress: Whether to show how far it is, on rank 0.
 
     Example:
         >>> k, u, v = fem.Constant(V.mesh, 1.0), ufl.TrialFunction(V), ufl.TestFunction(V)

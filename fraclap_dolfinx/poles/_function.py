@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._arrays import Array
+from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
 from ..discrete._discretisation import Discretisation, Source
 from ..discrete._loads import Load
@@ -108,7 +109,7 @@ class OperatorFunction:
         u = discrete.space.function(discrete.field(x, scale), into=u)
         return Solution(u, parts.total, len(poles.solver), norm, parts, share)
 
-    def apply_many(self, fields: ArrayLike) -> Array:
+    def apply_many(self, fields: ArrayLike, *, progress: bool = False) -> Array:
         """Return φ(A) of each row of an array, laid out as `u.x.array` in and out.
 
         It solves in blocks, which get factors of their own where those pay. Each row's bound is
@@ -124,13 +125,18 @@ class OperatorFunction:
         space.geometry.check()
         results, worst, where, share = np.zeros((len(rows), space.size)), Verdict(), 0, 0.0
         with one_thread():
-            for block in poles.solver.blocks(len(rows)):
+            blocks, writer = (
+                poles.solver.blocks(len(rows)),
+                Progress("apply_many", space.team, progress),
+            )
+            for block in blocks:
                 loads = [discrete.problem.load(discrete.mass_load(rows[i])) for i in block]
                 for index, applied in zip(block, poles.apply(loads, remembers=True), strict=True):
                     discrete.field(applied.vector, applied.scale, results[index])
                     if worst.or_worse(applied.verdict) is not worst:
                         worst, where = applied.verdict, index
                 share = max(share, *map(poles.removed_share, loads))
+                writer.show(block.stop / len(rows), f"{block.stop:,} of {len(rows):,} fields")
         discrete.warn_of_removed_share(share)
         worst.warn_if_missed(poles.rtol, f" The worst row is fields[{where}].")
         return results
@@ -186,6 +192,12 @@ class OperatorFunction:
         """Free the factors. Results stay usable; a `matrix()` or `preconditioner()` does not."""
         self._is_closed = True
         self._release()
+
+    def __repr__(self) -> str:
+        phi, rtol, _ = self._arguments
+        name = getattr(phi, "__name__", "a function") if callable(phi) else f"the power {phi}"
+        state = "closed" if self._poles is None else f"{len(self._poles.solver)} poles"
+        return f"<OperatorFunction: {name}, rtol {rtol:g}, {state}>"
 
     def __enter__(self) -> "OperatorFunction":
         self._open()

@@ -1,7 +1,6 @@
 """Refine a mesh until the solution is close to the PDE's own."""
 
 import logging
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from dolfinx import mesh
 from .. import _checks as check
 from .._arrays import TINY, Array
 from .._errors import AccuracyWarning, warn_accuracy
+from ..algebra._progress import Progress
 from ..algebra._team import team_of
 from ..algebra._threads import one_thread
 from ..discrete._geometry import Geometry
@@ -62,7 +62,7 @@ class AdaptStep:
 
 @dataclass(frozen=True)
 class Adapted:
-    """The result of `adapt`.
+    """The result of `adapt`. Close it, or use it in `with`, to free its operator.
 
     Attributes:
         solution: The solution on the last mesh, or None for a range of orders.
@@ -77,6 +77,23 @@ class Adapted:
     operator: EllipticOperator
     tags: tuple[mesh.MeshTags, ...]
     history: tuple[AdaptStep, ...]
+
+    def close(self) -> None:
+        """Close the operator. Collective. The solution and the model stay usable."""
+        self.operator.close()
+
+    def __enter__(self) -> "Adapted":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        last = self.history[-1]
+        return (
+            f"<Adapted to {last.dofs:,} dofs in {len(self.history)} meshes: norm {last.norm:.6g}, "
+            f"mesh_error {last.mesh_error:.2g}>"
+        )
 
 
 def _count(msh: mesh.Mesh) -> int:
@@ -159,15 +176,14 @@ def _gains(readings: list[list[Reading]], at: int = -1) -> Array:
     return np.array([measured_gain(series, at) for series in zip(*readings, strict=True)])
 
 
-def _report(step: AdaptStep, number: int, progress: bool) -> None:
+def _report(step: AdaptStep, number: int, progress: Progress) -> None:
     norm = max(step.norm, TINY)
     message = (
-        f"adapt: mesh {number}, {step.dofs:,} dofs, relative estimate "
+        f"mesh {number}, {step.dofs:,} dofs, relative estimate "
         f"{step.mesh_error / norm:.2e}, relative bound {step.error_bound / norm:.0e}"
     )
-    logger.info(message)
-    if progress:
-        sys.stderr.write(message + "\n")
+    logger.info("adapt: %s", message)
+    progress.say(message)
 
 
 def adapt(
@@ -245,7 +261,7 @@ def adapt(
         step, error = AdaptStep(_count(level.mesh), _dofs(level.A), *errors), errors.relative
         history.append(step)
         if team.comm.rank == 0:
-            _report(step, len(history), progress)
+            _report(step, len(history), Progress("adapt", team, progress))
         if error <= rtol:
             break
         if np.isinf(step.mesh_error):

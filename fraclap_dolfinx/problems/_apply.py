@@ -10,7 +10,6 @@ from ..algebra._threads import one_thread
 from ..discrete._discretisation import Source
 from ..discrete._loads import Load
 from ..discrete._operator import EllipticOperator, in_use
-from ..offline._build import build
 from ..offline._fields import Solution
 from ..offline._goal import Goal, Task
 from ..scalar._functions import Power
@@ -20,7 +19,14 @@ from ._sources import Sources
 
 
 def apply_power(
-    A: EllipticOperator, u: Load, s: float, *, rtol: float = 1e-8, max_dim: int | None = None
+    A: EllipticOperator,
+    u: Load,
+    s: float,
+    *,
+    rtol: float = 1e-8,
+    estimate: bool = False,
+    progress: bool = False,
+    max_dim: int | None = None,
 ) -> Solution:
     """Return Aˢu, the inverse of `solve`, with a bound on the error. Collective.
 
@@ -32,6 +38,9 @@ def apply_power(
         u: A field, of any of the kinds of a load.
         s: The order, at least 0.
         rtol: Asks for `error_bound` ≤ rtol ‖Aˢu‖.
+        estimate: Whether to estimate the distance from the PDE's own power of u too, as in `solve`.
+            That power is in L² only if u is smooth enough, as a `Function` in V is for s < 3/4.
+        progress: Whether to show how far it is, on rank 0.
         max_dim: The most vectors in the basis; by default 300.
 
     Example:
@@ -41,16 +50,16 @@ def apply_power(
     discrete = in_use(A)
     with discrete.team.together():
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
-        builder = builder_for("krylov", max_dim=max_dim)
+        builder = builder_for("krylov", progress, max_dim=max_dim)
     discrete.team.agree(s=s, rtol=rtol, max_dim=max_dim)
     with one_thread():
-        loads = [discrete.load(Source("u", u, less_lifting=1.0))]
+        sources = Sources(discrete, [Source("u", u, less_lifting=1.0)], estimate)
         interval = discrete.problem.interval()
         with np.errstate(over="ignore"):
             gain = float(np.max(np.array([interval.lower, interval.upper]) ** (s - 1)))
         phis = [Power(-s)]
-        task = Task(loads, [Goal(phis)], rtol, builder, lifted=False, lifting_gain=gain)
-        return build(discrete, task).solution(phis)
+        task = Task(sources.loads, [Goal(phis)], rtol, builder, lifted=False, lifting_gain=gain)
+        return sources.solution(sources.build(task), phis)
 
 
 @overload
@@ -61,6 +70,7 @@ def apply(
     *,
     rtol: float = ...,
     estimate: bool = ...,
+    progress: bool = ...,
     max_dim: int | None = ...,
 ) -> Solution: ...
 
@@ -73,6 +83,7 @@ def apply(
     *,
     rtol: float = ...,
     estimate: bool = ...,
+    progress: bool = ...,
     max_dim: int | None = ...,
 ) -> list[Solution]: ...
 
@@ -84,6 +95,7 @@ def apply(
     *,
     rtol: float = 1e-8,
     estimate: bool = False,
+    progress: bool = False,
     max_dim: int | None = None,
 ) -> Solution | list[Solution]:
     """Return φ(A) f, with a bound on the error. Collective.
@@ -96,6 +108,7 @@ def apply(
         f: A load.
         rtol: Asks for `error_bound` ≤ rtol ‖φ(A) f‖, for each φ.
         estimate: Whether to estimate the distance from the PDE's solution too, as in `solve`.
+        progress: Whether to show how far it is, on rank 0.
         max_dim: The most vectors in the basis; by default 300.
 
     Example:
@@ -106,7 +119,10 @@ def apply(
     is_list = isinstance(phi, list | tuple) or (isinstance(phi, np.ndarray) and phi.ndim > 0)
     given = list(cast(Sequence[Phi], phi)) if is_list else [cast(Phi, phi)]
     with discrete.team.together():
-        rtol, builder = check.positive("rtol", rtol), builder_for("krylov", max_dim=max_dim)
+        rtol, builder = (
+            check.positive("rtol", rtol),
+            builder_for("krylov", progress, max_dim=max_dim),
+        )
         if discrete.has_lifting:
             raise ValueError("apply needs zero Dirichlet values, and A's bcs have others")
     discrete.team.agree(rtol=rtol, max_dim=max_dim, phi=(is_list, len(given)))

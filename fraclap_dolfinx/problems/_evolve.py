@@ -87,6 +87,7 @@ def evolve(
     alpha: float = 1.0,
     rtol: float = 1e-8,
     estimate: bool = False,
+    progress: bool = False,
     max_dim: int | None = None,
 ) -> list[Solution]:
     """Solve u' + Aˢu = f, and return the solution at each time. Collective.
@@ -103,6 +104,7 @@ def evolve(
             and the Mittag-Leffler function E_α(−tᵅAˢ) takes the place of the exponential.
         rtol: Asks that each `error_bound` be at most rtol times the largest norm over the times.
         estimate: Whether to estimate the distance from the PDE's solution too, as in `solve`.
+        progress: Whether to show how far it is, on rank 0.
         max_dim: The most vectors in a basis; by default 300.
 
     Example:
@@ -117,7 +119,7 @@ def evolve(
         alpha = check.positive("alpha", alpha)
         if alpha > 1:
             raise ValueError(f"alpha must be at most 1, not {alpha:g}")
-        builder = builder_for("krylov", max_dim=max_dim)
+        builder = builder_for("krylov", progress, max_dim=max_dim)
     discrete.team.agree(s=s, alpha=alpha, rtol=rtol, times=moments, f=f is None, max_dim=max_dim)
     discrete.team.check_memory(
         len(moments) * discrete.space.largest_size,

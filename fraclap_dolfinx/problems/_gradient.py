@@ -37,12 +37,12 @@ from ..discrete._views import in_terms_of, is_same
 from ..offline._build import build
 from ..offline._fields import Fields, Solution
 from ..offline._goal import Goal, Task
-from ..offline._krylov import KRYLOV
 from ..scalar._functions import Power, SpectralFunction
 from . import _controls
 from ._controls import Bilinear, Control, Derivative, appears
 from ._order_slope import RitzPairs, needs_own_bases, order_slope, own_basis
 from ._orders import pose
+from ._settings import builder_for
 
 _NEAR_WHOLE, _FURTHER = 0.1, 1.25  # so near a whole order, one so far below it has to be served too
 _DROPPED = 0.1  # singular values under this share of `rtol` are left out
@@ -69,6 +69,12 @@ class Gradient:
     s: float
     reaction: float
     solution: Solution
+
+    def __repr__(self) -> str:
+        return (
+            f"<Gradient: value {self.value:.6g}, s {self.s:.6g}, reaction {self.reaction:.6g}, "
+            f"{len(self.controls)} in controls>"
+        )
 
 
 class _Modes(NamedTuple):
@@ -322,6 +328,8 @@ def gradient(
     *,
     reaction: float = 0.0,
     rtol: float = 1e-8,
+    progress: bool = False,
+    max_dim: int | None = None,
 ) -> Gradient:
     """Solve (Aˢ + reaction) u = f, and differentiate a functional of u. Collective.
 
@@ -340,6 +348,8 @@ def gradient(
             `sub` or `split`, is the same unknown as its parent, for `u` too.
         reaction: A real number above −λ_minˢ.
         rtol: The tolerance of both solves.
+        progress: Whether to show how far it is, on rank 0.
+        max_dim: The most vectors in each of their bases; by default 300.
 
     Raises:
         ValueError: If J or one of its derivatives is not finite.
@@ -355,6 +365,7 @@ def gradient(
     with team.together():
         s, rtol = check.real("s", s, minimum=0), check.positive("rtol", rtol)
         c, functional = check.real("reaction", reaction), _check_functional(J, discrete)
+        builder = builder_for("krylov", progress, max_dim=max_dim)
         if u is None:
             raise TypeError("u must be a Function, not None")
         discrete.space.check_target(u)
@@ -363,7 +374,7 @@ def gradient(
         given = _controls.checked(controls, u, discrete)
         load, holds_u = _load_form(discrete, f, u, given)
         _check_controls(A, given, [a, m, load, functional])
-    team.agree(s=s, rtol=rtol, reaction=c, controls=len(given))
+    team.agree(s=s, rtol=rtol, reaction=c, controls=len(given), max_dim=max_dim)
     if has_changed(A):
         raise ValueError("A's coefficients or Dirichlet values have changed: call A.update() first")
     if team.any(holds_u):
@@ -374,7 +385,7 @@ def gradient(
         )
 
     with one_thread():
-        sources, task = pose(discrete, f, s, complex(c), rtol, KRYLOV, estimate=False)
+        sources, task = pose(discrete, f, s, complex(c), rtol, builder, estimate=False)
         phi = task.goals[0].functions[0]
         task = replace(task, goals=[Goal([phi, *_companions(discrete, s, c)])])
         fields = sources.build(task)

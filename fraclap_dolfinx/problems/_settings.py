@@ -51,7 +51,7 @@ def builder_for(method: str, progress: bool = False, **settings: Any) -> Builder
         return partial(build_krylov, limits=limits)
     rule = _rule(given)
     if method != "rbm":
-        return partial(build_sum, method=method, user=rule)
+        return partial(build_sum, method=method, user=rule, progress=limits.progress)
     if isinstance(rule.nodes, int):
         raise ValueError("nodes must be a pair (minus, plus) or 'mesh' for method='rbm'")
     training = Training(

@@ -51,7 +51,7 @@ def solve(
         u: A function to write the result into.
         estimate: Whether to estimate the distance from the PDE's own solution too, in the space of
             one degree more. It gives the result's `mesh_error` and `indicators`.
-        progress: Whether to draw a bar for the greedy loop, on rank 0.
+        progress: Whether to show how far it is, on rank 0.
         max_dim: The most vectors in a basis; by default 300.
         nodes: The size of the rule: a total, a pair (minus, plus), or "mesh" for the paper's
             formula. By default `rtol` decides.

@@ -15,6 +15,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from .._arrays import Array
+from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
 from ..discrete._nesting import Nesting
 from ._matern import MaternField, prior_of
@@ -68,7 +69,12 @@ def _check_alike(fine: object, coarse: object) -> None:
 
 
 def coupled_samples(
-    fine: MaternField, coarse: MaternField, num_samples: int = 1, *, seed: int | None = None
+    fine: MaternField,
+    coarse: MaternField,
+    num_samples: int = 1,
+    *,
+    seed: int | None = None,
+    progress: bool = False,
 ) -> list[tuple[fem.Function, fem.Function]]:
     """Return pairs of samples that share their noise. Collective.
 
@@ -79,6 +85,7 @@ def coupled_samples(
         coarse: The other field. The two meshes may be partitioned in any way.
         num_samples: How many pairs.
         seed: The same seed gives the same pairs on any number of ranks. None draws a new one.
+        progress: Whether to show how far it is, on rank 0.
 
     Raises:
         ValueError: If the meshes are not nested.
@@ -100,6 +107,9 @@ def coupled_samples(
         if second.spde not in known:
             known[second.spde] = _Coupling(first.spde, second.spde)
         coupling, noise = known[second.spde], first.spde.noise
-        fines = list(map(spaces[0].function, first.samples(count, seed)))
-        fields = second.transformed(count, lambda index: coupling(noise.normals(seed, index)))
-        return list(zip(fines, map(spaces[1].function, fields), strict=True))
+        fines = first.samples(count, seed)
+        coarses = second.transformed(count, lambda index: coupling(noise.normals(seed, index)))
+        pairs = Progress("coupled_samples", spaces[0].team, progress).counting(
+            zip(fines, coarses, strict=True), count, "pairs"
+        )
+        return [(spaces[0].function(u), spaces[1].function(w)) for u, w in pairs]

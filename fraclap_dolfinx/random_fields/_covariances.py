@@ -4,13 +4,12 @@ With shared poles, it is Σₖ wₖ(ν, length) Gₖ, and each Gₖ = B (S + t�
 gives the values at the points.
 """
 
-import sys
-
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
 from ..algebra._problem import Problem
+from ..algebra._progress import Progress
 from ..discrete._discretisation import Discretisation
 from ..poles._family import FamilyFit
 from ..poles._solver import PoleSolver
@@ -70,15 +69,16 @@ def _point_loads(
     return sparse.vstack(parts, format="csr")
 
 
-def _responses(problem: Problem, poles: PoleSolver, B: sparse.csr_matrix, progress: bool) -> Array:
+def _responses(
+    problem: Problem, poles: PoleSolver, B: sparse.csr_matrix, progress: Progress
+) -> Array:
     """Return each Gₖ."""
     count = B.shape[0]
     G = np.zeros((len(poles), count, count))
     for block in _blocks(count):
         for k, solutions in poles.each(B[block].toarray()) if problem.rank else ():
             G[k, block] = (B @ solutions.T).T
-        if progress and problem.team.comm.rank == 0:
-            sys.stderr.write(f"fit_matern: solved for {block.stop} of {count} points\n")
+        progress.show(block.stop / count, f"{block.stop:,} of {count:,} points")
     for matrix in G:
         matrix[:] = problem.team.sum((matrix + matrix.T) / 2)
     return G
@@ -98,7 +98,7 @@ class Covariances:
         at: sparse.csr_matrix,
         observations: int,
         ranges: Ranges,
-        progress: bool,
+        progress: Progress,
     ) -> None:
         """`at` has a row for each distinct point, and `observations` counts the repeats too."""
         problem, team = discrete.problem, discrete.team

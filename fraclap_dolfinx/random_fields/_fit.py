@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,24 +13,18 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._arrays import Array
 from .._errors import warn_accuracy
+from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
-from ..discrete._points import point_functionals
 from ..discrete._space import Space
-from ._covariances import Covariances
 from ._data import Data
 from ._kriging import Kriging, Observations
-from ._likelihood import Likelihood
+from ._likelihood import Parameters
 from ._matern import MaternField, prior_of
 from ._posterior import Posterior
 from ._prediction import Prediction
 from ._prior import Law
-from ._search import maximise
+from ._study import Study
 
-# The ranges that are searched. A smoother field cannot be told from these, nor a rougher one from
-# noise. Lengths run from one cell to so many times the mesh's diameter.
-_NU, _LONGEST = (0.1, 5.0), 2.0
-_SIGMA, _NOISE = (1e-3, 1e3), (1e-3, 30.0)  # in units of the values' spread about the trend
-_RTOL = 1e-6  # of the fitted field: as fine as the likelihood, and far below any standard error
 _REMEDIES = {
     "nu": (
         "the field is as rough as noise at these distances",
@@ -83,7 +78,7 @@ class MaternFit:
         coefficients: The trend's constant, and then the factor on each covariate.
         standard_errors: Those of all these, from the likelihood's curvature.
         log_likelihood: The logarithm of the observations' density at the fit.
-        field: The fitted field, without the trend. Close it to free its factors.
+        field: The fitted field, without the trend. Closing the fit closes it.
         posterior: That field, given the observations less their trend.
     """
 
@@ -99,7 +94,7 @@ class MaternFit:
     _prediction: Prediction = dataclasses.field(repr=False)
 
     def predict(
-        self, points: ArrayLike, covariates: ArrayLike | None = None
+        self, points: ArrayLike, covariates: ArrayLike | None = None, *, progress: bool = False
     ) -> tuple[Array, Array]:
         """Return the means and standard deviations of the trend plus the field. Collective.
 
@@ -110,9 +105,10 @@ class MaternFit:
         Args:
             points: Points in the mesh, the same on every rank.
             covariates: Their values there, if the fit had any.
+            progress: Whether to show how far it is, on rank 0.
         """
         with one_thread():
-            return self._prediction.moments(points, covariates)
+            return self._prediction.moments(points, covariates, progress)
 
     def sample(
         self,
@@ -121,6 +117,7 @@ class MaternFit:
         *,
         covariates: ArrayLike | None = None,
         seed: int | None = None,
+        progress: bool = False,
     ) -> Array:
         """Return joint samples of the trend plus the field at some points. Collective.
 
@@ -131,31 +128,30 @@ class MaternFit:
             num_samples: How many.
             covariates: Their values at the points, if the fit had any.
             seed: The same seed gives the same samples on any number of ranks. None draws a new one.
+            progress: Whether to show how far it is, on rank 0.
 
         Returns:
             An array with a row for each sample and a column for each point, the same on every rank.
         """
         with one_thread():
-            return self._prediction.samples(points, covariates, num_samples, seed)
+            return self._prediction.samples(points, covariates, num_samples, seed, progress)
 
+    def close(self) -> None:
+        """Free the field's matrices and factors. The numbers and the posterior's mean stay."""
+        self.field.close()
 
-def _ranges(
-    space: Space, data: Data, cell: float, held: Mapping[str, float | None]
-) -> dict[str, tuple[float, float]]:
-    """Return the range of each parameter."""
-    x = space.mesh.geometry.x - space.geometry.origin
-    ends = np.array(
-        space.team.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-    )
-    diameter = float(np.linalg.norm(ends[:, 1].max(axis=0) - ends[:, 0].min(axis=0)))
-    unit = data.spread or held["sigma"] or held["noise"] or 1.0
-    ranges = {
-        "nu": _NU,
-        "length": (cell, _LONGEST * diameter),
-        "sigma": (_SIGMA[0] * unit, _SIGMA[1] * unit),
-        "noise": (_NOISE[0] * unit, _NOISE[1] * unit),
-    }
-    return ranges | {name: (value, value) for name, value in held.items() if value is not None}
+    def __enter__(self) -> "MaternFit":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        found = (
+            f"{name} {getattr(self, name):.3g} ± {self.standard_errors[name]:.2g}"
+            for name in Parameters._fields
+        )
+        return f"<MaternFit: {', '.join(found)}>"
 
 
 def fit_matern(
@@ -169,7 +165,10 @@ def fit_matern(
     sigma: float | None = None,
     noise: float | None = None,
     bcs: Iterable[fem.DirichletBC] = (),
+    boundary: str = "natural",
     periodic: ArrayLike = (),
+    rtol: float = 1e-6,
+    petsc_options: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> MaternFit:
     """Fit values = trend + Matérn field + noise, by maximum likelihood. Collective.
@@ -183,9 +182,12 @@ def fit_matern(
         points: Points in the mesh, of shape (k, gdim) or (k, 3), the same on every rank.
         values: A number for each point. Those that are NaN or masked are left out.
         covariates: A row for each point. The trend is a constant, and then a factor on each column.
-        nu: The smoothness; `length`, `sigma`, `bcs` and `periodic` are as in `MaternField` too.
+        nu: The smoothness; `length`, `sigma`, `bcs`, `periodic` and `petsc_options` are as in
+            `MaternField` too.
         noise: The standard deviation of the values' errors.
-        progress: Whether to write a line for each stage, on rank 0.
+        boundary: As there. With "robin" it fits a few times, as that condition follows the fit.
+        rtol: That of the fitted field. By default it is as fine as the likelihood.
+        progress: Whether to show how far it is, on rank 0.
 
     Example:
         >>> points = np.random.default_rng(0).random((80, 2))
@@ -202,42 +204,23 @@ def fit_matern(
         given = {"nu": nu, "length": length, "sigma": sigma}
         held = {name: None if x is None else check.positive(name, x) for name, x in given.items()}
         held["noise"] = None if noise is None else check.real("noise", noise, minimum=0)
-        progress, bcs = (
-            check.flag("progress", progress),
-            list(bcs) if isinstance(bcs, Iterable) else bcs,
-        )
+        boundary = check.choice("boundary", boundary, ["natural", "robin"])
+        writer = Progress("fit_matern", team, check.flag("progress", progress))
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         data = Data.of(points, values, covariates, V.mesh.geometry.dim, held)
     team.agree(values=data.values.tobytes(), **held)
     team.agree_closely("covariates", data.rows)
 
+    options: dict[str, Any] = {"bcs": bcs, "boundary": boundary, "periodic": periodic, "rtol": rtol}
+    field = partial(MaternField, V, petsc_options=petsc_options, **options)
     with one_thread():
-        at = point_functionals(space, points)[data.given]
-        # The operator does not depend on the parameters, so any will do for the offline stage.
-        with MaternField(V, nu=1.0, length=1.0, bcs=bcs, periodic=periodic) as any_field:
-            prior = prior_of(any_field)
-            places = prior.grain.places(at)
-            first, sites = places.distinct()
-            data, at, places = data.grouped(first, sites, held), at[first], places[first]
-            ranges = _ranges(space, data, float(np.median(places.sizes)), held)
-            covariances = Covariances(prior.discrete, at, len(data.sites), ranges, progress)
-            misfits = data.values - team.sum(at @ prior.mean)[data.sites]
-        dim = V.mesh.topology.dim
-        likelihood = Likelihood(covariances, prior.grain.kind, places, data, misfits, dim)
-        found, value = team.on_root(maximise, likelihood, ranges, len(data.trend), progress)
-        best, errors, edges = found
+        study = Study(space, field, points, data, held, writer)
+        (best, errors, edges), value, likelihood = study.best(boundary == "robin")
         regression = team.on_root(likelihood.regression, best)
-        known = likelihood.parts(Law(*best[:3], dim))
-        del covariances, likelihood
-
-        fitted = MaternField(
-            V,
-            nu=best.nu,
-            length=best.length,
-            sigma=best.sigma,
-            bcs=bcs,
-            periodic=periodic,
-            rtol=_RTOL,
-        )
+        known = likelihood.parts(Law(*best[:3], V.mesh.topology.dim))
+        del likelihood
+        fitted = field(nu=best.nu, length=best.length, sigma=best.sigma)
+        data, at, places = study.data, study.at, study.places
         # The values at a site count as their mean.
         deviations = best.noise / np.sqrt(np.bincount(data.sites))
         rest = data.site_means(data.values - data.rows @ regression.coefficients)

@@ -10,12 +10,21 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
+from ..algebra._progress import SILENT, Progress
 from ._evidence import Evidence
 from ._prior import Prior
 
 MAX_OBSERVATIONS = 10_000  # each costs a load, and their dense covariance then takes 0.8 GB
 BLOCK = 256  # points whose covariances are held at a time
 _WORKING_COPIES = 8  # of the observations' covariance
+
+
+def blocks(count: int, progress: Progress, noun: str) -> Iterator[slice]:
+    """Yield the blocks of so many things, and report each once it is done."""
+    for start in range(0, count, BLOCK):
+        end = min(start + BLOCK, count)
+        yield slice(start, end)
+        progress.show(end / count, f"{end:,} of {count:,} {noun}")
 
 
 class Observations(NamedTuple):
@@ -44,14 +53,18 @@ class Kriging:
     """
 
     def __init__(
-        self, prior: Prior, seen: Observations, known: tuple[Array, Array] | None = None
+        self,
+        prior: Prior,
+        seen: Observations,
+        known: tuple[Array, Array] | None = None,
+        progress: Progress = SILENT,
     ) -> None:
         """A fit knows the observations' covariance on the mesh, and that of what it loses."""
         self.prior, self.seen, self.space = prior, seen, prior.discrete.space
         team, count = self.space.team, len(seen.values)
         team.check_memory(_WORKING_COPIES * count**2, f"{count:,} observations", "thin them")
         self.lost = None if known is None else known[1]
-        covariance = self.joint(seen.at).own if known is None else known[0] + known[1]
+        covariance = self.joint(seen.at, progress).own if known is None else known[0] + known[1]
         self.misfits = seen.values - team.sum(seen.at @ prior.mean)
         self.evidence = team.on_root(
             Evidence.of,
@@ -69,19 +82,19 @@ class Kriging:
             at.shape[0], lambda i: self.space.accumulate(at[i].toarray()[0]), with_levels=False
         )
 
-    def joint(self, at: sparse.csr_matrix) -> Joint:
+    def joint(self, at: sparse.csr_matrix, progress: Progress = SILENT) -> Joint:
         """Return the prior's covariances of the rows' values. Each row costs one load."""
         team, count, is_seen = self.space.team, at.shape[0], at is self.seen.at
         both = at if is_seen else sparse.vstack([at, self.seen.at], format="csr")
-        rows = team.sum([both @ field for field in self.columns(at)]).reshape(count, both.shape[0])
+        columns = progress.counting(self.columns(at), count, "points")
+        rows = team.sum([both @ field for field in columns]).reshape(count, both.shape[0])
         cross = rows if is_seen else rows[:, count:]
         return Joint(rows[:, :count], cross, team.sum(at @ self.prior.levels.T))
 
-    def variances(self, at: sparse.csr_matrix) -> Array:
+    def variances(self, at: sparse.csr_matrix, progress: Progress = SILENT) -> Array:
         """Return what the observations leave of the variance of each row's value."""
         variances = np.empty(at.shape[0])
-        for start in range(0, len(variances), BLOCK):
-            block = slice(start, start + BLOCK)
+        for block in blocks(len(variances), progress, "points"):
             variances[block] = self.evidence.covariance(*self.joint(at[block])).diagonal()
         return np.maximum(variances, 0)
 
@@ -112,9 +125,11 @@ class Kriging:
             errors += normals @ self.space.team.on_root(np.linalg.cholesky, self.lost).T
         return errors
 
-    def samples(self, count: int, seed: int) -> Iterator[Array]:
+    def samples(self, count: int, seed: int, progress: Progress) -> Iterator[Array]:
         """Yield samples: each is one of the prior, corrected by kriging (Matheron's rule)."""
-        samples, errors = list(self.prior.samples(count, seed)), self.errors(count, seed)
+        samples = list(progress.counting(self.prior.samples(count, seed), count, "samples"))
+        errors = self.errors(count, seed)
         readings = self.space.team.sum([self.seen.at @ sample for sample in samples])
-        for change in self.corrections(self.seen.values - errors - readings.reshape(errors.shape)):
+        changes = self.corrections(self.seen.values - errors - readings.reshape(errors.shape))
+        for change in progress.counting(changes, count, "corrections"):
             yield samples.pop(0) + change

@@ -11,13 +11,14 @@ from scipy import sparse
 
 from .. import _checks as check
 from .._arrays import Array
+from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
 from ..discrete._boundary import boundary_facets
 from ..discrete._loads import Load, LoadAssembler
 from ..discrete._nodal import Nodal, Varying
 from ..discrete._operator import has_changed
 from ..discrete._periodic import Ties, as_shifts
-from ..discrete._space import Space
+from ..discrete._space import Space, describe
 from ..poles._bounded import TO_ROUND_OFF
 from ._kriging import Kriging, Observations
 from ._metric import Length, Metric
@@ -25,7 +26,6 @@ from ._modes import karhunen_loeve
 from ._posterior import Posterior, conditioned
 from ._prior import Law, Prior
 from ._profile import Profiler
-from ._robin import robin_coefficient
 from ._spde import Spde
 from ._variance import estimate_variance
 
@@ -89,7 +89,7 @@ class MaternField:
         self._space, self._rtol, self._boundary = space, rtol, boundary
         self._nu, self._shifts = nu, as_shifts(space, periodic)
         self._profiler = Profiler(space, sigma, mean)
-        self._length = _kept(length)
+        self._length, self._is_closed = _kept(length), False
         self._bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         self._options = dict(petsc_options) if isinstance(petsc_options, Mapping) else petsc_options
         self._prior = self._new_prior(self._new_spde())
@@ -103,7 +103,7 @@ class MaternField:
             metric = Metric(space, self._length)
             if self._boundary == "robin":
                 law = Law(self._nu, metric.length, 1.0, space.mesh.topology.dim)
-                robin = law.kappa * space.team.on_root(robin_coefficient, law.nu, law.dim)
+                robin = space.team.on_root(lambda: law.robin)
                 joined = Ties(space, shifts).facets if len(shifts) else np.zeros(0)
                 facets = np.setdiff1d(boundary_facets(space.mesh), joined).astype(np.int32)
             options = {"bcs": self._bcs, "periodic": shifts, "petsc_options": self._options}
@@ -129,17 +129,22 @@ class MaternField:
         """The function space."""
         return self._space.V
 
-    def sample(self, num_samples: int = 1, *, seed: int | None = None) -> list[fem.Function]:
+    def sample(
+        self, num_samples: int = 1, *, seed: int | None = None, progress: bool = False
+    ) -> list[fem.Function]:
         """Return samples.
 
         Args:
             num_samples: How many. The first ones do not depend on it, to within `rtol`.
             seed: The same seed gives the same fields on any number of ranks. None draws a new one.
+            progress: Whether to show how far it is, on rank 0.
         """
         prior = self._current()
-        request = prior.request(num_samples, seed)
+        count, seed = prior.request(num_samples, seed)
+        writer = Progress("sample", self._space.team, progress)
         with one_thread():
-            return [self._space.function(field) for field in prior.samples(*request)]
+            fields = writer.counting(prior.samples(count, seed), count, "samples")
+            return [self._space.function(field) for field in fields]
 
     def white_noise(self, seed: int | None = None) -> Array:
         """Return this rank's share of independent standard normal numbers, as a flat array.
@@ -200,7 +205,7 @@ class MaternField:
         with one_thread():
             return self._space.function(prior.precision(Nodal(self._space, "u", u).field()))
 
-    def modes(self, count: int) -> tuple[Array, list[fem.Function]]:
+    def modes(self, count: int, *, progress: bool = False) -> tuple[Array, list[fem.Function]]:
         """Return the largest variances of the Karhunen–Loève expansion, and their functions.
 
         The variances are the eigenvalues of `covariance`, in falling order. The functions are
@@ -211,22 +216,34 @@ class MaternField:
             count = check.count("count", count, minimum=0)
         self._space.team.agree(count=count)
         with one_thread():
-            variances, fields = karhunen_loeve(prior, count)
+            variances, fields = karhunen_loeve(
+                prior, count, Progress("modes", self._space.team, progress)
+            )
         return variances, [self._space.function(field) for field in fields]
 
-    def variance(self, rtol: float = 0.05) -> fem.Function:
+    def variance(self, rtol: float = 0.05, *, progress: bool = False) -> fem.Function:
         """Return an estimate of the variance at every dof, the same on any number of ranks.
 
         Args:
             rtol: The root mean square of its relative error, over the dofs. Half of it takes four
                 times as long.
+            progress: Whether to show how far it is, on rank 0.
         """
         nothing = Observations(sparse.csr_matrix((0, self._space.size)), *np.zeros((3, 0)))
         with one_thread():
-            return self._space.function(estimate_variance(Kriging(self._current(), nothing), rtol))
+            kriging, writer = (
+                Kriging(self._current(), nothing),
+                Progress("variance", self._space.team, progress),
+            )
+            return self._space.function(estimate_variance(kriging, rtol, writer))
 
     def condition(
-        self, points: ArrayLike, values: ArrayLike, *, noise: ArrayLike = 0.0
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        noise: ArrayLike = 0.0,
+        progress: bool = False,
     ) -> Posterior:
         """Return the field given its values at some points. Each point costs one load.
 
@@ -235,16 +252,27 @@ class MaternField:
             values: A number for each point, or in a vector space a vector. Masked ones are
                 left out.
             noise: The standard deviation of their errors: one number, or one for each point.
+            progress: Whether to show how far it is, on rank 0.
 
         Raises:
             ValueError: If, without noise, the values contradict one another.
         """
         with one_thread():
-            return conditioned(self._current(), points, values, noise)
+            return conditioned(self._current(), points, values, noise, progress)
 
     def close(self) -> None:
         """Free the matrices and factors. Samples and a posterior's mean stay usable."""
+        self._is_closed = True
         self._prior.spde.close()
+
+    def __repr__(self) -> str:
+        prior, law = self._prior, self._prior.law
+        length = f"{'' if prior.spde.metric.density is None else 'about '}{law.length:.3g}"
+        sigma = f"{'' if prior.profile.is_uniform else 'up to '}{law.sigma:.3g}"
+        return (
+            f"<MaternField on {describe(self.V)}: nu {law.nu:.3g}, length {length}, sigma {sigma}"
+            f"{', closed' * self._is_closed}>"
+        )
 
     def __enter__(self) -> "MaternField":
         return self
@@ -272,6 +300,7 @@ def sample_matern(
     periodic: ArrayLike = (),
     rtol: float = 1e-8,
     petsc_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
 ) -> list[fem.Function]:
     """Return samples of a Matérn field, short for `MaternField(…).sample(…)`. Collective.
 
@@ -290,4 +319,4 @@ def sample_matern(
         rtol=rtol,
         petsc_options=petsc_options,
     ) as field:
-        return field.sample(num_samples, seed=seed)
+        return field.sample(num_samples, seed=seed, progress=progress)

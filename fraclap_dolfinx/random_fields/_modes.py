@@ -4,6 +4,7 @@ If neither σ nor the mass has a weight, the modes are those of A itself, and ea
 eigensolver takes one shifted solve. Otherwise it takes the whole covariance.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._arrays import Array
 from ..algebra._eigen import Inverse, eigenpairs
 from ..algebra._options import Options
 from ..algebra._pencil import Pencil
+from ..algebra._progress import Progress
 from ..poles._bounded import TO_ROUND_OFF
 from ..scalar._functions import Matern
 from ._prior import Prior
@@ -24,6 +26,7 @@ _VISIBLE = (
 )
 _CHECKING = 1 / 8  # of the wanted modes are sought again in each further search
 _MOST_EQUAL = 48  # further modes are sought for the last eigenvalue: the symmetries of a cube
+_USUAL_LOADS = 2  # for each mode: when so many are done, the progress shows a half
 _WORKING_COPIES = 6  # of each mode: SLEPc's basis, our own, and the result
 
 
@@ -83,7 +86,7 @@ def _settle(pencil: Pencil, values: Array, modes: Array, probe: Callable[[int], 
         modes[cluster] = np.copysign(1, R.diagonal())[:, None] * Q.T @ modes[cluster]
 
 
-def karhunen_loeve(prior: Prior, count: int) -> tuple[Array, list[Array]]:
+def karhunen_loeve(prior: Prior, count: int, progress: Progress) -> tuple[Array, list[Array]]:
     """Return the largest variances, and their fields of norm 1. Collective."""
     spde, law, dofs = prior.spde, prior.law, prior.discrete.dofs
     if count > dofs.total:
@@ -103,12 +106,17 @@ def karhunen_loeve(prior: Prior, count: int) -> tuple[Array, list[Array]]:
     # The result of a deflated load is small beside its round-off, and only its own size matters.
     accuracy = Accuracy(prior.rtol, TO_ROUND_OFF, judge=lambda verdict: None)
 
+    loads = itertools.count(1)
+
     def K(b: Array) -> Array:
+        done = next(loads)
+        progress.show(done / (done + _USUAL_LOADS * count), f"{done:,} loads")
         load = scales * b * (pencil.units.mass / largest)
         (field,) = spde.apply(phi, accuracy, 1, lambda _: load)
         return scales * dofs.pick(field)
 
     values, modes = _largest(pencil, K, count)
+    progress.show(1.0, f"{count:,} modes")
     _settle(pencil, values, modes, lambda index: dofs.restrict(spde.noise.draw(0, index)))
     values = largest * values[:count]
     if is_stationary:

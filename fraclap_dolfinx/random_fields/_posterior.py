@@ -10,6 +10,7 @@ from scipy import sparse
 from .. import _checks as check
 from .._arrays import TINY, Array
 from .._errors import TooLargeError, warn_accuracy
+from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
 from ..discrete._points import as_points, point_functionals
 from ..discrete._space import Space
@@ -54,7 +55,7 @@ def _checked(
 
 
 def conditioned(
-    prior: Prior, points: ArrayLike, values: ArrayLike, noise: ArrayLike
+    prior: Prior, points: ArrayLike, values: ArrayLike, noise: ArrayLike, progress: bool
 ) -> "Posterior":
     """Return the posterior for a user's observations. Collective."""
     space = prior.discrete.space
@@ -62,7 +63,8 @@ def conditioned(
         observed, noise, given = _checked(space, points, values, noise)
     space.team.agree(values=(observed.tobytes(), given.tobytes()), noise=noise.tobytes())
     at, names = point_functionals(space, points), given // space.block
-    kriging = Kriging(prior, Observations(at[given], observed[given], noise[given], names))
+    seen = Observations(at[given], observed[given], noise[given], names)
+    kriging = Kriging(prior, seen, progress=Progress("condition", space.team, progress))
     places = prior.grain.places(at)[names] if space.is_nodal else None
     if places:
         _judge_observations(kriging, places, given % space.block)
@@ -118,6 +120,10 @@ class Posterior:
         (change,) = kriging.corrections(misfits[None])
         self.mean: fem.Function = self._space.function(self._prior.mean + change)
 
+    def __repr__(self) -> str:
+        count = len(self._kriging.misfits)
+        return f"<Posterior given {count:,} values: log_likelihood {self.log_likelihood:.6g}>"
+
     def _judge_variances(self, at: sparse.csr_matrix, variances: Array) -> None:
         """The loss matters at a point as far as the nearest observation does not share it."""
         if self._places is None or not len(variances):
@@ -144,7 +150,9 @@ class Posterior:
             "a fit's predict allows for the loss",
         )
 
-    def sample(self, num_samples: int = 1, *, seed: int | None = None) -> list[fem.Function]:
+    def sample(
+        self, num_samples: int = 1, *, seed: int | None = None, progress: bool = False
+    ) -> list[fem.Function]:
         """Return samples: each is one of the prior, corrected by kriging (Matheron's rule).
 
         They lack the variance that the cells lose, which `MaternFit.sample` has.
@@ -152,16 +160,19 @@ class Posterior:
         self._prior.warn_if_stale()
         request = self._prior.request(num_samples, seed)
         with one_thread():
-            return [self._space.function(field) for field in self._kriging.samples(*request)]
+            fields = self._kriging.samples(*request, Progress("sample", self._space.team, progress))
+            return [self._space.function(field) for field in fields]
 
     @overload
-    def variance(self, points: None = None, *, rtol: float = 0.05) -> fem.Function: ...
+    def variance(
+        self, points: None = None, *, rtol: float = 0.05, progress: bool = False
+    ) -> fem.Function: ...
 
     @overload
-    def variance(self, points: ArrayLike) -> Array: ...
+    def variance(self, points: ArrayLike, *, progress: bool = False) -> Array: ...
 
     def variance(
-        self, points: ArrayLike | None = None, *, rtol: float = 0.05
+        self, points: ArrayLike | None = None, *, rtol: float = 0.05, progress: bool = False
     ) -> fem.Function | Array:
         """Return the variance of the field on the mesh, without the noise.
 
@@ -171,14 +182,16 @@ class Posterior:
                 cell of an observation they may lose a third without a warning.
             rtol: Without points it returns a `Function`: an estimate at every dof, as that of
                 `MaternField.variance` is.
+            progress: Whether to show how far it is, on rank 0.
         """
         self._prior.warn_if_stale()
         self._space.team.agree(points=points is None)
+        writer = Progress("variance", self._space.team, progress)
         if points is None:
             with one_thread():
-                return self._space.function(estimate_variance(self._kriging, rtol))
+                return self._space.function(estimate_variance(self._kriging, rtol, writer))
         at = point_functionals(self._space, points)
         with one_thread():
-            variances = self._kriging.variances(at)
+            variances = self._kriging.variances(at, writer)
             self._judge_variances(at, variances)
         return variances.reshape(-1, *self._space.V.value_shape)

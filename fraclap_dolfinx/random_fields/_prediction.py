@@ -13,9 +13,10 @@ from scipy import sparse
 from .. import _checks as check
 from .._arrays import Array
 from .._errors import TooLargeError
+from ..algebra._progress import SILENT, Progress
 from ..discrete._points import point_functionals
 from ._data import Data, trend_columns
-from ._kriging import BLOCK, MAX_OBSERVATIONS, Kriging
+from ._kriging import MAX_OBSERVATIONS, Kriging, blocks
 from ._likelihood import Regression
 from ._lost import Lost
 from ._places import Places
@@ -78,7 +79,9 @@ class Prediction:
         first, numbers = places.distinct()
         return Targets(numbers, self._trend.rows(columns), at[first], places[first])
 
-    def _kriged(self, at: sparse.csr_matrix, places: Places) -> _Kriged:
+    def _kriged(
+        self, at: sparse.csr_matrix, places: Places, progress: Progress = SILENT
+    ) -> _Kriged:
         kriging, prior, team = self._kriging, self._prior, self._team
         sites, count = places.among(self._sites), len(places)
         new, old = np.flatnonzero(sites < 0), np.flatnonzero(sites >= 0)
@@ -90,7 +93,7 @@ class Prediction:
         known[old] = self._seen.T[sites[old]]
         if len(new):
             lost = Lost(prior.grain.kind, places[new], prior.law)
-            on_mesh, with_sites, levels[new] = kriging.joint(at[new])
+            on_mesh, with_sites, levels[new] = kriging.joint(at[new], progress)
             own[np.ix_(new, new)] = on_mesh + lost.covariance()
             cross[new] = with_sites + lost.covariance(self._lost)
             known[new, 0] = team.sum(at[new] @ prior.mean)
@@ -105,14 +108,17 @@ class Prediction:
         means = targets.trend @ self._regression.coefficients + values[targets.numbers]
         return means, (targets.trend - trend[targets.numbers]) @ self._regression.spread
 
-    def moments(self, points: ArrayLike, covariates: ArrayLike | None) -> tuple[Array, Array]:
+    def moments(
+        self, points: ArrayLike, covariates: ArrayLike | None, progress: bool
+    ) -> tuple[Array, Array]:
         """Return the means and the standard deviations at a user's points."""
         targets = self._targets(points, covariates)
         if targets is None:
             return np.zeros(0), np.zeros(0)
         parts = []
-        for start in range(0, len(targets.places), BLOCK):
-            block = slice(start, start + BLOCK)
+        for block in blocks(
+            len(targets.places), Progress("predict", self._team, progress), "places"
+        ):
             kriged = self._kriged(targets.at[block], targets.places[block])
             parts.append((kriged.values, kriged.trend, kriged.covariance.diagonal().copy()))
         values, trend, variances = map(np.concatenate, zip(*parts, strict=True))
@@ -121,7 +127,12 @@ class Prediction:
         return self._team.comm.bcast((means, np.sqrt(variances)))
 
     def samples(
-        self, points: ArrayLike, covariates: ArrayLike | None, num_samples: object, seed: object
+        self,
+        points: ArrayLike,
+        covariates: ArrayLike | None,
+        num_samples: object,
+        seed: object,
+        progress: bool,
     ) -> Array:
         """Return joint samples at a user's points, by rows."""
         with self._team.together():
@@ -139,7 +150,7 @@ class Prediction:
             )
         doubles = _WORKING_COPIES * size**2 + 3 * count * len(targets.numbers)
         team.check_memory(doubles, f"{count:,} samples at {size:,} places", "ask for fewer")
-        kriged = self._kriged(targets.at, targets.places)
+        kriged = self._kriged(targets.at, targets.places, Progress("sample", team, progress))
         means, spread = self._with_trend(targets, kriged.values, kriged.trend)
 
         def draw() -> Array:

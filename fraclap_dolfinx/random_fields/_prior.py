@@ -24,6 +24,7 @@ from ..poles._bounded import LINEAR, NEARLY_LINEAR, TO_ROUND_OFF
 from ..scalar._functions import Matern
 from ._places import Grain
 from ._profile import Profile
+from ._robin import robin_coefficient
 from ._spde import Accuracy, Spde
 
 # The precision amplifies round-off by the covariance's condition number, so no `rtol` applies to
@@ -44,6 +45,11 @@ class Law(NamedTuple):
     def kappa(self) -> float:
         """The inverse of the length in the SPDE."""
         return float(np.sqrt(2 * self.nu) / self.length)
+
+    @property
+    def robin(self) -> float:
+        """The factor on u in the condition that keeps the variance even near a boundary."""
+        return self.kappa * robin_coefficient(self.nu, self.dim)
 
     def power(self, times: int) -> Matern:
         """Return (1 + λ/κ²)^-(ν + d/2)/2, to a whole power."""

@@ -4,7 +4,7 @@ In units of 1/κ, the variance is a mean of heat kernels p_t(x, x) over times t 
 distribution. In a corner that kernel is a product of those of half-lines, which have a closed form.
 """
 
-from functools import cache, reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import optimize, special
@@ -24,7 +24,7 @@ def corner_variances(nu: float, dim: int, beta: float) -> Array:
     return reduce(lambda product, _: product[..., None, :] * line, range(dim - 1), line).mean(-1)
 
 
-@cache
+@lru_cache(maxsize=64)
 def robin_coefficient(nu: float, dim: int) -> float:
     """Return the β with the least largest deviation from σ², over sides, edges and corners."""
 

@@ -1,6 +1,5 @@
 """Maximise a likelihood over the logarithms of the parameters that are not held. It is serial."""
 
-import sys
 from itertools import product
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .._arrays import Array
+from ..algebra._progress import Progress
 from ._likelihood import Likelihood, Parameters
 
 _STARTS = {"nu": 1, "length": 6, "sigma": 3, "noise": 3}  # values of each that are tried first
@@ -27,7 +27,7 @@ class Search:
     """The free parameters, each within a range. A held one has a range of one value."""
 
     def __init__(
-        self, likelihood: Likelihood, ranges: dict[str, tuple[float, float]], progress: bool
+        self, likelihood: Likelihood, ranges: dict[str, tuple[float, float]], progress: Progress
     ) -> None:
         self._likelihood, self._ranges, self._progress = likelihood, dict(ranges), progress
         self._free = [name for name, (low, high) in ranges.items() if low < high]
@@ -50,10 +50,10 @@ class Search:
             return -1e10, parameters
 
     def _report(self, logs: Array) -> None:
-        if self._progress:
+        if self._progress.is_shown:
             value, parameters = self._at(logs)
             numbers = ", ".join(f"{name} {x:.4g}" for name, x in parameters._asdict().items())
-            sys.stderr.write(f"fit_matern: {numbers}, log-likelihood {value:.3f}\n")
+            self._progress.say(f"{numbers}, log-likelihood {value:.3f}")
 
     def _climb(self, start: Array) -> Array:
         if not len(start):
@@ -123,7 +123,7 @@ class Search:
 
 
 def maximise(
-    likelihood: Likelihood, ranges: dict[str, tuple[float, float]], terms: int, progress: bool
+    likelihood: Likelihood, ranges: dict[str, tuple[float, float]], terms: int, progress: Progress
 ) -> tuple[Maximum, float]:
     """Return the maximum and its log-likelihood, for a trend with this many terms.
 

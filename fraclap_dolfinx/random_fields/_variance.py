@@ -21,8 +21,9 @@ from scipy import sparse
 from .. import _checks as check
 from .._arrays import TINY, Array
 from ..algebra._gram_schmidt import orthonormalise
+from ..algebra._progress import Progress
 from ..algebra._team import Team
-from ._kriging import BLOCK, Kriging
+from ._kriging import Kriging, blocks
 from ._prior import Prior
 from ._spde import Accuracy
 
@@ -37,13 +38,13 @@ _ROOM_SHARE = 0.5  # of the free memory may go to them
 _WORKING_COPIES = 4  # of the directions and of a batch
 
 
-def _exact(kriging: Kriging) -> Array:
+def _exact(kriging: Kriging, progress: Progress) -> Array:
     """Return the variances on the owned dofs, by a load for each dof."""
     space, parts = kriging.space, []
     counts = space.team.comm.allgather(space.owned)
     first = sum(counts[: space.team.comm.rank])
-    for start in range(0, sum(counts), BLOCK):
-        dofs = np.arange(start, min(start + BLOCK, sum(counts))) - first
+    for block in blocks(sum(counts), progress, "dofs"):
+        dofs = np.arange(block.start, block.stop) - first
         (rows,) = np.nonzero((dofs >= 0) & (dofs < space.owned))
         entries = np.ones(len(rows)), (rows, dofs[rows])
         parts.append(kriging.variances(sparse.csr_matrix(entries, (len(dofs), space.size)))[rows])
@@ -155,7 +156,9 @@ def _samples_needed(team: Team, computed: Array, sampled: Array, rtol: float) ->
     return math.ceil(2 * squared**0.5 / (_AIM * rtol) ** 2)
 
 
-def _sampled(kriging: Kriging, root: _Root, rtol: float, most: int) -> Array | None:
+def _sampled(
+    kriging: Kriging, root: _Root, rtol: float, most: int, progress: Progress
+) -> Array | None:
     """Return the estimate on the owned dofs, or None if it needs more than so many samples."""
     team, owned, correct = kriging.space.team, kriging.space.owned, _corrector(kriging)
 
@@ -177,10 +180,11 @@ def _sampled(kriging: Kriging, root: _Root, rtol: float, most: int) -> Array | N
         total += squares(root(root.rest(numbers)), errors.rest(numbers))
         count += _BATCH
         needed = _samples_needed(team, computed, total / count, rtol)
+        progress.show(min(count / max(needed, 1), 1.0), f"{count:,} samples")
     return computed + total / count if count >= needed else None
 
 
-def estimate_variance(kriging: Kriging, rtol: object) -> Array:
+def estimate_variance(kriging: Kriging, rtol: object, progress: Progress) -> Array:
     """Return the field of the variances, for a user's tolerance. Collective."""
     space, prior = kriging.space, kriging.prior
     with space.team.together():
@@ -195,6 +199,6 @@ def estimate_variance(kriging: Kriging, rtol: object) -> Array:
         doubles = _WORKING_COPIES * held * space.largest_size
         space.team.check_memory(doubles, "the variance at every dof", "ask for it at points")
         root = _Root(prior, max(wanted, _FINEST))
-        variances = _sampled(kriging, root, wanted, most=int(space.team.sum(space.owned)))
+        variances = _sampled(kriging, root, wanted, int(space.team.sum(space.owned)), progress)
         root.release()
-    return space.with_ghosts(_exact(kriging) if variances is None else variances)
+    return space.with_ghosts(_exact(kriging, progress) if variances is None else variances)

@@ -11,6 +11,7 @@ from meshes import (
     cellwise,
     dirichlet,
     elasticity,
+    everywhere,
     interpolate,
     laplace,
     left,
@@ -295,3 +296,14 @@ def test_a_free_side_with_only_held_dofs_counts_as_held():
     result = fl.solve(A, 1.0, 0.8, estimate=True)
     assert result.norm == 0
     assert result.mesh_error == pytest.approx(dense.norm(dense.solve(1.0, 0.8)), rel=0.2)
+
+
+@pytest.mark.parametrize("is_lifted", [False, True])
+def test_the_estimate_of_a_power_against_its_closed_form(is_lifted):
+    V = space("triangle", 16)
+    x = ufl.SpatialCoordinate(V.mesh)
+    mode, harmonic = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]), float(is_lifted) * (1 + x[0])
+    values = dirichlet(V, everywhere, lambda x: is_lifted * (1 + x[0]))
+    result = fl.apply_power(fl.EllipticOperator(V, [values]), mode + harmonic, 0.3, estimate=True)
+    error = integral((result.u - (2 * np.pi**2) ** 0.3 * mode) ** 2 * ufl.dx(degree=8)) ** 0.5
+    assert result.mesh_error == pytest.approx(error, rel=0.25)

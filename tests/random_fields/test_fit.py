@@ -179,3 +179,21 @@ def test_data_that_cannot_be_fitted_are_named(monkeypatch):
     monkeypatch.setattr(fl.EllipticOperator(V, [])._discrete.team, "_memory", 1e9)
     with pytest.raises(fl.TooLargeError, match="9,000 observations would take"):
         fl.fit_matern(V, many.round(2), np.sin(many))
+
+
+@pytest.mark.slow
+def test_with_a_robin_boundary_a_fit_needs_no_padding():
+    """For ν = 1/2 on a line, that condition gives the exponential kernel up to the ends."""
+    x = np.linspace(0, 1, 61)[:, None]
+    dense = DenseFit(
+        lambda nu, length: matern(cdist(x, x), nu, length), x**0, (0.5, 0.2, 2, 0.3), 1
+    )
+    options = {"nu": 0.5, "rtol": 1e-7, "petsc_options": {"ksp_rtol": 1e-10}}
+    with fl.fit_matern(space("interval", 600), x, dense.values, boundary="robin", **options) as fit:
+        best = [getattr(fit, name) for name in NAMES]
+        value = dense.likelihood(best)[0]
+        assert fit.log_likelihood == pytest.approx(value, abs=0.05)
+        for factor in (0.7, 1.4):
+            assert dense.likelihood(np.multiply(best, [1, factor, 1, 1]))[0] < value
+        prior = fit.field.condition([], []).variance([0, 0.5, 1])
+        np.testing.assert_allclose(prior, fit.sigma**2, rtol=0.01)
