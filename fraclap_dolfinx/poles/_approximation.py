@@ -19,6 +19,8 @@ FIT_ROUNDING = (
 )  # no fit is better than this, and no sum of solves than this times λ_max/λ_min
 _SMOOTH = 0.2  # the largest second difference of log(weight) that the samples resolve
 _MOST_POWERS = 8  # of λ that are split off a user's function
+_NEAR_WHOLE = 0.01  # a slope that is this near to a whole number may be on either side of it
+_ROUND_OFF = 1e3 * EPS  # a fit that is this good will do for any tolerance
 _FIT_DENSITY = 1.5  # of the samples for a fit; the error is then bounded on denser ones
 
 
@@ -85,27 +87,40 @@ def _top_slope(x: Array, g: Array) -> float | None:
     return float(np.log(g[-1] / g[half]) / np.log(x[-1] / x[half]))
 
 
+def _like_a_power(x: Array, g: Array, slope: float, tolerance: float) -> Rational | None:
+    """Return xᵖ times fractions for g / xᵖ, with a whole p next above g's slope, if that fits."""
+    fits = []
+    for power in {int(np.ceil(slope + slack)) for slack in (-_NEAR_WHOLE, _NEAR_WHOLE)}:
+        if abs(power) <= _MOST_POWERS:
+            fractions, error = partial_fractions(x, g / x**power, np.abs(x**power / g), tolerance)
+            if error <= max(tolerance, _ROUND_OFF):
+                fits.append(fractions.times_power(power))
+    return min(fits, key=len, default=None)
+
+
+def _above_a_floor(x: Array, g: Array, floor: float, power: int, tolerance: float) -> Rational:
+    """Return xᵖ times a fit of g / xᵖ, whose error is relative to √(g² + floor²)."""
+    rest, weights = g / x**power, x**power / np.hypot(g, floor)
+    # A higher floor, for a g with zeros or sharp bends, is made up for by the tolerance.
+    tolerance *= min(_FLOOR / floor, 1)
+    fit, error = partial_fractions(x, rest, weights, tolerance)
+    if not error <= tolerance:
+        fit, _ = product_form(x, rest, weights, tolerance)
+    return fit.times_power(power)
+
+
 def _general(x: Array, g: Array, tolerance: float) -> tuple[Rational, float]:
     """Return a fit of any smooth g of size 1, and the floor that it was made for."""
     if np.ptp(g) <= EPS:
         return Rational.of(0, 1, g[0]), 0.0
-    slope, enough, fits = _top_slope(x, g), max(tolerance, 1e3 * EPS), []
-    # Like a power, g may need only a few fractions once whole powers are split off.
-    for power in [] if slope is None else {int(np.ceil(slope + slack)) for slack in (-0.01, 0.01)}:
-        if abs(power) <= _MOST_POWERS:
-            fit, error = partial_fractions(x, g / x**power, np.abs(x**power / g), tolerance)
-            fits += [fit.times_power(power)] if error <= enough else []
-    if fits:
-        return min(fits, key=len), 0.0
+    slope = _top_slope(x, g)
+    if slope is not None and (fit := _like_a_power(x, g, slope, tolerance)) is not None:
+        return fit, 0.0
     floor, power = _floor(g), 0
     if slope is not None and slope > 0:  # g grows, and is small where most loads are large
-        floor, power = min(floor, float(np.abs(g).min())), min(int(slope + 0.99), _MOST_POWERS)
-    # A higher floor, for a g with zeros or sharp bends, is made up for by the tolerance.
-    arguments = x, g / x**power, x**power / np.hypot(g, floor), tolerance * min(_FLOOR / floor, 1)
-    fit, error = partial_fractions(*arguments)
-    if not error <= arguments[-1]:
-        fit, _ = product_form(*arguments)
-    return fit.times_power(power), floor
+        floor = min(floor, float(np.abs(g).min()))
+        power = min(int(slope + 1 - _NEAR_WHOLE), _MOST_POWERS)
+    return _above_a_floor(x, g, floor, power, tolerance), floor
 
 
 def approximate(phi: SpectralFunction, interval: Interval, tolerance: float) -> Approximation:

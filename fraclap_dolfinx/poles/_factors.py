@@ -1,5 +1,6 @@
 """A factor for each of a fixed set of shifts: whole ones dealt out to the ranks, or distributed."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -38,6 +39,28 @@ def _factor_doubles(pencil: Pencil) -> float:
     return float(1.5 * n * (fill[dimension - 1] + per_row))
 
 
+def _group_counts(ranks: int, count: int, most: int, is_chain: bool) -> list[int]:
+    """Return the numbers of groups among which the loads can be shared, the fastest first.
+
+    Poles are dealt out where they can be: MUMPS solves more slowly across ranks than on one. The
+    solves of a chain wait for one another, so its loads are dealt out instead.
+    """
+    by_loads = [min(ranks, most)] if is_chain else []
+    by_poles = min(max(ranks // count, 1), most)
+    distributed = [0] if ranks > 1 else []
+    return list(dict.fromkeys([*by_loads, by_poles, *distributed]))
+
+
+def _settings(problem: Problem, held: int, is_serial: bool, for_blocks: bool) -> Settings | None:
+    """Return the factorisation, if there is one of which a rank can hold so many."""
+    pencil, options = problem.pencil, problem.options
+    settings = policy.pole_factor(pencil, options, is_serial=is_serial, for_blocks=for_blocks)
+    may_be_mumps = settings is not None and settings.get("pc_factor_mat_ordering_type") is None
+    if not may_be_mumps or mumps_has_room(problem.team, held):
+        return settings
+    return policy.PREORDERED if is_serial and not policy.names_factorisation(options) else None
+
+
 def plans(
     problem: Problem,
     count: int,
@@ -46,28 +69,16 @@ def plans(
     most_groups: int = 1,
     is_chain: bool = False,
 ) -> list[Plan]:
-    """Return the ways to make so many factors, the fastest first. Collective.
-
-    Poles are dealt out where they can be: MUMPS solves more slowly across ranks than on one. The
-    solves of a chain wait for one another, so its loads are dealt out instead.
-    """
-    pencil, ranks, found = problem.pencil, problem.team.comm.size, []
-    each, fewest = _factor_doubles(pencil), min(max(ranks // count, 1), most_groups)
-    choices = [min(ranks, most_groups)] * is_chain + [fewest] + [0] * (ranks > 1)
-    for groups in dict.fromkeys(choices):
-        settings = policy.pole_factor(
-            pencil, problem.options, is_serial=groups > 0, for_blocks=for_blocks
-        )
-        held = -(-count // (ranks // groups)) if groups else count
-        may_be_mumps = settings is not None and settings.get("pc_factor_mat_ordering_type") is None
-        if may_be_mumps and not mumps_has_room(problem.team, held):
-            is_named = policy.names_factorisation(problem.options)
-            settings = policy.PREORDERED if groups and not is_named else None
-        if settings is not None:
-            # The copies of S and M, and a block's vectors, take about as much as one more factor.
-            found.append(
-                Plan(settings, groups, (held + 1) * each if groups else held * each / ranks)
-            )
+    """Return the ways to make so many factors, the fastest first. Collective."""
+    ranks, each, found = problem.team.comm.size, _factor_doubles(problem.pencil), []
+    for groups in _group_counts(ranks, count, most_groups, is_chain):
+        if groups:
+            held = math.ceil(count / (ranks // groups))
+            doubles = (held + 1) * each  # the copies of S and M, and a block, take about one more
+        else:
+            held, doubles = count, count * each / ranks
+        if (settings := _settings(problem, held, groups > 0, for_blocks)) is not None:
+            found.append(Plan(settings, groups, doubles))
     return found
 
 
