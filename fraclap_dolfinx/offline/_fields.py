@@ -1,8 +1,8 @@
-"""An expansion together with its distributed fields, and the results made from it."""
+"""What the core gives a feature: `build` returns `Fields`, whose methods make every result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +15,10 @@ from ..discrete._loads import LoadAssembler
 from ..discrete._space import Space
 from ..online._expansion import Expansion, Functions
 from ..online._parts import ErrorParts, add_parts
+from ..online._projection import Projection
+from ..online._summand import Evaluated
+
+_SHARING = 4  # any rotation gives a bound; sharing one among more results gives a looser one
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,27 @@ class Solution:
         return f"<Solution: norm {self.norm:.6g}, error_bound {self.error_bound:.2g}{estimate}>"
 
 
+class Modes(NamedTuple):
+    """A load as a sum of fields, each about an eigenvector.
+
+    Attributes:
+        theta: Their Ritz values, and last the 0 of the kernel.
+        amounts: The factor on each field.
+        rows: The fields of norm 1 outside the kernel.
+        in_kernel: The last field: the load's whole part in the kernel.
+    """
+
+    theta: Array
+    amounts: Array
+    rows: Array
+    in_kernel: Array
+
+    def sum(self, factors: Array) -> Array:
+        """Return the sum with further factors."""
+        factors = factors * self.amounts
+        return factors[:-1] @ self.rows + factors[-1] * self.in_kernel
+
+
 @dataclass(frozen=True)
 class Fields:
     """An expansion with its fields. It holds no matrix, so the operator may be closed.
@@ -79,6 +104,26 @@ class Fields:
     def having(self, **changes: Any) -> "Fields":
         """Return the same fields with some parts of the expansion replaced."""
         return replace(self, expansion=replace(self.expansion, **changes))
+
+    def modes(self, in_kernel: Array | None = None) -> Modes:
+        """Return those of the one load, or of one like it with these coefficients in the kernel."""
+        (summand,) = self.expansion.summands
+        theta, amounts = summand.ritz_pairs() or (np.zeros(0), np.zeros(0))
+        in_kernel = self.expansion.kernel[0] if in_kernel is None else in_kernel
+        rows, kernel = self.rows[: len(theta)], self.rows[len(theta) :][: len(in_kernel)]
+        return Modes(np.r_[theta, 0.0], np.r_[amounts, 1.0], rows, in_kernel @ kernel)
+
+    def members(self, families: Functions) -> list["Fields"]:
+        """Return fields that serve one member each of some families, of which each load has one.
+
+        Their bounds are computed together, which is quicker, and a little looser.
+        """
+        interval, by_load = self.expansion.interval, []
+        summands = cast(Sequence[Projection], self.expansion.summands)
+        for summand, family in zip(summands, families, strict=True):
+            coefficients = summand.coefficients(family, interval)
+            by_load.append(map(Evaluated, coefficients, summand.errors(family, interval, _SHARING)))
+        return [self.having(summands=member) for member in zip(*by_load, strict=True)]
 
     def combine(self, coefficients: Array, out: Array | None = None) -> Array:
         """Return the field, or the rows of fields, with these coefficients."""

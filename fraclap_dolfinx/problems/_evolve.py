@@ -1,7 +1,6 @@
 """Fractional heat flow, exact in time."""
 
-from collections.abc import Callable, Sequence
-from typing import cast
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +12,7 @@ from ..discrete._discretisation import Source
 from ..discrete._loads import Load
 from ..discrete._operator import EllipticOperator, in_use
 from ..offline._fields import Fields, Solution
-from ..offline._goal import Goal, Task
-from ..online._projection import Projection
-from ..online._summand import Evaluated
+from ..offline._goal import Builder, Goal, Task
 from ..scalar._functions import Decay, Forcing
 from ..scalar._mittag_leffler import Creep, Relaxation
 from ._settings import builder_for
@@ -23,7 +20,6 @@ from ._sources import Sources
 
 # Results vary smoothly in log t. These trade the cost of steering against that of a second attempt.
 _FEW_TIMES, _PER_E, _MARGIN = 20, 3, 0.8
-_SHARING = 4  # any rotation gives a bound; sharing one among more times gives a looser one
 _BATCH = 16  # times whose terms stay in the cache together
 
 
@@ -52,29 +48,60 @@ def _thinned(times: Array) -> Array:
     return times[np.union1d(first, [len(times) - 1])]
 
 
-def _solutions(
-    sources: Sources, fields: Fields, kinds: Sequence[Kind], times: list[float]
-) -> list[Solution]:
-    """Return the solutions at ascending times, with the bounds computed for many at once."""
-    expansion, solutions = fields.expansion, []
-    # Only times that lie close together go into one batch, since they share a part of the work.
-    stretches = np.split(times, 1 + np.flatnonzero(np.diff(_stretch(np.array(times)))))
-    for batch in (t[i : i + _BATCH].tolist() for t in stretches for i in range(0, len(t), _BATCH)):
-        evaluated = []
-        for summand, kind in zip(
-            cast(Sequence[Projection], expansion.summands), kinds, strict=True
-        ):
-            query = kind(np.array(batch)[:, None]), expansion.interval
-            evaluated.append(
-                map(Evaluated, summand.coefficients(*query), summand.errors(*query, _SHARING))
-            )
-        for time, *summands in zip(batch, *evaluated, strict=True):
-            solutions.append(
-                sources.solution(
-                    fields.having(summands=tuple(summands)), [kind(time) for kind in kinds]
-                )
-            )
-    return solutions
+def _batches(times: Array) -> Iterator[Array]:
+    """Yield the places of times that lie close together, and so can share a part of the work."""
+    order = np.argsort(times)
+    for stretch in np.split(order, 1 + np.flatnonzero(np.diff(_stretch(times[order])))):
+        yield from np.split(stretch, range(_BATCH, len(stretch), _BATCH))
+
+
+class _Flow:
+    """The sum over the loads of kind(t)(A) load, at some times. Every method is collective."""
+
+    def __init__(
+        self, sources: Sources, kinds: Sequence[Kind], times: Array, rtol: float, builder: Builder
+    ) -> None:
+        self._sources, self._kinds, self._times = sources, kinds, times
+        self._rtol, self._builder, self._team = rtol, builder, sources.discrete.team
+
+    def _basis(self, steering: Array, margin: float) -> Fields:
+        """Return one that meets this share of the tolerance at some of the times."""
+        goals = [
+            Goal([kind(t) for t in steering.tolist()], shared_norm=True, margin=margin)
+            for kind in self._kinds
+        ]
+        return self._sources.build(Task(self._sources.loads, goals, self._rtol, self._builder))
+
+    def _solution(self, fields: Fields, place: int) -> Solution:
+        time = float(self._times[place])
+        return self._sources.solution(fields, [kind(time) for kind in self._kinds])
+
+    def _missed(self, solutions: Sequence[Solution]) -> list[int]:
+        allowed = self._rtol * max(one.norm for one in solutions)
+        places = [place for place, one in enumerate(solutions) if one.error_bound > allowed]
+        return self._team.comm.bcast(places)
+
+    def _solutions(self, fields: Fields) -> list[Solution]:
+        """Return them all. A bound that misses in its batch may be sharper alone."""
+        found: dict[int, Solution] = {}
+        for places in _batches(self._times):
+            members = fields.members([kind(self._times[places, None]) for kind in self._kinds])
+            found.update(zip(places.tolist(), map(self._solution, members, places), strict=True))
+        solutions = [found[place] for place in range(len(self._times))]
+        for place in self._missed(solutions) if fields.rtol == self._rtol else ():
+            solutions[place] = self._solution(fields, place)
+        return solutions
+
+    def solve(self) -> list[Solution]:
+        """A few times shape the basis. If the bound at another then misses, all of them do."""
+        distinct = np.unique(self._times)
+        few = _thinned(distinct)
+        if len(few) < len(distinct):
+            fields = self._basis(few, _MARGIN)
+            solutions = self._solutions(fields)
+            if fields.rtol != self._rtol or not self._missed(solutions):
+                return solutions
+        return self._solutions(self._basis(distinct, 1.0))
 
 
 def evolve(
@@ -132,25 +159,4 @@ def evolve(
         if not moments:
             return []
         kinds = _kinds(s, alpha, discrete.problem.interval().lower)[: len(given)]
-        distinct, order = np.unique(moments), np.argsort(moments).tolist()
-        # A few times shape the basis. If the bound at another then misses, all of them do.
-        for steering in (_thinned(distinct), distinct):
-            margin = 1.0 if len(steering) == len(distinct) else _MARGIN
-            goals = [Goal([kind(t) for t in steering.tolist()], True, margin) for kind in kinds]
-            fields = sources.build(Task(sources.loads, goals, rtol, builder))
-            is_met = fields.rtol == rtol
-            ordered = dict(
-                zip(order, _solutions(sources, fields, kinds, sorted(moments)), strict=True)
-            )
-            solutions = [ordered[index] for index in range(len(moments))]
-            allowed = rtol * max(one.norm for one in solutions)
-            loose = [index for index, one in enumerate(solutions) if one.error_bound > allowed]
-            for index in discrete.team.comm.bcast(loose if is_met else []):
-                # Alone, a time may get a sharper bound than in its batch.
-                solutions[index] = sources.solution(
-                    fields, [kind(moments[index]) for kind in kinds]
-                )
-            is_missed = discrete.team.any([one.error_bound > allowed for one in solutions])
-            if margin == 1 or not is_met or not is_missed:
-                break
-        return solutions
+        return _Flow(sources, kinds, np.array(moments), rtol, builder).solve()

@@ -11,7 +11,7 @@ about ten assemblies of each form's derivative.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -35,12 +35,12 @@ from ..discrete._operator import (
 )
 from ..discrete._views import in_terms_of, is_same
 from ..offline._build import build
-from ..offline._fields import Fields, Solution
+from ..offline._fields import Fields, Modes, Solution
 from ..offline._goal import Goal, Task
 from ..scalar._functions import Power, SpectralFunction
 from . import _controls
 from ._controls import Bilinear, Control, Derivative, appears
-from ._order_slope import RitzPairs, needs_own_bases, order_slope, own_basis
+from ._order_slope import needs_own_bases, order_slope, own_goal
 from ._orders import pose
 from ._settings import builder_for
 
@@ -75,26 +75,6 @@ class Gradient:
             f"<Gradient: value {self.value:.6g}, s {self.s:.6g}, reaction {self.reaction:.6g}, "
             f"{len(self.controls)} in controls>"
         )
-
-
-class _Modes(NamedTuple):
-    """A load as the sum of some fields, each about an eigenvector. The last is in the kernel."""
-
-    theta: Array
-    amounts: Array  # the factor on each field
-    fields: list[Array]
-
-    def sum(self, factors: Array) -> Array:
-        """Return the sum with further factors."""
-        factors = factors * self.amounts
-        return factors[:-1] @ self.fields[0] + factors[-1] * self.fields[1]
-
-
-def _modes(fields: Fields, in_kernel: Array) -> _Modes:
-    (summand,) = fields.expansion.summands
-    theta, amounts = summand.ritz_pairs() or (np.zeros(0), np.zeros(0))
-    rows = fields.rows[: len(theta)], in_kernel @ fields.rows[len(theta) :][: len(in_kernel)]
-    return _Modes(np.r_[theta, 0.0], np.r_[amounts, 1.0], list(rows))
 
 
 def _values(phi: SpectralFunction, theta: Array) -> Array:
@@ -136,52 +116,49 @@ class _Adjoint:
     def __init__(
         self, discrete: Discretisation, task: Task, fields: Fields, g: Array, s: float, c: float
     ) -> None:
-        self._discrete, self._g, self._s, self._c, self._rtol = discrete, g, s, c, task.rtol
-        self._phi, load = task.goals[0].functions[0], discrete.problem.load(g)
-        outside = [replace(load, kernel=0 * load.kernel)]
-        adjoint = build(discrete, replace(task, loads=outside, lifted=False, lifting_gain=0.0))
-        self._loads = task.loads[0], load
-        self._z = _modes(fields, fields.expansion.kernel[0])
-        self._y = _modes(adjoint, load.scale * load.kernel)
+        self._discrete, self._task, self._g, self._s, self._c = discrete, task, g, s, c
+        self._phi, self._rtol = task.goals[0].functions[0], task.rtol
+        self._loads = task.loads[0], discrete.problem.load(g)
+        self._z = fields.modes()
+        self._y = self._modes(self._loads[1], task.goals[0], task.rtol)
         self.p = self._y.sum(_values(self._phi, self._y.theta))
+
+    def _modes(self, load: ScaledLoad, goal: Goal, rtol: float) -> Modes:
+        """The load's part in the kernel is kept out of the task, which would warn of it."""
+        outside = replace(load, kernel=0 * load.kernel)
+        task = Task([outside], [goal], rtol, self._task.builder, lifted=False, lifting_gain=0.0)
+        return build(self._discrete, task).modes(load.scale * load.kernel)
 
     def pairing(self, load: Array, field: Array) -> float:
         """Return a free load's product with a field."""
         return float(self._discrete.team.sum(load @ self._discrete.dofs.pick(field)))
 
-    def _ritz_pairs(self, load: ScaledLoad, modes: _Modes) -> RitzPairs:
-        discrete = self._discrete
-        if needs_own_bases(self._s, self._c, self._rtol):
-            return own_basis(discrete.problem, load, self._phi, self._s, self._c, self._rtol)
-        vectors = discrete.problem.pencil.units.scaled_field(
-            modes.fields[0][:, discrete.dofs.positions]
-        )
-        return modes.theta[:-1], modes.amounts[:-1], np.ascontiguousarray(vectors)
-
     def order_slope(self) -> float:
         """Return ∂J/∂s."""
         if len(self._z.theta) == 1 or len(self._y.theta) == 1:  # a load is zero outside the kernel
             return 0.0
-        z, y = map(self._ritz_pairs, self._loads, (self._z, self._y))
-        return order_slope(self._discrete.problem, self._s, self._c, *self._loads, z, y)
+        s, c, z, y = self._s, self._c, self._z, self._y
+        if needs_own_bases(s, c, self._rtol):
+            z, y = (self._modes(b, *own_goal(self._phi, s, c, self._rtol)) for b in self._loads)
+        return order_slope(self._discrete, s, c, *self._loads, z, y)
 
     def _pairs(
         self, table: Array, sizes: Callable[[Array], Array]
     ) -> Iterator[tuple[Array, Array]]:
         left, right = (modes.amounts * sizes(modes.theta) for modes in (self._z, self._y))
         for modes, scaled in ((self._z, left), (self._y, right)):
-            scaled[-1] *= self._discrete.mass_norm(modes.fields[1])
+            scaled[-1] *= self._discrete.mass_norm(modes.in_kernel)
         for a, b in self._discrete.team.on_root(_low_rank, table, left, right, self._rtol):
             yield self._z.sum(a), self._y.sum(b)
 
     def _check_kernel(self, a: Bilinear) -> None:
         """Refuse a control that lifts the kernel, where φ′(0) is not finite."""
         team, z = self._discrete.team, self._z
-        if not team.any(z.fields[1]) or not team.any(self._y.fields[1]) or len(z.theta) == 1:
+        if not team.any(z.in_kernel) or not team.any(self._y.in_kernel) or len(z.theta) == 1:
             return
         for derivative, form in a.parts:
             sizes = []
-            for field in (z.fields[1] / self._discrete.mass_norm(z.fields[1]), z.fields[0][0]):
+            for field in (z.in_kernel / self._discrete.mass_norm(z.in_kernel), z.rows[0]):
                 a.set(field, field)
                 sizes.append(team.max(np.abs(derivative.assemble(form))))
             if sizes[0] > _NO_ENERGY * sizes[1]:
@@ -191,27 +168,34 @@ class _Adjoint:
                     "above zero"
                 )
 
-    def add_forms(self, a: Bilinear, m: Bilinear) -> None:
-        """Add the terms in δa and δm."""
-        discrete, s, c = self._discrete, self._s, self._c
-        is_smooth = s == 0 or (s >= 1 and c != 0)
-        if not is_smooth and discrete.problem.kernel.dim and c:
+    def _through_lifting(self) -> Array:
+        """Return q = S⁻¹(g − c M p)."""
+        discrete = self._discrete
+        load = discrete.problem.load(self._g - self._c * discrete.mass_load(self.p))
+        return discrete.field(discrete.problem.solve_shifted(1.0, 0.0, load), load.scale)
+
+    def _divided_differences(self) -> tuple[Array, Array]:
+        """Return φ[θ, η] and (λφ)[θ, η]. On the kernel the first is φ′(0), if that matters."""
+        slope = -1 / self._c**2 if self._s == 1 and self._c else 0.0
+        return _tables(self._phi, self._z.theta, self._y.theta, slope)
+
+    def add_stiffness(self, a: Bilinear) -> None:
+        """Add Σ φ[θᵢ, ηⱼ] δa(zᵢ, yⱼ) − δa(w, q)."""
+        problem, lifting = self._discrete.problem, self._discrete.lifting
+        if problem.kernel.dim and self._c and 0 < self._s < 1:
             self._check_kernel(a)
-        slope = -1 / c**2 if s == 1 and c else 0.0
-        for_a, for_m = _tables(self._phi, self._z.theta, self._y.theta, slope)
-        lowest = discrete.problem.interval().lower
-        for pair in self._pairs(for_a, lambda theta: np.sqrt(theta + lowest)) if a.parts else ():
-            a.add(*pair)
-        for pair in self._pairs(-for_m, np.ones_like) if m.parts else ():
-            m.add(*pair)
-        if lifting := discrete.lifting:
-            w = lifting.norm * lifting.field
-            m.add(w, -c * self.p)
-            if a.parts:
-                load = discrete.problem.load(self._g - c * discrete.mass_load(self.p))
-                a.add(
-                    w, discrete.field(discrete.problem.solve_shifted(1.0, 0.0, load), -load.scale)
-                )
+        table, lowest = self._divided_differences()[0], problem.interval().lower
+        for z, y in self._pairs(table, lambda theta: np.sqrt(theta + lowest)):
+            a.add(z, y)
+        if lifting:
+            a.add(lifting.norm * lifting.field, -self._through_lifting())
+
+    def add_mass(self, m: Bilinear) -> None:
+        """Add −Σ (λφ)[θᵢ, ηⱼ] δm(zᵢ, yⱼ) − c δm(w, p)."""
+        for z, y in self._pairs(-self._divided_differences()[1], np.ones_like):
+            m.add(z, y)
+        if lifting := self._discrete.lifting:
+            m.add(lifting.norm * lifting.field, -self._c * self.p)
 
 
 @dataclass(frozen=True)
@@ -395,9 +379,10 @@ def gradient(
         adjoint = _Adjoint(discrete, task, fields, g, s, c)
 
         derivatives = [Derivative(discrete, control) for control in given]
-        adjoint.add_forms(
-            Bilinear(discrete, "a", a, derivatives), Bilinear(discrete, "m", m, derivatives)
-        )
+        if (in_a := Bilinear(discrete, "a", a, derivatives)).parts:
+            adjoint.add_stiffness(in_a)
+        if (in_m := Bilinear(discrete, "m", m, derivatives)).parts:
+            adjoint.add_mass(in_m)
         explicit = {} if functional is None else {"J": J}
         if any(appears(control, load) for control in given):
             assert load is not None

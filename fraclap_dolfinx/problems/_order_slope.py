@@ -12,12 +12,10 @@ import numpy as np
 
 from .._arrays import Array
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
+from ..discrete._discretisation import Discretisation
+from ..offline._fields import Modes
 from ..offline._goal import Goal
-from ..offline._krylov import KRYLOV
 from ..scalar._functions import Power, Reaction, SpectralFunction
-
-RitzPairs = tuple[Array, Array, Array]  # the values, the load's coefficients, and the vectors
 
 # A basis for a nearly whole order is as if made for a tolerance of rtol over that distance, since
 # φ then hardly has poles. It has half of the digits if the distance is so many times √rtol.
@@ -34,27 +32,24 @@ def needs_own_bases(s: float, c: float, rtol: float) -> bool:
     return abs(s - round(s)) < _NEAR_WHOLE * rtol**0.5 and not (c and round(s) > 1)
 
 
-def own_basis(
-    problem: Problem, load: ScaledLoad, phi: SpectralFunction, s: float, c: float, rtol: float
-) -> RitzPairs:
-    """Return a rough basis for one side. Collective."""
+def own_goal(phi: SpectralFunction, s: float, c: float, rtol: float) -> tuple[Goal, float]:
+    """Return what a rough basis for one side must serve, and its tolerance."""
     order = min(max(_HALF * s, _LEAST_ORDER), 2 * _HALF)
     tolerance = min(_OWN_SHARE * rtol**0.5, _LOOSEST)
     tolerance *= min(order / _HALF, 1)  # a small order varies little
     functions: list[SpectralFunction] = [Power(order)]
     if c and round(s):  # ψ then has φ's pole twice, and is flat below it
         functions = [phi, Reaction(order, max(c, 0) ** order)]
-    built = KRYLOV(problem, load, Goal(functions), tolerance)
-    pairs = built.summand.ritz_pairs()
-    assert pairs is not None
-    return *pairs, built.bases[0]
+    return Goal(functions), tolerance
 
 
 def order_slope(
-    problem: Problem, s: float, c: float, b: ScaledLoad, g: ScaledLoad, z: RitzPairs, y: RitzPairs
+    discrete: Discretisation, s: float, c: float, b: ScaledLoad, g: ScaledLoad, z: Modes, y: Modes
 ) -> float:
-    """Return gᵀψ(A) M⁻¹b for φ = 1 / (λˢ + c). Vectors are in the pencil's units. Collective."""
-    pencil, (theta, of_b, Z), (eta, of_g, Y) = problem.pencil, z, y
+    """Return gᵀψ(A) M⁻¹b for φ = 1 / (λˢ + c), from the modes of the two loads. Collective."""
+    problem, pencil = discrete.problem, discrete.problem.pencil
+    theta, of_b, eta, of_g = z.theta[:-1], z.amounts[:-1], y.theta[:-1], y.amounts[:-1]
+    Z, Y = (pencil.units.scaled_field(x.rows.take(discrete.dofs.positions, axis=1)) for x in (z, y))
 
     def psi(lam: Array) -> Array:
         inverse = lam**-s

@@ -10,9 +10,9 @@ from ..discrete._loads import Load, named_loads
 from ..discrete._operator import EllipticOperator, discretisation_of
 from ..mesh_error._share import Reading, lifting_energy, take_reading
 from ..offline._fields import Solution
-from ..offline._krylov import KRYLOV
 from ..offline._model import ReducedModel
 from ._orders import pose, pose_range
+from ._settings import builder_for
 from ._sources import Sources
 
 _ORDERS = 33  # at which a range is judged
@@ -65,7 +65,9 @@ class OneOrder:
         self, A: EllipticOperator, f: Load, s: float, reaction: complex, rtol: float
     ) -> None:
         discrete = discretisation_of(A)
-        self._sources, task = pose(discrete, f, s, reaction, rtol, KRYLOV, estimate=True)
+        self._sources, task = pose(
+            discrete, f, s, reaction, rtol, builder_for("krylov"), estimate=True
+        )
         fields, parts, weights = self._sources.build(task), task.queries, np.ones(len(task.loads))
         self._solution = self._sources.solution(fields, *parts)
         self._differences = [fields.expansion.mesh_difference(phis, weights) for phis in parts]
@@ -104,7 +106,9 @@ class AllOrders:
         discrete = discretisation_of(A)
         with discrete.team.together():
             named = named_loads(f, discrete.space)
-        self._sources, task = pose_range(discrete, named, ends, rtol, KRYLOV, estimate=True)
+        self._sources, task = pose_range(
+            discrete, named, ends, rtol, builder_for("krylov"), estimate=True
+        )
         self._fields = self._sources.build(task)
         self._ends, self._orders = ends, np.linspace(*ends, _ORDERS)
         self._expansion = expansion = self._fields.expansion
