@@ -12,7 +12,7 @@ import fraclap_dolfinx as fl
 
 from . import baselines
 from .box import Box
-from .common import COMM, Problem, grid, heading, median_seconds, report, timed
+from .common import COMM, Setting, grid, heading, median_seconds, report, timed
 
 
 def unit_load(degree):
@@ -37,7 +37,7 @@ def smallest_grid(s, error, sizes):
 def untuned(n, s, rtol, repeats):
     """Return the seconds and the true error of the usual method on a uniform grid."""
     msh = mesh.create_unit_square(COMM, n, n)
-    problem = Problem(fem.functionspace(msh, ("Lagrange", 1)), fem.Constant(msh, 1.0))
+    problem = Setting(fem.functionspace(msh, ("Lagrange", 1)), fem.Constant(msh, 1.0))
     spectrum = 2 * np.pi**2, 25.86 * n**2  # its ends, for P1 on this mesh
     runs = [timed(baselines.rational, problem, s, *spectrum, False, rtol) for _ in range(repeats)]
     u, (values, free) = fem.Function(problem.V), runs[0][1]

@@ -16,7 +16,7 @@ COMM = MPI.COMM_WORLD
 
 
 @dataclass
-class Problem:
+class Setting:
     """A space with zero boundary values, a load, and a diffusion coefficient."""
 
     V: fem.FunctionSpace
@@ -65,7 +65,7 @@ def grid(dim, cells, load=uneven, simplices=False):
     kinds = ("triangle", "tetrahedron") if simplices else ("quadrilateral", "hexahedron")
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     msh = create(COMM, *[cells] * dim, getattr(mesh.CellType, kinds[dim - 2]))
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), load(msh))
+    return Setting(fem.functionspace(msh, ("Lagrange", 1)), load(msh))
 
 
 def timed(work, *args, **kwargs):

@@ -16,7 +16,7 @@ import fraclap_dolfinx as fl
 
 from . import baselines
 from .accuracy import unit_load
-from .common import COMM, Problem, cellwise, grid, heading, report, timed, uneven
+from .common import COMM, Setting, cellwise, grid, heading, report, timed, uneven
 
 
 def unstructured(n):
@@ -27,12 +27,12 @@ def unstructured(n):
     cells = Delaunay(points).simplices[mine].astype(np.int64)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
     msh = mesh.create_mesh(COMM, cells, domain, points[mine] / n)
-    return Problem(fem.functionspace(msh, ("Lagrange", 2)), uneven(msh))
+    return Setting(fem.functionspace(msh, ("Lagrange", 2)), uneven(msh))
 
 
 def tetrahedra(n):
     msh = mesh.create_unit_cube(COMM, n, n, n)
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), uneven(msh))
+    return Setting(fem.functionspace(msh, ("Lagrange", 1)), uneven(msh))
 
 
 def contrast(where):
@@ -48,12 +48,12 @@ def adapted(n):
     """Return the mesh that `adapt` makes for f = 1 and s = 0.1, with about n² dofs."""
     msh = mesh.create_unit_square(COMM, 8, 8)
     msh = fl.adapt(unit_load(1), msh, 0.1, rtol=1e-6, max_dofs=n**2).operator.V.mesh
-    return Problem(fem.functionspace(msh, ("Lagrange", 1)), uneven(msh))
+    return Setting(fem.functionspace(msh, ("Lagrange", 1)), uneven(msh))
 
 
 def elastic(n):
     msh = mesh.create_unit_square(COMM, n, n)
-    return Problem(
+    return Setting(
         fem.functionspace(msh, ("Lagrange", 1, (2,))), uneven(msh) * ufl.as_vector([1, 2])
     )
 

@@ -16,9 +16,14 @@ if TYPE_CHECKING:
     from .discrete._point_load import Sensors, point_load, point_values
     from .discrete._space import zero_boundary
     from .equations._equation import Equation, Statistics
+    from .equations._fractional import FractionalProblem
     from .equations._markers import Dt, power
-    from .equations._problem import FractionalProblem
     from .equations._steady import SteadyState
+    from .linear._adapt import Adapted, AdaptStep, adapt
+    from .linear._apply import apply, apply_power
+    from .linear._evolve import evolve
+    from .linear._gradient import Gradient, gradient
+    from .linear._solve import reduce, solve
     from .offline._fields import Solution
     from .offline._model import ReducedModel
     from .online._fit import OrderFit
@@ -28,11 +33,6 @@ if TYPE_CHECKING:
     from .paper._2_gauss_error import gauss_error, gauss_error_bounds, gauss_sizes
     from .parametric._model import ParametricModel, reduce_parametric
     from .poles._function import OperatorFunction
-    from .problems._adapt import Adapted, AdaptStep, adapt
-    from .problems._apply import apply, apply_power
-    from .problems._evolve import evolve
-    from .problems._gradient import Gradient, gradient
-    from .problems._solve import reduce, solve
     from .random_fields._coupling import coupled_samples
     from .random_fields._fit import MaternFit, StandardErrors, fit_matern
     from .random_fields._matern import MaternField, sample_matern
@@ -91,14 +91,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AdaptStep": "problems._adapt",
-    "Adapted": "problems._adapt",
+    "AdaptStep": "linear._adapt",
+    "Adapted": "linear._adapt",
     "Dt": "equations._markers",
     "EllipticOperator": "discrete._operator",
     "Equation": "equations._equation",
     "ErrorParts": "online._parts",
-    "FractionalProblem": "equations._problem",
-    "Gradient": "problems._gradient",
+    "FractionalProblem": "equations._fractional",
+    "Gradient": "linear._gradient",
     "Load": "discrete._loads",
     "MaternField": "random_fields._matern",
     "MaternFit": "random_fields._fit",
@@ -115,23 +115,23 @@ _HOMES = {
     "StandardErrors": "random_fields._fit",
     "Statistics": "equations._equation",
     "SteadyState": "equations._steady",
-    "adapt": "problems._adapt",
-    "apply": "problems._apply",
-    "apply_power": "problems._apply",
+    "adapt": "linear._adapt",
+    "apply": "linear._apply",
+    "apply_power": "linear._apply",
     "coupled_samples": "random_fields._coupling",
-    "evolve": "problems._evolve",
+    "evolve": "linear._evolve",
     "fit_matern": "random_fields._fit",
     "gauss_error": "paper._2_gauss_error",
     "gauss_error_bounds": "paper._2_gauss_error",
     "gauss_sizes": "paper._2_gauss_error",
-    "gradient": "problems._gradient",
+    "gradient": "linear._gradient",
     "point_load": "discrete._point_load",
     "point_values": "discrete._point_load",
     "power": "equations._markers",
-    "reduce": "problems._solve",
+    "reduce": "linear._solve",
     "reduce_parametric": "parametric._model",
     "sample_matern": "random_fields._matern",
-    "solve": "problems._solve",
+    "solve": "linear._solve",
     "zero_boundary": "discrete._space",
 }
 

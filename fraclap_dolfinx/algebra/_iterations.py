@@ -6,9 +6,9 @@ import numpy as np
 
 from .._arrays import TINY, Array
 from ..scalar._rational import Shift
+from ._algebra import Algebra
 from ._history import History
 from ._policy import FEWEST_IN_LANES, is_default
-from ._problem import Problem
 from ._solver import TIGHTEST, by_size
 from ._sums import ShiftSolver, Solved
 
@@ -29,11 +29,11 @@ class Iterations(ShiftSolver):
     """
 
     def __init__(
-        self, problem: Problem, shifts: Sequence[Shift], history: History | None = None
+        self, algebra: Algebra, shifts: Sequence[Shift], history: History | None = None
     ) -> None:
         """A `history` is for one load at a time."""
-        self.pencil, self.kernel, self._solver = problem.pencil, problem.kernel, problem.solver
-        self._shifts, self._is_trusted = np.array(shifts), is_default(problem.options)
+        self.pencil, self.kernel, self._solver = algebra.pencil, algebra.kernel, algebra.solver
+        self._shifts, self._is_trusted = np.array(shifts), is_default(algebra.options)
         self._history = history if history and history.depth else None
 
     def _rounds(self, numbers: Array) -> list[Array]:

@@ -1,4 +1,4 @@
-"""The edge between forms and algebra: it assembles the problem, and reads loads for it."""
+"""The edge between forms and algebra: it assembles the matrices, and reads loads for them."""
 
 from collections.abc import Iterator, Sequence
 from copy import copy
@@ -13,12 +13,12 @@ from dolfinx import fem
 
 from .._arrays import Array
 from .._errors import ConvergenceError, warn_accuracy
+from ..algebra._algebra import Algebra
 from ..algebra._kernel import Kernel, constants
 from ..algebra._load import ScaledLoad
 from ..algebra._mass import computed_floor
 from ..algebra._options import Options
 from ..algebra._pencil import Hints, Pencil, Scaled
-from ..algebra._problem import Problem
 from ._assembly import Assembler
 from ._environment import compiled
 from ._forms import Compiler, check_form
@@ -83,7 +83,7 @@ class Discretisation:
     """Two forms on the free dofs of a space. Every method is collective.
 
     Attributes:
-        problem: The algebraic problem.
+        algebra: The matrices, with their kernel, solver and spectrum.
         snapshot: The values of the user's coefficients and conditions that it was made with.
         assemble: Turns a user's load into a vector on the owned dofs.
         attached: What features have made from it and want to keep, until it is destroyed.
@@ -118,29 +118,29 @@ class Discretisation:
         self.assemble = LoadAssembler(self.space, compiler, self.m)
 
     def _assemble(self, assembler: Assembler) -> None:
-        """Make the matrices and the problem."""
+        """Make the matrices and their algebra."""
         self.frozen.show(self.snapshot)
         self._S, self._M = assembler("a"), assembler("m")
         self._parts = assembler.components() if self._parts is None else self._parts
-        self.problem = self._problem(self._S.scaled, self._M.scaled, self._floor)
+        self.algebra = self._algebra(self._S.scaled, self._M.scaled, self._floor)
         self.attached: dict[type, Any] = {}
 
-    def _problem(self, S: Scaled, M: Scaled, floor: float | None) -> Problem:
+    def _algebra(self, S: Scaled, M: Scaled, floor: float | None) -> Algebra:
         dofs = self.dofs
         pencil = Pencil(self.team, S, M, hints_for(dofs), _assembly_loss(dofs))
         pencil.set_mass_floor(floor or computed_floor(pencil))
         assert self._parts is not None
         found = constants(pencil, self._parts, dofs.positions % self.space.block)
         given = kernel_vectors(dofs, self._nullspace)
-        return Problem(
+        return Algebra(
             pencil, Kernel(pencil, found, given, self.space.geometry.blur), self._options
         )
 
-    def problem_with(self, S: Scaled) -> Problem:
-        """Return a problem of its own, with another stiffness matrix on the same pattern."""
-        pencil = self.problem.pencil
+    def algebra_with(self, S: Scaled) -> Algebra:
+        """Return an algebra of its own, with another stiffness matrix on the same pattern."""
+        pencil = self.algebra.pencil
         M = Scaled(pencil.M.matrix.copy(), pencil.M.unit, pencil.M.row_sizes)
-        return self._problem(S, M, pencil.mass_floor)
+        return self._algebra(S, M, pencil.mass_floor)
 
     def _with_boundary(self, is_fixed: Array, boundary: Array) -> "Discretisation":
         new = copy(self)
@@ -167,8 +167,8 @@ class Discretisation:
         new.snapshot = self.snapshot.renewed()
         new._assemble(new._assembler)
         try:
-            new.problem.inherit(self.problem)
-            new.problem.interval()  # refuses an indefinite form
+            new.algebra.inherit(self.algebra)
+            new.algebra.interval()  # refuses an indefinite form
         except (ValueError, ConvergenceError):
             new.destroy()
             raise
@@ -186,14 +186,14 @@ class Discretisation:
 
     def boundary_load(self, alpha: float, beta: float) -> Array:
         """Return α a(g, v) + β m(g, v) on the owned dofs, for the Dirichlet values g."""
-        (Sg, Mg), units = self._boundary_loads(), self.problem.pencil.units
+        (Sg, Mg), units = self._boundary_loads(), self.algebra.pencil.units
         size = self.dofs.boundary_size
         return alpha * units.stiffness * (size * Sg) + beta * units.mass * (size * Mg)
 
     @cached_property
     def lifting(self) -> Lifting | None:
         """The extension of the Dirichlet values, unless they are all zero."""
-        return lift(self.dofs, self.problem, *self._boundary_loads()) if self.has_lifting else None
+        return lift(self.dofs, self.algebra, *self._boundary_loads()) if self.has_lifting else None
 
     def extension(self, field: Array) -> Array:
         """Return the lifting of a field's own values on the fixed dofs."""
@@ -203,7 +203,7 @@ class Discretisation:
 
     def mass_load(self, field: Array) -> Array:
         """Return m(field, v) as a free vector. Only the owned entries of the field are read."""
-        pencil = self.problem.pencil
+        pencil = self.algebra.pencil
         return pencil.units.mass * self._M.times(field, pencil.mass)
 
     def mass_norm(self, field: Array) -> float:
@@ -221,18 +221,18 @@ class Discretisation:
         self.space.geometry.check()
         return self.mass_load(finite(name, function.x.array[: self.space.owned], self.space))
 
-    def load(self, source: Source, problem: Problem | None = None) -> ScaledLoad:
-        """Return a user's load for the algebra, by default for its own problem."""
+    def load(self, source: Source, algebra: Algebra | None = None) -> ScaledLoad:
+        """Return a user's load for an algebra, by default for its own."""
         name, f, less_lifting = source
         b = self.vector(name, f)
         less = less_lifting * self.lifting.load if less_lifting and self.lifting else None
         # A compiled form cannot be moved to the origin.
         loss = _assembly_loss(self.dofs, centred=False) if isinstance(f, fem.Form) else None
-        return (problem or self.problem).load(b, less=less, loss=loss)
+        return (algebra or self.algebra).load(b, less=less, loss=loss)
 
     def field(self, x: Array, scale: float = 1.0, out: Array | None = None) -> Array:
         """Return a multiple of one of the algebra's vectors as a field, in the user's units."""
-        return self.dofs.spread(x * self.problem.pencil.units.field(scale), out)
+        return self.dofs.spread(x * self.algebra.pencil.units.field(scale), out)
 
     def warn_of_removed_share(self, share: float) -> None:
         """Warn if more of a load lay in the kernel than the mesh's error explains."""
@@ -248,5 +248,5 @@ class Discretisation:
         """Free what is attached, and the PETSc objects that a successor has not taken over."""
         while self.attached:
             self.attached.popitem()[1].destroy()
-        if successor is None or successor.problem is not self.problem:
-            self.problem.destroy()
+        if successor is None or successor.algebra is not self.algebra:
+            self.algebra.destroy()

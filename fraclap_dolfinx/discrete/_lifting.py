@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._margins import UNCERTAINTY
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ._free import FreeDofs
 
 
@@ -29,21 +29,21 @@ class Lifting:
     residual: float
 
 
-def lift(dofs: FreeDofs, problem: Problem, Sg: Array, Mg: Array) -> Lifting:
+def lift(dofs: FreeDofs, algebra: Algebra, Sg: Array, Mg: Array) -> Lifting:
     """Solve for the lifting down to round-off. Collective.
 
     `Sg` and `Mg` are the whole matrices' products with g / max |g|, in the pencil's units.
     """
-    pencil, size = problem.pencil, dofs.boundary_size
+    pencil, size = algebra.pencil, dofs.boundary_size
     field, w, residual = dofs.boundary / size, np.zeros(pencil.size), 0.0
     g_mass, g_load = field[: len(Mg)] @ Mg, dofs.restrict(Mg)
     rhs = -dofs.restrict(Sg)
-    if problem.rank:
-        problem.interval()  # refuses an indefinite form
-        w, residual, noise = problem.solver.refine(1.0, 0.0, rhs, 0.0)
+    if algebra.rank:
+        algebra.interval()  # refuses an indefinite form
+        w, residual, noise = algebra.solver.refine(1.0, 0.0, rhs, 0.0)
         residual += noise + UNCERTAINTY * pencil.dual_norm(rhs)
     Mw = pencil.mass(w) + g_load
-    norm = float(np.sqrt(problem.team.sum(w @ (Mw + g_load) + g_mass)))
+    norm = float(np.sqrt(algebra.team.sum(w @ (Mw + g_load) + g_mass)))
     units, scale = pencil.units, pencil.units.scaled_field(size)
     return Lifting(
         field=dofs.spread(w, field) * units.field(1 / norm),

@@ -114,14 +114,14 @@ class EllipticOperator:
             if not alpha and not beta:
                 raise ValueError("alpha and beta must not both be zero")
         discrete.team.agree(alpha=alpha, beta=beta)
-        dofs, problem = discrete.dofs, discrete.problem
+        dofs, algebra = discrete.dofs, discrete.algebra
         with one_thread():
             b, less = discrete.vector("f", f), None
             if discrete.has_lifting:
                 less = dofs.restrict(discrete.boundary_load(alpha, beta))
-            load = problem.load(b, less=less)
-            x = problem.solve_shifted(alpha, beta, load)
-            discrete.warn_of_removed_share(0.0 if beta else problem.kernel_share(load))
+            load = algebra.load(b, less=less)
+            x = algebra.solve_shifted(alpha, beta, load)
+            discrete.warn_of_removed_share(0.0 if beta else algebra.kernel_share(load))
             return discrete.space.function(discrete.field(x, load.scale, dofs.boundary.copy()))
 
     def spectrum(self) -> Spectrum:
@@ -131,11 +131,11 @@ class EllipticOperator:
             ConvergenceError: If the eigensolver fails.
             ValueError: If `a` is not positive, or there is no eigenvalue.
         """
-        problem = in_use(self).problem
-        if not problem.rank:
+        algebra = in_use(self).algebra
+        if not algebra.rank:
             raise ValueError("the operator has no free dofs outside its kernel, so no spectrum")
         with one_thread():
-            return problem.finder.spectrum()
+            return algebra.finder.spectrum()
 
     def close(self) -> None:
         """Free the matrices and solvers. Results and models made from the operator stay usable."""
@@ -147,7 +147,7 @@ class EllipticOperator:
         discrete, state = self._discrete, "closed"
         if discrete is not None:
             state = f"{discrete.dofs.total:,} unknowns" + ", periodic" * bool(discrete.dofs.ties)
-            if dim := discrete.problem.kernel.dim:
+            if dim := discrete.algebra.kernel.dim:
                 state += f", a kernel of dimension {dim}"
         return f"<EllipticOperator on {describe(self._V)}: {state}>"
 

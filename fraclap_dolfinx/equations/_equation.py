@@ -114,7 +114,7 @@ class Equation:
 
     def _is_outdated(self, system: System) -> bool:
         if not self._is_intact or any(
-            o.discrete.problem is not o.problem for o in system.operators
+            o.discrete.algebra is not o.algebra for o in system.operators
         ):
             return True
         return any(power.has_changed() for power in system.powers)

@@ -47,13 +47,13 @@ class Flow:
             V = field.space.V
             self._A = EllipticOperator(V, [], a=plain_mass(V), periodic=shifts_of(field.dofs))
         discrete = discretisation_of(self._A)
-        self._problem = problem = discrete.problem
+        self._algebra = algebra = discrete.algebra
         self._inside = np.searchsorted(field.dofs.positions, discrete.dofs.positions)
         self._at_zero = sum(factor * power.at_zero for factor, power in self._powers)
         self._fit, self._poles, self._rates = None, None, np.zeros(1)
-        if self._powers and problem.rank:
-            self._fit = FamilyFit(problem, self._family, self._tolerance)
-            self._poles = PoleSolver(problem, self._fit.fractions)
+        if self._powers and algebra.rank:
+            self._fit = FamilyFit(algebra, self._family, self._tolerance)
+            self._poles = PoleSolver(algebra, self._fit.fractions)
             self._rates = field.team.on_root(self._phi, self._fit.lam)
 
     def _phi(self, lam: Array) -> Array:
@@ -98,7 +98,7 @@ class Flow:
 
         It also takes the norm beside which iterative solves must be accurate, and their `turn`.
         """
-        problem, poles, units = self._problem, self._poles, self._problem.pencil.units
+        algebra, poles, units = self._algebra, self._poles, self._algebra.pencil.units
         on_kernel = self._functions(np.array([self._at_zero]), h)[0][:, 0]
         if fit := self._fit:
             values, sizes = self._functions(self._rates, h)
@@ -108,17 +108,17 @@ class Flow:
 
         def propagate(loads: Array, norm: float, turn: int | None) -> Array:
             b = units.scaled_load(loads.take(self._inside, axis=1))
-            size = problem.team.max(np.abs(b)) or 1.0
+            size = algebra.team.max(np.abs(b)) or 1.0
             b /= size
             allowed = self._tolerance * norm / size
-            in_kernel = problem.kernel.remove_from_load(b)
-            x = on_kernel @ in_kernel @ problem.kernel.rows if problem.kernel.dim else 0.0
+            in_kernel = algebra.kernel.remove_from_load(b)
+            x = on_kernel @ in_kernel @ algebra.kernel.rows if algebra.kernel.dim else 0.0
             if poles is not None:
                 self._counts.num_solves += len(poles)
                 x = x + poles.combine(weights, b, allowed, turn)
-            elif problem.rank:  # L is zero, so every function is its value there
+            elif algebra.rank:  # L is zero, so every function is its value there
                 self._counts.num_solves += 1
-                x = x + problem.solver.refine(0.0, 1.0, on_kernel @ b, _FIT_SHARE * allowed)[0]
+                x = x + algebra.solver.refine(0.0, 1.0, on_kernel @ b, _FIT_SHARE * allowed)[0]
             change = np.zeros(self._field.size)
             change[self._inside] = units.field(size) * x
             return change

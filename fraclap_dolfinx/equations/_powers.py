@@ -30,7 +30,7 @@ class Operator:
 
     def __init__(self, A: EllipticOperator) -> None:
         discrete = discretisation_of(A)
-        self.A, self.problem, self.space = A, discrete.problem, discrete.space
+        self.A, self.algebra, self.space = A, discrete.algebra, discrete.space
         self.mass = Block("m", discrete.m, discrete.space, discrete.compiler).assemble()
 
     @property
@@ -41,7 +41,7 @@ class Operator:
     @cached_property
     def stiffness(self) -> tuple[Array, float]:
         """Sᵢᵢ/Mᵢᵢ by node and component, and its mean, which also stands in on held dofs."""
-        pencil, dofs = self.problem.pencil, self.discrete.dofs
+        pencil, dofs = self.algebra.pencil, self.discrete.dofs
         ratios = pencil.units.eigenvalue(pencil.S.diagonal / pencil.M.diagonal)
         mean = float(pencil.team.sum(ratios.sum())) / max(pencil.total, 1) or 1.0
         field = dofs.spread(ratios)[: self.space.owned]
@@ -59,7 +59,7 @@ class Operator:
 
     def to_pencil(self, load: Array) -> Array:
         """Return a load on the owned dofs as the algebra takes it. Collective."""
-        return self.problem.pencil.units.scaled_load(self.discrete.dofs.restrict(load))
+        return self.algebra.pencil.units.scaled_load(self.discrete.dofs.restrict(load))
 
 
 class Unlifted(Block):
@@ -87,16 +87,16 @@ class Power:
     def __init__(self, applied: Applied, operator: Operator, counts: Counts) -> None:
         self.function, self._marker, self.source, form = applied
         self.form = form and operator.discrete.compiler.pinned(form)
-        self.operator, self._counts, problem = operator, counts, operator.problem
-        self._name, self._team = f"s{self._marker.label}", problem.team
+        self.operator, self._counts, algebra = operator, counts, operator.algebra
+        self._name, self._team = f"s{self._marker.label}", algebra.team
         self._order = self._read()
-        self.phi = problem.function(self._name, self._order)
+        self.phi = algebra.function(self._name, self._order)
         if callable(self._order):
-            low, high = np.abs(self._team.on_root(self.phi, problem.interval().samples()[[0, -1]]))
+            low, high = np.abs(self._team.on_root(self.phi, algebra.interval().samples()[[0, -1]]))
             self.is_positive = bool(self._marker.is_order or high >= low)
         else:
             self.is_positive = self._order >= 0
-        if self.is_positive and problem.kernel.dim and self.phi.at_zero is None:
+        if self.is_positive and algebra.kernel.dim and self.phi.at_zero is None:
             raise ValueError(
                 f"{self._name} must be finite at 0, since A{self._marker.label} has a kernel"
             )
@@ -112,21 +112,21 @@ class Power:
     def has_changed(self) -> bool:
         """Return whether the user's order or function is now another."""
         if callable(self._order):
-            return self.operator.problem.has_changed(self.phi)
+            return self.operator.algebra.has_changed(self.phi)
         return self._team.any(self._read() != self._order)
 
     @property
     def at_zero(self) -> float:
         """φ on the kernel."""
-        return self.phi.at_zero or 0.0 if self.operator.problem.kernel.dim else 0.0
+        return self.phi.at_zero or 0.0 if self.operator.algebra.kernel.dim else 0.0
 
     def values(self, lam: Array) -> Array:
         """Return φ at the nearest points of the spectrum or the kernel."""
         if lam.tobytes() not in self._values:
-            problem = self.operator.problem
-            interval = problem.interval()
+            algebra = self.operator.algebra
+            interval = algebra.interval()
             values = self._team.on_root(self.phi, np.clip(lam, interval.lower, interval.upper))
-            is_kernel = (lam == 0) & bool(problem.kernel.dim)
+            is_kernel = (lam == 0) & bool(algebra.kernel.dim)
             self._values[lam.tobytes()] = np.where(is_kernel, self.at_zero, values)
         return self._values[lam.tobytes()]
 
@@ -140,11 +140,11 @@ class Power:
     def poles(self) -> BoundedFunction:
         """The approximation of φ(A)."""
         if not self._poles:
-            self._poles.append(BoundedFunction(self.operator.problem, self.phi, self._rtol))
+            self._poles.append(BoundedFunction(self.operator.algebra, self.phi, self._rtol))
         return self._poles[0]
 
     def _of_free(self, b: Array) -> Array:
-        load = self.operator.problem.load(b)
+        load = self.operator.algebra.load(b)
         if not load.scale:
             return np.zeros(self.operator.space.size)
         self._counts.num_solves += len(self.poles.solver)

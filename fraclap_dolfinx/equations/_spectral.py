@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import TINY, Array
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ..poles._family import FamilyFit, family_samples
 from ..poles._solver import PoleSolver
 from ..scalar._rational import Rational
@@ -51,11 +51,11 @@ class Poles:
     """One operator's poles, for the whole of it and for parts. Every method is collective."""
 
     def __init__(self, operator: Operator, counts: Counts) -> None:
-        self.operator, self._counts, self._team = operator, counts, operator.problem.team
-        self.lam = family_samples(operator.problem)
+        self.operator, self._counts, self._team = operator, counts, operator.algebra.team
+        self.lam = family_samples(operator.algebra)
         self._fit: FamilyFit | None = None
         self._is_densest = False
-        self._solvers: dict[int | None, tuple[Array, Problem, PoleSolver]] = {}
+        self._solvers: dict[int | None, tuple[Array, Algebra, PoleSolver]] = {}
 
     def fit(self, inverse: Terms) -> _Fitted:
         """Fit an inverse that is given on `lam`, with more poles if it needs them."""
@@ -71,7 +71,7 @@ class Poles:
             least = int(np.ceil(_GROWTH * len(self._fit.fractions))) if self._fit else 2
             self._drop_solvers()
             self._fit = fit = FamilyFit(
-                self.operator.problem,
+                self.operator.algebra,
                 lambda _: (values, sizes),
                 _FIT,
                 least=least,
@@ -81,27 +81,27 @@ class Poles:
             weights = self._team.on_root(fit.weights, values, sizes)
         return _Fitted(places, scales, weights, values[:, 0], float(np.sqrt(sizes.min())))
 
-    def solver(self, user: int, is_free: Array) -> tuple[Problem, PoleSolver]:
-        """Return the problem on some free dofs, with its solver. One is kept for each `user`."""
+    def solver(self, user: int, is_free: Array) -> tuple[Algebra, PoleSolver]:
+        """Return the algebra on some free dofs, with its solver. One is kept for each `user`."""
         assert self._fit is not None
         key = user if self._team.any(~is_free) else None
         kept = self._solvers.values()
         found = next((one for one in kept if not self._team.any(one[0] != is_free)), None)
         if found is None:
             self._drop(key)
-            problem = self.operator.problem if key is None else self.operator.problem.part(is_free)
-            found = self._solvers[key] = is_free, problem, PoleSolver(problem, self._fit.fractions)
+            algebra = self.operator.algebra if key is None else self.operator.algebra.part(is_free)
+            found = self._solvers[key] = is_free, algebra, PoleSolver(algebra, self._fit.fractions)
         self._counts.num_solves += len(found[2])
         return found[1:]
 
     @cached_property
     def _mass(self) -> PoleSolver:
-        return PoleSolver(self.operator.problem, Rational.of(0, 1, 1))
+        return PoleSolver(self.operator.algebra, Rational.of(0, 1, 1))
 
     def project(self, load: Array) -> Array:
         """Return the owned entries of the field in A's free dofs whose mass is this load there."""
         operator, b = self.operator, self.operator.to_pencil(load)[None]
-        kernel = operator.problem.kernel
+        kernel = operator.algebra.kernel
         in_kernel = kernel.remove_from_load(b[0]) @ kernel.rows
         self._counts.num_solves += 1
         x = self._mass.combine(np.ones((1, 1)), b, 0.0) + in_kernel
@@ -109,10 +109,10 @@ class Poles:
 
     def _drop(self, key: int | None) -> None:
         if key in self._solvers:
-            _, problem, solver = self._solvers.pop(key)
+            _, algebra, solver = self._solvers.pop(key)
             solver.destroy()
             if key is not None:
-                problem.destroy()
+                algebra.destroy()
 
     def _drop_solvers(self) -> None:
         for key in list(self._solvers):
@@ -144,7 +144,7 @@ class Spectral:
             poles: poles.fit(symbol.inverse(poles.operator, poles.lam))
             for poles in dict.fromkeys(member.poles for member in members)
         }
-        dimensions = [member.poles.operator.problem.kernel.dim for member in members]
+        dimensions = [member.poles.operator.algebra.kernel.dim for member in members]
         self._kernel: KernelPart | None = symbol.on_kernel() if all(dimensions) else None
         self.is_singular = self._kernel is not None and self._kernel.is_singular
         self.is_definite = symbol.is_definite and dimensions[0] <= 1
@@ -153,7 +153,7 @@ class Spectral:
         return owned.reshape(-1, self._block).T
 
     def _field(self, operator: Operator, x: Array, is_free: Array | slice = slice(None)) -> Array:
-        whole = np.zeros(operator.problem.pencil.size)
+        whole = np.zeros(operator.algebra.pencil.size)
         whole[is_free] = x
         return self._rows(operator.discrete.field(whole)[: operator.space.owned])
 
@@ -162,19 +162,19 @@ class Spectral:
         (number, _, poles), block = self._members[slot], self._block
         fit, operator = self._fits[poles], poles.operator
         fit = fit.where(fit.places[:, 1] // block == slot)
-        problem, solver = poles.solver(number, is_free)
-        b = np.empty((len(fit.places), problem.pencil.size))
+        algebra, solver = poles.solver(number, is_free)
+        b = np.empty((len(fit.places), algebra.pencil.size))
         for row, (level, i, j), scale in zip(b, fit.places, fit.scales, strict=True):
             load = np.zeros((loads.shape[1], block))
             load[:, i % block] = scale * self._symbol.shares[level] * loads[j]
             row[:] = operator.to_pencil(load.ravel())[is_free]
         size = self._team.max(np.abs(b)) or 1.0
         b /= size
-        in_kernel = problem.kernel.remove_from_load(b)
-        allowed = self._accuracy * fit.typical * problem.pencil.dual_norm(np.abs(b).sum(axis=0))
+        in_kernel = algebra.kernel.remove_from_load(b)
+        allowed = self._accuracy * fit.typical * algebra.pencil.dual_norm(np.abs(b).sum(axis=0))
         x = solver.combine(fit.weights, b, allowed)
-        if problem.kernel.dim:
-            x += fit.lowest @ in_kernel @ problem.kernel.rows
+        if algebra.kernel.dim:
+            x += fit.lowest @ in_kernel @ algebra.kernel.rows
         return self._field(operator, size * x, is_free)
 
     def _scatter(self, slot: int, loads: Array, is_free: Array, results: Array) -> None:
@@ -182,12 +182,12 @@ class Spectral:
         (number, _, poles), block = self._members[slot], self._block
         fit, operator = self._fits[poles], poles.operator
         fit = fit.where(fit.places[:, 2] // block == slot)
-        problem, solver = poles.solver(number, is_free)
+        algebra, solver = poles.solver(number, is_free)
         b = operator.to_pencil(loads[slot * block : (slot + 1) * block].T.ravel())[is_free]
         size = self._team.max(np.abs(b)) or 1.0
         b /= size
-        in_kernel = problem.kernel.remove_from_load(b) @ problem.kernel.rows
-        allowed = self._accuracy * fit.typical * problem.pencil.dual_norm(b)
+        in_kernel = algebra.kernel.remove_from_load(b) @ algebra.kernel.rows
+        allowed = self._accuracy * fit.typical * algebra.pencil.dual_norm(b)
         rows = solver.separate(fit.weights, b, allowed) + fit.lowest[:, None] * in_kernel
         for x, (level, i, j), scale in zip(rows, fit.places, fit.scales, strict=True):
             field = self._field(operator, x, is_free)[j % block]
@@ -198,7 +198,7 @@ class Spectral:
         parts = []
         for member, load in zip(self._members, np.split(loads, len(self._members)), strict=True):
             operator = member.poles.operator
-            rows = operator.problem.kernel.rows
+            rows = operator.algebra.kernel.rows
             x = self._team.sum(rows @ operator.to_pencil(load.T.ravel())) @ rows
             parts.append(self._field(operator, x))
         return np.vstack(parts)

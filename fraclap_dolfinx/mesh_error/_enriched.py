@@ -5,24 +5,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import EPS, Array
+from ..algebra._algebra import Algebra
 from ..algebra._gram_schmidt import Products, make_independent, orthonormalise
-from ..algebra._problem import Problem
 from ..online._dense import bordered, pencil_pairs
 from ._two_level import TwoLevel
 
 _REPEATED = 1e-13  # a unit vector that is nearer than this to the others' span is one of them
 
 
-def merged(problem: Problem, groups: Sequence[Array]) -> tuple[Array, Array]:
+def merged(algebra: Algebra, groups: Sequence[Array]) -> tuple[Array, Array]:
     """Return an orthonormal basis of orthonormal groups, and each vector's coefficients in it."""
-    vectors, pencil = [z for group in groups for z in group], problem.pencil
+    vectors, pencil = [z for group in groups for z in group], algebra.pencil
     if len(groups) == 1:
         return groups[0], np.eye(len(vectors))
-    shape = min(len(vectors), problem.rank), pencil.size
+    shape = min(len(vectors), algebra.rank), pencil.size
     rows = orthonormalise(
-        problem.team, vectors, shape, lambda w: pencil.mass(problem.kernel.remove(w)), _REPEATED
+        algebra.team, vectors, shape, lambda w: pencil.mass(algebra.kernel.remove(w)), _REPEATED
     )
-    coefficients = problem.team.sum([rows @ pencil.mass(z) for z in vectors])
+    coefficients = algebra.team.sum([rows @ pencil.mass(z) for z in vectors])
     return rows, coefficients.reshape(len(vectors), len(rows))
 
 

@@ -81,7 +81,7 @@ class Richer:
     """
 
     def __init__(self, discrete: Discretisation) -> None:
-        self._discrete, coarse, pencil = discrete, discrete.dofs, discrete.problem.pencil
+        self._discrete, coarse, pencil = discrete, discrete.dofs, discrete.algebra.pencil
         self._space = space = Space(_richer_space(coarse.space.V))
         space.team.check_memory(
             _DOUBLES_PER_ENTRY
@@ -105,7 +105,7 @@ class Richer:
         fine = Pencil(space.team, self._S.scaled, self._M.scaled, hints_for(self._dofs))
         self._injection = _interpolation(space, coarse.space)
         transfer = Transfer(self._prolong, self._restrict, self._inject)
-        self.levels = TwoLevel(discrete.problem, fine, transfer)
+        self.levels = TwoLevel(discrete.algebra, fine, transfer)
         self._assemble = LoadAssembler(space, self._compiler, m)
 
     @classmethod

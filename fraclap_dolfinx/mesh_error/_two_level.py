@@ -1,4 +1,4 @@
-"""A richer pencil above a problem, with a cycle that needs only the problem's own solver.
+"""A richer pencil above an algebra, with a cycle that needs only that algebra's own solver.
 
 The cycle's sweeps must remove what the coarse space cannot hold. They fail to on thin cells and in
 nearly incompressible solids, so `cycles_converge` tries them, and `solve` does without them.
@@ -13,11 +13,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._arrays import Array
+from ..algebra._algebra import Algebra
 from ..algebra._kernel import Kernel
 from ..algebra._ksp import ShiftedMatrix
 from ..algebra._options import Options
 from ..algebra._pencil import Pencil
-from ..algebra._problem import Problem
 from ..algebra._solver import Solver
 
 _COARSE_RTOL = 0.05  # the sweeps leave more than this, so a better coarse solve would be wasted
@@ -39,7 +39,7 @@ class Transfer(NamedTuple):
 class TwoLevel:
     """The fine pencil, which has the units of the coarse one. Every method is collective."""
 
-    def __init__(self, coarse: Problem, fine: Pencil, transfer: Transfer) -> None:
+    def __init__(self, coarse: Algebra, fine: Pencil, transfer: Transfer) -> None:
         self.coarse, self.fine, self.transfer = coarse, fine, transfer
         self.kernel = Kernel(fine, [transfer.prolong(z) for z in coarse.kernel.rows])
         self._matrix: ShiftedMatrix | None = None

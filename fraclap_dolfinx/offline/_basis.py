@@ -6,9 +6,9 @@ import numpy as np
 
 from .._arrays import EPS, TINY, Array
 from .._margins import UNCERTAINTY
+from ..algebra._algebra import Algebra
 from ..algebra._gram_schmidt import Products, make_independent
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
 from ..online._dense import bordered, pencil_pairs, triangle
 from ..online._projection import Projection
 
@@ -45,8 +45,8 @@ class Basis:
     of S v and M v for each vector v, and `certify` forms the true residuals only at the end.
     """
 
-    def __init__(self, problem: Problem, load: ScaledLoad) -> None:
-        self._problem, self._pencil, self._team = problem, problem.pencil, problem.team
+    def __init__(self, algebra: Algebra, load: ScaledLoad) -> None:
+        self._algebra, self._pencil, self._team = algebra, algebra.pencil, algebra.team
         self._load = load
         self._block = np.empty((0, len(load.vector)))
         self._signs = np.copysign(self._pencil.dual_weights, self._pencil.random(seed=4))
@@ -76,7 +76,7 @@ class Basis:
 
     def _measure(self, w: Array) -> _Measure:
         """Remove a vector's part in the kernel, and measure it in one reduction."""
-        pencil, w = self._pencil, self._problem.kernel.remove(w)
+        pencil, w = self._pencil, self._algebra.kernel.remove(w)
         Mw = pencil.mass(w, self._products[0])
         Sw = pencil.stiffness(w, self._products[1])
         sums = self._team.sums(
@@ -101,7 +101,7 @@ class Basis:
 
     def _make_room(self) -> None:
         if self.size == len(self._block):
-            capacity = min(max(_FIRST_CAPACITY, self.size * 3 // 2), self._problem.rank)
+            capacity = min(max(_FIRST_CAPACITY, self.size * 3 // 2), self._algebra.rank)
             self._team.check_memory(
                 2 * capacity * self._pencil.largest,
                 f"a basis of {capacity} vectors",
@@ -113,7 +113,7 @@ class Basis:
 
     def extend(self, w: Array) -> bool:
         """Add `w`, which may be changed in place. Return False if it brings nothing new."""
-        if self.size == self._problem.rank:
+        if self.size == self._algebra.rank:
             return False
         kept = make_independent(self._team, w, self._mass, self._measure, lambda c: c @ self.rows)
         if kept is not None:
@@ -159,7 +159,7 @@ class Basis:
         """Return for each pair (a, b) the residual of the reduced solve with a S + b M, by rows."""
         theta, c = self._theta, self._estimate.load
         rows = c / (shifts[:, :1] * theta + shifts[:, 1:]) @ self._rotation.T @ self.rows
-        return self._problem.solver.residuals(shifts, [self._load.vector] * len(rows), rows)
+        return self._algebra.solver.residuals(shifts, [self._load.vector] * len(rows), rows)
 
     def roughness(self, residual: Array) -> float:
         """Return by how much the sketch underrates a residual like this one."""
@@ -183,7 +183,7 @@ class Basis:
             Mz, Sz = pencil.mass(z, self._products[0]), pencil.stiffness(z, residuals[j])
             if not j:
                 energy, mass = self._team.sum([z @ Sz, z @ Mz])
-                self._problem.finder.challenge(energy / mass * (1 + UNCERTAINTY), z)
+                self._algebra.finder.challenge(energy / mass * (1 + UNCERTAINTY), z)
             noise[j] = pencil.squared_noise(z)
             Sz /= theta[j]
             Sz -= Mz

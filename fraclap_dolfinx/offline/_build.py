@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, length
 from .._margins import FINE, QUICK, SHARP
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ..discrete._discretisation import Discretisation
 from ..discrete._lifting import Lifting
 from ..online._estimate import MeshEstimate
@@ -32,27 +32,27 @@ class Estimates(Protocol):
         """Return the estimate for some groups of vectors, drawing on the helpers too."""
 
 
-def _sharpen_enclosure(problem: Problem, task: Task) -> None:
+def _sharpen_enclosure(algebra: Algebra, task: Task) -> None:
     """The bound takes φ at the lower end, so a steep φ needs that end to be sharp."""
     for load, goal in zip(task.loads, task.goals, strict=True):
-        steepness = problem.team.on_root(goal.steepness, problem.interval())
-        interval = problem.interval(next((e for most, e in _ENCLOSURES if steepness < most), SHARP))
-        with problem.team.together():
+        steepness = algebra.team.on_root(goal.steepness, algebra.interval())
+        interval = algebra.interval(next((e for most, e in _ENCLOSURES if steepness < most), SHARP))
+        with algebra.team.together():
             for phi in goal.families:
                 check_range(phi, interval, load.scale)
 
 
-def _build_each(problem: Problem, task: Task, rtol: float) -> list[Built]:
+def _build_each(algebra: Algebra, task: Task, rtol: float) -> list[Built]:
     per_load: list[Built] = []
     for load, goal in zip(task.loads, task.goals, strict=True):
-        if load.is_zero or not problem.rank:
-            per_load.append(Built.empty(load, problem.rank > 0))
+        if load.is_zero or not algebra.rank:
+            per_load.append(Built.empty(load, algebra.rank > 0))
             continue
         # The tilt of the kernel moves some of the load's part in it into the rest.
-        noise = load.noise + problem.tilt() * length(load.kernel)
-        per_load.append(task.builder(problem, replace(load, noise=noise), goal, rtol))
-        problem.team.check_memory(
-            2 * per_load[0].summand.dim * len(task.loads) * problem.pencil.largest,
+        noise = load.noise + algebra.tilt() * length(load.kernel)
+        per_load.append(task.builder(algebra, replace(load, noise=noise), goal, rtol))
+        algebra.team.check_memory(
+            2 * per_load[0].summand.dim * len(task.loads) * algebra.pencil.largest,
             f"bases of about {per_load[0].summand.dim} vectors for each of {len(task.loads)} loads",
             "reduce fewer loads at a time, loosen rtol, or use more machines",
         )
@@ -60,19 +60,19 @@ def _build_each(problem: Problem, task: Task, rtol: float) -> list[Built]:
 
 
 def _carry_out(
-    problem: Problem, lifting: Lifting | None, task: Task
+    algebra: Algebra, lifting: Lifting | None, task: Task
 ) -> tuple[list[Built], Expansion, Verdict, int]:
     """Build each load's basis, again and more tightly while their sum misses the tolerance."""
-    _sharpen_enclosure(problem, task)
-    is_alone = len(task.loads) == 1 and not (lifting or problem.kernel.dim or task.is_complex)
+    _sharpen_enclosure(algebra, task)
+    is_alone = len(task.loads) == 1 and not (lifting or algebra.kernel.dim or task.is_complex)
     rtol, solves = first_tolerance(task), 0
     for _ in range(_ATTEMPTS):
-        per_load = _build_each(problem, task, rtol)
+        per_load = _build_each(algebra, task, rtol)
         solves += sum(built.num_solves for built in per_load)
-        expansion = combine(problem, lifting, task, per_load)
+        expansion = combine(algebra, lifting, task, per_load)
         if is_alone and per_load[0].ratio <= task.wanted:  # the builder has judged it already
             return per_load, expansion, Verdict(per_load[0].ratio), solves
-        verdict = problem.team.on_root(judge, expansion, task)
+        verdict = algebra.team.on_root(judge, expansion, task)
         tighter = tighter_tolerance(task, rtol, per_load, verdict)
         if tighter is None:
             break
@@ -90,29 +90,29 @@ def _as_fields(discrete: Discretisation, groups: list[Array], lifting: Lifting |
     return rows
 
 
-def _helper_bases(problem: Problem, task: Task, per_load: list[Built]) -> list[Array]:
+def _helper_bases(algebra: Algebra, task: Task, per_load: list[Built]) -> list[Array]:
     """Return a Krylov basis for each load whose vector is only a finished sum, for the estimate."""
     bases = []
     for load, goal, built in zip(task.loads, task.goals, per_load, strict=True):
         if built.is_sum:
-            bases += KRYLOV(problem, load, goal, first_tolerance(task)).bases
+            bases += KRYLOV(algebra, load, goal, first_tolerance(task)).bases
     return bases
 
 
 def build(discrete: Discretisation, task: Task, estimator: Estimates | None = None) -> Fields:
     """Carry out a task, and warn if it misses its tolerance. Collective."""
-    problem, lifting = discrete.problem, discrete.lifting
-    per_load, expansion, verdict, solves = _carry_out(problem, lifting, task)
+    algebra, lifting = discrete.algebra, discrete.lifting
+    per_load, expansion, verdict, solves = _carry_out(algebra, lifting, task)
     shares = [expansion.removed_share(*query) for query in product(task.queries, task.weightings)]
     discrete.warn_of_removed_share(max(shares))
     verdict.warn_if_missed(task.rtol)
-    groups = vector_groups(problem, per_load)
+    groups = vector_groups(algebra, per_load)
     if estimator is not None:
-        estimate = estimator.build(groups[:-1], _helper_bases(problem, task, per_load))
+        estimate = estimator.build(groups[:-1], _helper_bases(algebra, task, per_load))
         fields = estimate.fields[
             : len(expansion.gram)
         ]  # the lifting's is last, and may be left out
         expansion = replace(expansion, estimate=replace(estimate, fields=fields))
     rows = _as_fields(discrete, groups, lifting if task.lifted else None)
-    rtol, signature = task.rtol if verdict.ratio <= task.rtol else np.inf, problem.pencil.signature
+    rtol, signature = task.rtol if verdict.ratio <= task.rtol else np.inf, algebra.pencil.signature
     return Fields(discrete.dofs, rows, expansion, signature, discrete.assemble, rtol, solves)

@@ -6,59 +6,59 @@ import numpy as np
 
 from .._arrays import Array, length
 from .._margins import LIFTING_NOISE
+from ..algebra._algebra import Algebra
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
 from ..discrete._lifting import Lifting
 from ..online._expansion import Expansion
 from ._goal import Built, Task
 
 
-def vector_groups(problem: Problem, per_load: Sequence[Built]) -> list[Array]:
+def vector_groups(algebra: Algebra, per_load: Sequence[Built]) -> list[Array]:
     """Return an expansion's free vectors, in groups that are each orthonormal."""
-    return [rows for built in per_load for rows in built.bases] + [problem.kernel.rows]
+    return [rows for built in per_load for rows in built.bases] + [algebra.kernel.rows]
 
 
-def _gram(problem: Problem, groups: list[Array], lifting: Lifting | None) -> Array:
+def _gram(algebra: Algebra, groups: list[Array], lifting: Lifting | None) -> Array:
     """Return the inner products of orthonormal groups of vectors, and of the lifting."""
     ends = np.cumsum([0, *map(len, groups)])
     upper = np.zeros((ends[-1] + bool(lifting),) * 2)
     # The last group is the kernel, to which all others are orthogonal.
     for group in range(1, len(groups) - 1):
         for column, z in enumerate(groups[group], start=ends[group]):
-            Mz = problem.pencil.mass(z)
+            Mz = algebra.pencil.mass(z)
             upper[: ends[group], column] = np.concatenate([rows @ Mz for rows in groups[:group]])
     if lifting:
         upper[:-1, -1] = np.concatenate([rows @ lifting.direction for rows in groups])
-    upper = problem.team.sum(upper)
+    upper = algebra.team.sum(upper)
     return upper + upper.T + np.eye(len(upper))
 
 
-def _kernel_noise(problem: Problem, load: ScaledLoad, built: Built) -> float:
+def _kernel_noise(algebra: Algebra, load: ScaledLoad, built: Built) -> float:
     """Bound the error of the load's part in the kernel. A mode leaks into it like lower / λ."""
     leaking = load.size
     if load.scale and (pairs := built.summand.ritz_pairs()):
         theta, c = pairs
-        leaking = length(c / load.scale * (problem.interval().lower / theta))
-    return load.kernel_noise + problem.tilt() * (length(load.kernel) + leaking)
+        leaking = length(c / load.scale * (algebra.interval().lower / theta))
+    return load.kernel_noise + algebra.tilt() * (length(load.kernel) + leaking)
 
 
 def combine(
-    problem: Problem, lifting: Lifting | None, task: Task, per_load: Sequence[Built]
+    algebra: Algebra, lifting: Lifting | None, task: Task, per_load: Sequence[Built]
 ) -> Expansion:
     """Return the expansion of a task's result. Collective."""
-    interval, included, lifting_error = problem.interval(), lifting if task.lifted else None, 0.0
+    interval, included, lifting_error = algebra.interval(), lifting if task.lifted else None, 0.0
     if lifting:
         gain = 1 / interval.lower if task.lifting_gain is None else task.lifting_gain
         lifting_error = lifting.residual * gain + LIFTING_NOISE * lifting.norm * task.lifted
     scales = np.array([load.scale for load in task.loads])
-    noise = [_kernel_noise(problem, *pair) for pair in zip(task.loads, per_load, strict=True)]
+    noise = [_kernel_noise(algebra, *pair) for pair in zip(task.loads, per_load, strict=True)]
     return Expansion(
         summands=tuple(built.summand for built in per_load),
         interval=interval,
         kernel=scales[:, None] * np.array([load.kernel for load in task.loads]),
         kernel_noise=scales * noise,
-        load_factor=problem.load_factor(task.loads),
+        load_factor=algebra.load_factor(task.loads),
         lifting=included.norm if included else 0.0,
         lifting_error=lifting_error,
-        gram=_gram(problem, vector_groups(problem, per_load), included),
+        gram=_gram(algebra, vector_groups(algebra, per_load), included),
     )

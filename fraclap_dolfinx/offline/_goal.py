@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..algebra._algebra import Algebra
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
 from ..online._projection import Projection
 from ..online._summand import Summand
 from ..scalar._functions import Power, SpectralFunction, families
@@ -91,7 +91,7 @@ class Built:
         return cls(Projection.empty(load.size + load.noise, load.scale), [], 0)
 
 
-Builder = Callable[[Problem, ScaledLoad, Goal, float], Built]
+Builder = Callable[[Algebra, ScaledLoad, Goal, float], Built]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .._arrays import TINY, Array
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ..online._projection import Projection
 from ..scalar._interval import Interval
 from ._basis import Basis
@@ -75,16 +75,16 @@ def allowance(target: Array | float, rounding: Array | float, *, is_final: bool 
 class _Loop:
     """The state of one greedy loop."""
 
-    def __init__(self, problem: Problem, basis: Basis, strategy: Strategy) -> None:
-        self._problem, self._basis, self._strategy = problem, basis, strategy
+    def __init__(self, algebra: Algebra, basis: Basis, strategy: Strategy) -> None:
+        self._algebra, self._basis, self._strategy = algebra, basis, strategy
         self._last: tuple[Step, float] | None = None
         self.futile = 0  # solves in a row that did not halve the residual at their own shift
         self._solved: dict[float, Array] = {}  # the rest of a round, by β
         self.solves = 0
 
     def plan(self) -> Step:
-        return self._problem.team.on_root(
-            self._plan, self._basis.estimate(), self._problem.interval()
+        return self._algebra.team.on_root(
+            self._plan, self._basis.estimate(), self._algebra.interval()
         )
 
     def _plan(self, estimate: Projection, interval: Interval) -> Step:
@@ -108,8 +108,8 @@ class _Loop:
         if self.is_solved(step):
             return self._solved.pop(step.beta)
         solver, units, steps = (
-            self._problem.solver,
-            self._problem.pencil.units,
+            self._algebra.solver,
+            self._algebra.pencil.units,
             [step, *step.others],
         )
         shifts = np.array([units.mix(one.alpha, one.beta)[:2] for one in steps])
@@ -127,14 +127,14 @@ class _Loop:
     def _rhs(self, step: Step) -> Array:
         if step.terms is not None:
             return self._basis.residual(step.terms)
-        shift = self._problem.pencil.units.mix(step.alpha, step.beta)[:2]
+        shift = self._algebra.pencil.units.mix(step.alpha, step.beta)[:2]
         return self._basis.resolvent_residuals(np.array([shift]))[0]
 
     def _verify(self) -> tuple[Projection, float]:
-        self._problem.solver.release()  # the memory peaks here
-        projection, problem = self._basis.certify(), self._problem
-        return projection, problem.team.on_root(
-            self._strategy.verify, projection, problem.interval()
+        self._algebra.solver.release()  # the memory peaks here
+        projection, algebra = self._basis.certify(), self._algebra
+        return projection, algebra.team.on_root(
+            self._strategy.verify, projection, algebra.interval()
         )
 
     def _resume(self) -> Step:
@@ -163,20 +163,20 @@ def _has_stalled(certified: list[float]) -> bool:
 
 
 def grow(
-    label: str, problem: Problem, basis: Basis, strategy: Strategy, limits: Limits
+    label: str, algebra: Algebra, basis: Basis, strategy: Strategy, limits: Limits
 ) -> tuple[Projection, int]:
     """Extend a basis until its certified error is small enough, or can shrink no more.
 
     Returns:
         The certified projection, and the number of truth solves.
     """
-    loop, solver = _Loop(problem, basis, strategy), problem.solver
-    reporter = Reporter(label, problem.team, limits.progress)
+    loop, solver = _Loop(algebra, basis, strategy), algebra.solver
+    reporter = Reporter(label, algebra.team, limits.progress)
     obstacle, certified = "", []
     while True:
         step = loop.plan()
-        if basis.size >= min(limits.max_dim, problem.rank):
-            obstacle = "it spans the space" if basis.size == problem.rank else "max_dim is reached"
+        if basis.size >= min(limits.max_dim, algebra.rank):
+            obstacle = "it spans the space" if basis.size == algebra.rank else "max_dim is reached"
         # A blocked loop is held up by round-off, which a change to Ritz vectors may remove.
         if obstacle or step.is_blocked or loop.is_ready(step):
             projection, excess, following = loop.certify()

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..algebra._algebra import Algebra
 from ..algebra._load import ScaledLoad
 from ..algebra._policy import lanes_pay
-from ..algebra._problem import Problem
 from ..online._projection import Projection
 from ..scalar._functions import SpectralFunction, families
 from ..scalar._interval import Interval
@@ -131,16 +131,16 @@ def _mass_tolerance(goal: Goal, interval: Interval, rtol: float) -> float:
 
 
 def build_krylov(
-    problem: Problem, load: ScaledLoad, goal: Goal, rtol: float, *, limits: Limits
+    algebra: Algebra, load: ScaledLoad, goal: Goal, rtol: float, *, limits: Limits
 ) -> Built:
     """Return a basis on which every function of the goal meets `rtol`. Collective."""
-    basis = Basis(problem, load)
-    tolerance = problem.team.on_root(_mass_tolerance, goal, problem.interval(), rtol)
-    basis.extend(problem.solver.solve(0.0, 1.0, load.vector, tolerance))
-    width = problem.solver.width if lanes_pay(problem.pencil) else 1
+    basis = Basis(algebra, load)
+    tolerance = algebra.team.on_root(_mass_tolerance, goal, algebra.interval(), rtol)
+    basis.extend(algebra.solver.solve(0.0, 1.0, load.vector, tolerance))
+    width = algebra.solver.width if lanes_pay(algebra.pencil) else 1
     strategy = _KrylovStrategy(goal, rtol, width)
-    projection, solves = grow("krylov", problem, basis, strategy, limits)
-    return Built(projection, [basis.rows], 1 + solves, problem.team.comm.bcast(strategy.ratio))
+    projection, solves = grow("krylov", algebra, basis, strategy, limits)
+    return Built(projection, [basis.rows], 1 + solves, algebra.team.comm.bcast(strategy.ratio))
 
 
 KRYLOV: Builder = partial(build_krylov, limits=Limits())

@@ -248,18 +248,18 @@ def load_rows(
     if team.max(np.abs(head[_BOUNDARY] - dofs.boundary)) > 8 * EPS * dofs.boundary_size:
         raise ValueError(f"{source} is a model for another boundary condition: the values differ")
     stored = Stored(source, archive, rows, dofs.pick(head[_PROBE]), dofs.pick(head[_STIFFNESS]))
-    stored.check_form("m", discrete.problem.pencil, dofs.pick(head[_MASS]))
+    stored.check_form("m", discrete.algebra.pencil, dofs.pick(head[_MASS]))
     return stored
 
 
 def load_fields(path: object, discrete: Discretisation) -> tuple[Fields, tuple[float, float]]:
     """Read the fields of a `ReducedModel`, and its range of orders. Collective."""
     stored = load_rows(path, REDUCED, discrete, lambda archive: len(read_expansion(archive).gram))
-    expansion, problem = read_expansion(stored.archive), discrete.problem
-    stored.check_form("a", problem.pencil, stored.stiffness)
-    if expansion.kernel.shape[1] != problem.kernel.dim:
+    expansion, algebra = read_expansion(stored.archive), discrete.algebra
+    stored.check_form("a", algebra.pencil, stored.stiffness)
+    if expansion.kernel.shape[1] != algebra.kernel.dim:
         raise stored.other_operator("the nullspace")
-    signature = problem.pencil.signature
+    signature = algebra.pencil.signature
     fields = Fields(
         discrete.dofs, stored.rows, expansion, signature, discrete.assemble, stored.rtol
     )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..algebra._algebra import Algebra
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
 from ..offline._basis import Basis
 from ..offline._goal import Built, Goal
 from ..offline._greedy import AIM, Limits, Step, allowance, grow
@@ -79,7 +79,7 @@ class _WeakGreedy:
 
 
 def build_rbm(
-    problem: Problem,
+    algebra: Algebra,
     load: ScaledLoad,
     goal: Goal,
     rtol: float,
@@ -90,12 +90,12 @@ def build_rbm(
 ) -> Built:
     """Return two bases for which the theorem's uniform certificate meets `rtol`. Collective."""
     # The theorem's certificate takes residuals in a cruder norm, which a sharper floor helps.
-    with problem.sharper_mass_floor():
-        return _build(problem, load, goal, rtol, limits, rule, training)
+    with algebra.sharper_mass_floor():
+        return _build(algebra, load, goal, rtol, limits, rule, training)
 
 
 def _build(
-    problem: Problem,
+    algebra: Algebra,
     load: ScaledLoad,
     goal: Goal,
     rtol: float,
@@ -103,15 +103,15 @@ def _build(
     rule: RuleSettings,
     training: Training,
 ) -> Built:
-    interval = problem.interval()
+    interval = algebra.interval()
     split = rule.scale or interval.lower
     halves, bases, total = [], [], 0
     for side, label in ((MINUS, "rbm w-"), (PLUS, "rbm w+")):
-        basis = Basis(problem, load)
+        basis = Basis(algebra, load)
         strategy = _WeakGreedy(
             side, split, goal, rtol, training, shift_range(side, interval, split)
         )
-        half, solves = grow(label, problem, basis, strategy, limits)
+        half, solves = grow(label, algebra, basis, strategy, limits)
         halves.append(half)
         bases.append(basis.rows)
         total += solves
@@ -119,8 +119,8 @@ def _build(
         halves=(halves[MINUS], halves[PLUS]),
         split=split,
         load_norm=load.scale * (load.size + load.noise),
-        tolerance=_QUADRATURE_SHARE * rtol * np.sqrt(problem.pencil.mass_floor) / 4,
+        tolerance=_QUADRATURE_SHARE * rtol * np.sqrt(algebra.pencil.mass_floor) / 4,
         sizes=rule.nodes if isinstance(rule.nodes, tuple) else (0, 0),
-        step=mesh_step(problem.pencil.total) if rule.nodes == "mesh" else 0.0,
+        step=mesh_step(algebra.pencil.total) if rule.nodes == "mesh" else 0.0,
     )
     return Built(summand, bases, total)

@@ -30,25 +30,25 @@ class ParametricBasis:
         self, parts: Parts, ranges: Array, load: ScaledLoad, lifting: Lifting | None, rtol: float
     ) -> None:
         self._parts, self._ranges, self._load, self._lifting = parts, ranges, load, lifting
-        self._problem = problem = parts.reference
-        self._pencil, self._team, interval = problem.pencil, problem.team, problem.interval()
+        self._algebra = algebra = parts.reference
+        self._pencil, self._team, interval = algebra.pencil, algebra.team, algebra.interval()
         self._left_out = _LEFT_OUT * rtol * interval.lower / interval.upper
-        pencil, count = problem.pencil, len(parts.parts)
+        pencil, count = algebra.pencil, len(parts.parts)
         self._V = Orthonormal(
-            self._team, pencil.size, pencil.mass, problem.kernel.remove, "the basis"
+            self._team, pencil.size, pencil.mass, algebra.kernel.remove, "the basis"
         )
         self._Q = Orthonormal(
             self._team,
             pencil.size,
             pencil.stiffness,
-            problem.kernel.remove,
+            algebra.kernel.remove,
             "the basis's residuals",
         )
-        self._inverse = PoleSolver(problem, Rational.of(1 / pencil.units.eigenvalue(1.0), 0, 1))
+        self._inverse = PoleSolver(algebra, Rational.of(1 / pencil.units.eigenvalue(1.0), 0, 1))
         self._fixed = {
             "uppers": parts.uppers(),
             "defects": parts.defects(),
-            "load_norm": abs(problem.load_factor([load]).item()),
+            "load_norm": abs(algebra.load_factor([load]).item()),
         }
         products = np.array([part.on_lifting for part in parts.parts])
         self._on_lifting, sizes = np.moveaxis(
@@ -72,7 +72,7 @@ class ParametricBasis:
         """Return R⁻¹ times some loads that have no part in the kernel."""
         sizes = self._team.lengths(columns * self._pencil.dual_weights)
         solved, used = np.zeros_like(columns), np.flatnonzero(sizes)
-        for block in self._inverse.blocks(len(used)) if self._problem.rank else ():
+        for block in self._inverse.blocks(len(used)) if self._algebra.rank else ():
             has_factors = self._inverse.factors(len(block) > 1) is not None
             own = used[block]
             allowed = np.full(len(block), np.inf if has_factors else self._left_out)
@@ -83,7 +83,7 @@ class ParametricBasis:
     def _factor(self, columns: Array, noise: Array) -> tuple[Array, Array]:
         """Return each column's t by rows, and a bound on its e in M⁻¹, with the given round-off."""
         pencil = self._pencil
-        self._problem.kernel.remove_from_load(columns)
+        self._algebra.kernel.remove_from_load(columns)
         factors = self._Q.extend(self._solved(columns), self._left_out)
         kept = factors @ self._Q.rows
         rests = (
@@ -97,7 +97,7 @@ class ParametricBasis:
     def extend(self, vectors: Array) -> None:
         """Add what is new in some vectors."""
         pencil, old = self._pencil, len(self.rows)
-        self._V.extend(self._problem.kernel.remove(vectors), _NEW)
+        self._V.extend(self._algebra.kernel.remove(vectors), _NEW)
         new, count = self.rows[old:], len(self._parts.parts)
         if not len(new):
             return
@@ -120,13 +120,13 @@ class ParametricBasis:
 
     def affine(self) -> Affine:
         """Return what the online stage needs, in the user's units."""
-        problem, load, lifting = self._problem, self._load, self._lifting
-        unit, lower = self._pencil.units.eigenvalue(1.0), problem.interval().lower
+        algebra, load, lifting = self._algebra, self._load, self._lifting
+        unit, lower = self._pencil.units.eigenvalue(1.0), algebra.interval().lower
         scales = np.r_[1.0, np.full(len(self._parts.parts), unit)][:, None]
-        overlaps = np.zeros(len(self.rows) + problem.kernel.dim)
+        overlaps = np.zeros(len(self.rows) + algebra.kernel.dim)
         if lifting:
             overlaps = self._team.sum(
-                np.r_[self.rows @ lifting.direction, problem.kernel.rows @ lifting.direction]
+                np.r_[self.rows @ lifting.direction, algebra.kernel.rows @ lifting.direction]
             )
         return Affine(
             ranges=self._ranges,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..algebra._algebra import Algebra
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
 from ..offline._greedy import Limits
 from ..offline._reporter import Reporter
 from ..online._affine import Affine
@@ -35,18 +35,18 @@ def _leading(gram: Array, scores: Array) -> Array:
     return (axes.T * factors)[::-1][values[::-1] >= _KEPT**2 * values[-1]]
 
 
-def _lacking(problem: Problem, basis: ParametricBasis, load: ScaledLoad, step: Round) -> Array:
+def _lacking(algebra: Algebra, basis: ParametricBasis, load: ScaledLoad, step: Round) -> Array:
     """Return the leading directions of the errors of a round's reduced solutions."""
-    pencil, solver = problem.pencil, problem.solver
+    pencil, solver = algebra.pencil, algebra.solver
     mixes = np.array([pencil.units.mix(1.0, shift) for shift in step.shifts.tolist()])
     residuals = step.solutions @ basis.rows
     for row, shift, (a, b, size) in zip(residuals, step.shifts, mixes, strict=True):
         right = load.vector if shift else basis.lifting_load(step.weights)
         row[:] = right / size - pencil.shifted(a, b, row)
-    residuals /= np.maximum(problem.team.lengths(residuals), TINY)[:, None]
+    residuals /= np.maximum(algebra.team.lengths(residuals), TINY)[:, None]
     errors = solver.solve_many(mixes[:, :2], list(residuals), np.full(len(mixes), _SOLVE))
-    gram = problem.team.sum(errors @ np.transpose([pencil.stiffness(x) for x in errors]))
-    return problem.team.on_root(_leading, gram, step.scores) @ errors
+    gram = algebra.team.sum(errors @ np.transpose([pencil.stiffness(x) for x in errors]))
+    return algebra.team.on_root(_leading, gram, step.scores) @ errors
 
 
 class Outcome(NamedTuple):
@@ -72,7 +72,7 @@ def search(
         x = reference.solver.refine(0.0, 1.0, load.vector, _MASS_SOLVE * rtol**2 * load.size)[0]
         basis.extend(x[None])
     if reference.rank:  # the stiffest corner raises the spectrum's bound the most
-        parts.problem_at(np.append(basis.affine().ranges[:, 1], 1.0)[: len(parts.parts)])
+        parts.algebra_at(np.append(basis.affine().ranges[:, 1], 1.0)[: len(parts.parts)])
     affine, reason = basis.affine(), ""
     training = Training(affine.ranges, s_range, rtol)
     while not reason:
@@ -85,8 +85,8 @@ def search(
         elif team.comm.bcast(training.futile) >= _PATIENCE:
             reason = "the bound has stopped falling"
         else:
-            problem = parts.problem_at(step.weights)
-            basis.extend(_lacking(problem, basis, load, step)[:room])
+            algebra = parts.algebra_at(step.weights)
+            basis.extend(_lacking(algebra, basis, load, step)[:room])
             affine, values = (
                 basis.affine(),
                 ", ".join(f"{x:.3g}" for x in step.weights[: len(affine.ranges)]),
@@ -94,7 +94,7 @@ def search(
             reporter.step(
                 affine.dim,
                 step.excess,
-                f"values ({values}), {problem.solver.iterations} iterations",
+                f"values ({values}), {algebra.solver.iterations} iterations",
             )
     reporter.finish(affine.dim, reason)
     return Outcome(affine, team.on_root(training.worst_ratio, affine), reason)

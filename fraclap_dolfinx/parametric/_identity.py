@@ -54,5 +54,5 @@ def own_products(
     discrete: Discretisation, constants: list[fem.Constant], ranges: Array
 ) -> list[Array]:
     """Return each part's product with the operator's own probe. Collective."""
-    cells, field = Cells(discrete), discrete.dofs.spread(discrete.problem.pencil.signature.probe)
+    cells, field = Cells(discrete), discrete.dofs.spread(discrete.algebra.pencil.signature.probe)
     return [cells.times(part, field) for part in cell_parts(cells, constants, ranges)]

@@ -16,6 +16,7 @@ from ..algebra._threads import one_thread
 from ..discrete._discretisation import Discretisation, Source
 from ..discrete._loads import Load
 from ..discrete._operator import EllipticOperator, in_use
+from ..linear._solve import order_range
 from ..offline._fields import Fields, Solution
 from ..offline._greedy import Limits
 from ..offline._outputs import Functionals, output_matrix
@@ -24,7 +25,6 @@ from ..online._affine import Affine, Member
 from ..online._archive import PARAMETRIC, Archive
 from ..online._format import read_range
 from ..online._parametric import ParametricFamily, ParametricOnlineModel
-from ..problems._solve import order_range
 from ._basis import ParametricBasis
 from ._greedy import search
 from ._identity import find_parameters, own_products
@@ -67,7 +67,7 @@ class ParametricModel(ParametricFamily):
         super().__init__(affine, s_range)
         self._constants = constants
         expansion = Member(affine, affine.ranges[:, 0]).expansion
-        signature = discrete.problem.pencil.signature
+        signature = discrete.algebra.pencil.signature
         self._stored = Fields(discrete.dofs, rows, expansion, signature, discrete.assemble, rtol)
         self._fields = replace(self._stored, rows=rows[: len(affine.gram)])
 
@@ -153,7 +153,7 @@ class ParametricModel(ParametricFamily):
 
 def _rows(discrete: Discretisation, parts: Parts, basis: ParametricBasis) -> Array:
     """Return the fields, and each part's product with the operator's probe."""
-    pencil, lifting = discrete.problem.pencil, discrete.lifting
+    pencil, lifting = discrete.algebra.pencil, discrete.lifting
     vectors = [*basis.rows, *parts.reference.kernel.rows]
     rows = np.zeros((len(vectors) + bool(lifting) + len(parts.parts), discrete.space.size))
     for row, x in zip(rows, vectors, strict=False):

@@ -16,9 +16,9 @@ from dolfinx import fem
 from .._arrays import Array
 from .._errors import ConvergenceError
 from .._margins import FINE, GERSHGORIN_MARGIN, UNCERTAINTY
+from ..algebra._algebra import Algebra
 from ..algebra._kernel import BLURS
 from ..algebra._pencil import Scaled
-from ..algebra._problem import Problem
 from ..algebra._units import unit_for
 from ..discrete._discretisation import Discretisation
 from ._cells import Cells, negative_part
@@ -55,7 +55,7 @@ class Parts:
 
     Attributes:
         parts: Those of the parameters, and then the fixed one unless it is zero.
-        reference: The problem of R.
+        reference: The algebra of R.
         corners: A lower bound on the spectrum at each corner of the box that was visited, or 0.
         is_homogeneous: Whether R is the sum of the parts at their least values, and all are
             positive.
@@ -66,7 +66,7 @@ class Parts:
     ) -> None:
         self._discrete, self._team = discrete, discrete.team
         self.parts: list[Part] = []
-        self._problems: list[Problem] = []
+        self._algebras: list[Algebra] = []
         self._ranges, self.corners = ranges, np.zeros(2 ** len(ranges))
         try:
             self._assemble(constants, ranges)
@@ -99,8 +99,8 @@ class Parts:
             )
         whole = Part(cells.summed(softest), cells.row_sizes(softest), np.zeros(0))
         try:
-            self._problems.append(self._problem([whole], np.ones(1)))
-            self.reference = self._problems[0]
+            self._algebras.append(self._algebra([whole], np.ones(1)))
+            self.reference = self._algebras[0]
             self.reference.interval(FINE)
         except (ValueError, ConvergenceError) as error:
             raise ValueError(
@@ -111,20 +111,20 @@ class Parts:
         finally:
             whole.matrix.destroy()
 
-    def _problem(self, parts: Sequence[Part], weights: Array) -> Problem:
+    def _algebra(self, parts: Sequence[Part], weights: Array) -> Algebra:
         sizes = np.abs(weights) @ [part.row_sizes for part in parts]
         unit = unit_for(self._team.max(sizes))
-        S = self._discrete.problem.pencil.M.matrix.duplicate()
+        S = self._discrete.algebra.pencil.M.matrix.duplicate()
         for part, weight in zip(parts, weights, strict=True):
             S.axpy(weight / unit, part.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        return self._discrete.problem_with(Scaled(S, unit, sizes / unit))
+        return self._discrete.algebra_with(Scaled(S, unit, sizes / unit))
 
-    def problem_at(self, weights: Array) -> Problem:
-        """Return the problem with these factors of the parts, in place of the last such one."""
-        self._problems.append(new := self._problem(self.parts, weights))
-        if len(self._problems) > 2:
-            new.inherit(self._problems[1])
-            self._problems.pop(1).destroy()
+    def algebra_at(self, weights: Array) -> Algebra:
+        """Return the algebra with these factors of the parts, in place of the last such one."""
+        self._algebras.append(new := self._algebra(self.parts, weights))
+        if len(self._algebras) > 2:
+            new.inherit(self._algebras[1])
+            self._algebras.pop(1).destroy()
         is_low, is_high = weights[: len(self._ranges)] == self._ranges.T
         corner = ~is_low @ 2 ** np.arange(len(is_low))
         if (is_low | is_high).all() and not self.corners[corner]:
@@ -173,5 +173,5 @@ class Parts:
         """Free the PETSc objects."""
         while self.parts:
             self.parts.pop().matrix.destroy()
-        while self._problems:
-            self._problems.pop().destroy()
+        while self._algebras:
+            self._algebras.pop().destroy()

@@ -14,8 +14,8 @@ import numpy as np
 
 from .._arrays import TINY, Array, length
 from .._margins import SAMPLE_MARGIN
+from ..algebra._algebra import Algebra
 from ..algebra._load import ScaledLoad
-from ..algebra._problem import Problem
 from ..algebra._sums import Sum
 from ..offline._verdict import Verdict
 from ..online._expansion import check_range
@@ -49,17 +49,17 @@ class BoundedFunction:
     """An approximation of φ(A), with a bound for each load. Every method is collective."""
 
     def __init__(
-        self, problem: Problem, phi: SpectralFunction, rtol: float, factorise: bool | None = None
+        self, algebra: Algebra, phi: SpectralFunction, rtol: float, factorise: bool | None = None
     ) -> None:
-        self.problem, self._pencil, self._team = problem, problem.pencil, problem.team
+        self.algebra, self._pencil, self._team = algebra, algebra.pencil, algebra.team
         self.phi, self.rtol = phi, rtol
-        self.at_zero = phi.at_zero if problem.kernel.dim else 0.0
-        self._interval = interval = problem.interval(phi.sharpness)
+        self.at_zero = phi.at_zero if algebra.kernel.dim else 0.0
+        self._interval = interval = algebra.interval(phi.sharpness)
         self._lam = interval.samples(phi.shape_density)
         with self._team.together():
             check_range(phi, interval, 1.0)
             self._values = phi(self._lam)
-        share = _WITH_FACTORS if starts_with_factors(problem, factorise) else _WITHOUT_FACTORS
+        share = _WITH_FACTORS if starts_with_factors(algebra, factorise) else _WITHOUT_FACTORS
         share = max(share - FIT_ROUNDING * interval.upper / interval.lower / rtol, _LEAST_SHARE)
         self._solves_share = _FOR_SOLVES * (1 - share)
         self._fit = fit = self._team.on_root(
@@ -71,7 +71,7 @@ class BoundedFunction:
                 f"[{interval.lower:.6g}, {interval.upper:.6g}], only to "
                 f"{fit.absolute / fit.largest:.1e} of its size: loosen rtol, or use apply"
             )
-        self.solver = PoleSolver(problem, fit.rational, factorise)
+        self.solver = PoleSolver(algebra, fit.rational, factorise)
         self._last_norm = 0.0
 
     def _norms(self, rows: Array) -> Array:
@@ -80,10 +80,10 @@ class BoundedFunction:
     def _guess_norms(self, loads: Sequence[ScaledLoad]) -> Array:
         """Return about the least norm of each sum, from a rough solve at the lowest eigenvalue."""
         shifts = np.array([self._pencil.units.mix(1.0, self._interval.lower)[:2]] * len(loads))
-        rows = self.problem.solver.solve_many(
+        rows = self.algebra.solver.solve_many(
             shifts, [load.vector for load in loads], np.full(len(loads), _ROUGH)
         )
-        theta, overlaps = np.transpose(list(map(self.problem.rayleigh, rows, loads)))
+        theta, overlaps = np.transpose(list(map(self.algebra.rayleigh, rows, loads)))
         return np.abs(self._fit.rational(theta)) * overlaps
 
     def _sum(
@@ -91,7 +91,7 @@ class BoundedFunction:
     ) -> tuple[Sum, Array]:
         """Return the sums and their norms. Iterative solves need a guess of those first."""
         rows, count = np.array([load.vector for load in loads]), len(loads)
-        if not self.problem.rank or all(load.is_zero for load in loads):
+        if not self.algebra.rank or all(load.is_zero for load in loads):
             return Sum(0 * rows, *np.zeros((2, count))), np.zeros(count)
         share = self._solves_share * min(self.rtol, linearity)
         remembers = remembers and count == 1
@@ -138,7 +138,7 @@ class BoundedFunction:
             x = self.solver.sum(self._fit.gains, load.vector[None], np.array([np.inf])).rows[0]
         else:
             x = self._sum([load], NEARLY_LINEAR, remembers=False)[0].rows[0]
-        return self._fit.size * x + (self.at_zero or 0.0) * load.kernel @ self.problem.kernel.rows
+        return self._fit.size * x + (self.at_zero or 0.0) * load.kernel @ self.algebra.kernel.rows
 
     @property
     def relative_error(self) -> float:
@@ -152,12 +152,12 @@ class BoundedFunction:
         (φ − φ(0)) / λ times that. On the load outside the kernel, φ / λ gives at most the result
         over the lowest eigenvalue.
         """
-        if not self.problem.kernel.dim or not self.problem.rank:
+        if not self.algebra.kernel.dim or not self.algebra.rank:
             return 0.0
         slope = SAMPLE_MARGIN * float((np.abs(self._values - on_kernel) / self._lam).max())
         by_result = (result + abs(on_kernel) * load.size) / self._interval.lower
         leaking = min(slope * load.size, by_result) + slope * length(load.kernel)
-        return self.problem.kernel_defect * leaking
+        return self.algebra.kernel_defect * leaking
 
     def _bounded(
         self,
@@ -171,7 +171,7 @@ class BoundedFunction:
         """Return the result of a sum x of solves, whose norm and two errors are given."""
         fit, in_kernel = self._fit, length(load.kernel)
         norm, solves, rounding = fit.size * norm, fit.size * solves, fit.size * rounding
-        if self.problem.rank:
+        if self.algebra.rank:
             rounding += fit.largest * load.noise + self.phi.unseen
         approximation = fit.largest * load.size
         if norm:
@@ -187,13 +187,13 @@ class BoundedFunction:
         )
         x *= fit.size
         if on_kernel and in_kernel:
-            x += on_kernel * load.kernel @ self.problem.kernel.rows
+            x += on_kernel * load.kernel @ self.algebra.kernel.rows
         norm = float(load.scale * np.hypot(norm, on_kernel * in_kernel))
         return Applied(x, load.scale, norm, parts, Verdict.of(parts, norm, load.scale))
 
     def removed_share(self, load: ScaledLoad) -> float:
         """Return the share of a load that is dropped, because φ is not finite on the kernel."""
-        return 0.0 if self.at_zero is not None else self.problem.kernel_share(load)
+        return 0.0 if self.at_zero is not None else self.algebra.kernel_share(load)
 
     @property
     def definite_at_zero(self) -> float:

@@ -13,9 +13,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._arrays import Array
+from ..algebra._algebra import Algebra
 from ..algebra._kernel import Kernel
 from ..algebra._pencil import Pencil, Scaled
-from ..algebra._problem import Problem
 from ..algebra._team import team_of
 from ..scalar._rational import Shift
 
@@ -37,9 +37,9 @@ class Deal:
     """
 
     def __init__(
-        self, problem: Problem, shifts: Sequence[Shift], groups: int, reorders: bool
+        self, algebra: Algebra, shifts: Sequence[Shift], groups: int, reorders: bool
     ) -> None:
-        source, team = problem.pencil, problem.team
+        source, team = algebra.pencil, algebra.team
         self._source, self._groups, self._group = source, groups, team.comm.rank % groups
         self._members = team.split(groups)
         self._owners = {shift: k % self._members.size for k, shift in enumerate(shifts)}
@@ -65,7 +65,7 @@ class Deal:
             *whole(source.loss),
         )
         self.pencil.set_mass_floor(source.mass_floor)
-        self.kernel = Kernel(self.pencil, list(whole(*problem.kernel.rows)))
+        self.kernel = Kernel(self.pencil, list(whole(*algebra.kernel.rows)))
 
     def _scatter(self, order: Array, group: int) -> PETSc.Scatter:
         """Return the way from a distributed vector to the copies of one group."""

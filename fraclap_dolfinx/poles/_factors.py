@@ -11,11 +11,11 @@ import numpy as np
 from .._arrays import Array
 from .._errors import ConvergenceError
 from ..algebra import _policy as policy
+from ..algebra._algebra import Algebra
 from ..algebra._communicators import mumps_has_room
 from ..algebra._ksp import ShiftedKSP, ShiftedMatrix
 from ..algebra._options import Options, Settings
 from ..algebra._pencil import Pencil
-from ..algebra._problem import Problem
 from ..algebra._sums import ShiftSolver, Solved, Sum, shifted_sum
 from ..scalar._rational import Rational, Shift
 from ._deal import Deal
@@ -51,18 +51,18 @@ def _group_counts(ranks: int, count: int, most: int, is_chain: bool) -> list[int
     return list(dict.fromkeys([*by_loads, by_poles, *distributed]))
 
 
-def _settings(problem: Problem, held: int, is_serial: bool, for_blocks: bool) -> Settings | None:
+def _settings(algebra: Algebra, held: int, is_serial: bool, for_blocks: bool) -> Settings | None:
     """Return the factorisation, if there is one of which a rank can hold so many."""
-    pencil, options = problem.pencil, problem.options
+    pencil, options = algebra.pencil, algebra.options
     settings = policy.pole_factor(pencil, options, is_serial=is_serial, for_blocks=for_blocks)
     may_be_mumps = settings is not None and settings.get("pc_factor_mat_ordering_type") is None
-    if not may_be_mumps or mumps_has_room(problem.team, held):
+    if not may_be_mumps or mumps_has_room(algebra.team, held):
         return settings
     return policy.PREORDERED if is_serial and not policy.names_factorisation(options) else None
 
 
 def plans(
-    problem: Problem,
+    algebra: Algebra,
     count: int,
     *,
     for_blocks: bool = False,
@@ -70,42 +70,42 @@ def plans(
     is_chain: bool = False,
 ) -> list[Plan]:
     """Return the ways to make so many factors, the fastest first. Collective."""
-    ranks, each, found = problem.team.comm.size, _factor_doubles(problem.pencil), []
+    ranks, each, found = algebra.team.comm.size, _factor_doubles(algebra.pencil), []
     for groups in _group_counts(ranks, count, most_groups, is_chain):
         if groups:
             held = math.ceil(count / (ranks // groups))
             doubles = (held + 1) * each  # the copies of S and M, and a block, take about one more
         else:
             held, doubles = count, count * each / ranks
-        if (settings := _settings(problem, held, groups > 0, for_blocks)) is not None:
+        if (settings := _settings(algebra, held, groups > 0, for_blocks)) is not None:
             found.append(Plan(settings, groups, doubles))
     return found
 
 
-def first_that_fits(problem: Problem, choices: Sequence[Plan]) -> Plan | None:
+def first_that_fits(algebra: Algebra, choices: Sequence[Plan]) -> Plan | None:
     """Return the first plan for which there is memory now. Collective."""
-    room = _ROOM_SHARE * problem.team.room()
+    room = _ROOM_SHARE * algebra.team.room()
     return next((plan for plan in choices if plan.doubles < room), None)
 
 
 class Factors(ShiftSolver):
     """A factor for each shift, so that a solve is linear to round-off. Methods are collective."""
 
-    def __init__(self, problem: Problem, shifts: Sequence[Shift], plan: Plan) -> None:
+    def __init__(self, algebra: Algebra, shifts: Sequence[Shift], plan: Plan) -> None:
         """`shifts` has one for each solve of a recipe, and may repeat."""
-        self.plan, self._team, self._deal, self._shifts = plan, problem.team, None, shifts
+        self.plan, self._team, self._deal, self._shifts = plan, algebra.team, None, shifts
         distinct = list(dict.fromkeys(shifts))
-        self.pencil, self.kernel = problem.pencil, problem.kernel
+        self.pencil, self.kernel = algebra.pencil, algebra.kernel
         self._solvers: dict[Shift, ShiftedKSP] = {}
         if plan.groups:
-            self._deal = Deal(problem, distinct, plan.groups, plan.settings is policy.PREORDERED)
+            self._deal = Deal(algebra, distinct, plan.groups, plan.settings is policy.PREORDERED)
             self.pencil, self.kernel = self._deal.pencil, self._deal.kernel
         # Options for an iterative solver must not reach a factor that the user asked for too.
-        options = problem.options
+        options = algebra.options
         if not policy.names_factorisation(options) and not policy.is_default(options):
             options = Options("fraclap_poles_")
         try:
-            with problem.team.together():
+            with algebra.team.together():
                 for shift in distinct:
                     if self.has(shifts.index(shift)):
                         self._factorise(shift, options)

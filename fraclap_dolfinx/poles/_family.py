@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import EPS, Array
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ..scalar._interval import Interval
 from ..scalar._rational import Rational
 
@@ -63,14 +63,14 @@ def _fewest_shifts(
     return best
 
 
-def _interval(problem: Problem) -> Interval:
-    enclosure = problem.interval()
+def _interval(algebra: Algebra) -> Interval:
+    enclosure = algebra.interval()
     return Interval(enclosure.lower, max(enclosure.upper, 2 * enclosure.lower))
 
 
-def family_samples(problem: Problem) -> Array:
+def family_samples(algebra: Algebra) -> Array:
     """Return the `lam` of any family's fit. Collective."""
-    return _interval(problem).samples(_SAMPLING)
+    return _interval(algebra).samples(_SAMPLING)
 
 
 class FamilyFit:
@@ -84,7 +84,7 @@ class FamilyFit:
 
     def __init__(
         self,
-        problem: Problem,
+        algebra: Algebra,
         family: Family,
         tolerance: float,
         *,
@@ -92,8 +92,8 @@ class FamilyFit:
         most_per_e: float = _MOST_PER_E,
     ) -> None:
         """The last two limit the number of poles: in all, and for each factor e in λ."""
-        interval, self.lam = _interval(problem), family_samples(problem)
-        shifts, self.error = problem.team.on_root(
+        interval, self.lam = _interval(algebra), family_samples(algebra)
+        shifts, self.error = algebra.team.on_root(
             _fewest_shifts, interval, family, tolerance, least, most_per_e
         )
         self.fractions = Rational.of(1.0, shifts, interval.lower + shifts)

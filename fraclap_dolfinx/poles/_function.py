@@ -72,9 +72,9 @@ class OperatorFunction:
 
     def _prepared(self, discrete: Discretisation) -> BoundedFunction:
         _check_linear(discrete)
-        (phi, rtol, factorise), problem = self._arguments, discrete.problem
+        (phi, rtol, factorise), algebra = self._arguments, discrete.algebra
         with one_thread():
-            poles = BoundedFunction(problem, problem.function("phi", phi), rtol, factorise)
+            poles = BoundedFunction(algebra, algebra.function("phi", phi), rtol, factorise)
             poles.solver.factors(for_blocks=False)
         return poles
 
@@ -83,9 +83,9 @@ class OperatorFunction:
         if self._is_closed:
             raise ValueError("the OperatorFunction is closed: make a new one")
         discrete, poles = in_use(self._A), self._poles
-        problem = discrete.problem
+        algebra = discrete.algebra
         _check_linear(discrete)
-        if poles is None or poles.problem is not problem or problem.has_changed(poles.phi):
+        if poles is None or poles.algebra is not algebra or algebra.has_changed(poles.phi):
             self._release()
             poles = self._poles = self._prepared(discrete)
         return discrete, poles
@@ -130,7 +130,7 @@ class OperatorFunction:
                 Progress("apply_many", space.team, progress),
             )
             for block in blocks:
-                loads = [discrete.problem.load(discrete.mass_load(rows[i])) for i in block]
+                loads = [discrete.algebra.load(discrete.mass_load(rows[i])) for i in block]
                 for index, applied in zip(block, poles.apply(loads, remembers=True), strict=True):
                     discrete.field(applied.vector, applied.scale, results[index])
                     if worst.or_worse(applied.verdict) is not worst:
@@ -157,7 +157,7 @@ class OperatorFunction:
                 b = discrete.mass_load(nearest)
             on_kernel = None if is_form else poles.definite_at_zero
             (result,) = poles.apply(
-                [discrete.problem.load(b)], on_kernel=on_kernel, linearity=LINEAR
+                [discrete.algebra.load(b)], on_kernel=on_kernel, linearity=LINEAR
             )
             field = discrete.field(result.vector, result.scale)
             if not is_form:

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._arrays import TINY, Array
 from ..algebra import _policy as policy
+from ..algebra._algebra import Algebra
 from ..algebra._communicators import free_dropped
 from ..algebra._history import History
 from ..algebra._iterations import Iterations
-from ..algebra._problem import Problem
 from ..algebra._sums import Sum, in_pencil, shifted_sum
 from ..scalar._rational import Rational
 from ._factors import Factors, Plan, first_that_fits, plans
@@ -27,23 +27,23 @@ _FEWEST_IN_BLOCK = 4  # fewer loads than this go one by one, unless a block's fa
 _USUAL_ITERATIONS = 1.3  # of the lanes, for each solve of a load
 
 
-def starts_with_factors(problem: Problem, factorise: bool | None) -> bool:
+def starts_with_factors(algebra: Algebra, factorise: bool | None) -> bool:
     """Return whether independent poles get their factors at once, if those fit. Collective."""
-    if factorise is not None or not problem.rank:
+    if factorise is not None or not algebra.rank:
         return bool(factorise)
-    if not policy.factors_pay(problem.pencil, problem.options):
+    if not policy.factors_pay(algebra.pencil, algebra.options):
         return False
-    return not (policy.lanes_come_first(problem.pencil) and problem.solver.width > 1)
+    return not (policy.lanes_come_first(algebra.pencil) and algebra.solver.width > 1)
 
 
 class PoleSolver:
     """Makes the solves of a rational function, for any number of loads. Methods are collective."""
 
-    def __init__(self, problem: Problem, rational: Rational, factorise: bool | None = None) -> None:
+    def __init__(self, algebra: Algebra, rational: Rational, factorise: bool | None = None) -> None:
         """`factorise` is the user's choice of the back end."""
-        free_dropped(problem.team)
-        self._problem, self._factorise = problem, factorise
-        self._solves = solves = in_pencil(problem.pencil, rational)
+        free_dropped(algebra.team)
+        self._algebra, self._factorise = algebra, factorise
+        self._solves = solves = in_pencil(algebra.pencil, rational)
         self._distinct = len(set(solves.shifts))
         self._is_chain = len({link.source for link in solves.links.values()}) > len(solves) / 2
         # Each of these is by whether it is for blocks. None stands for factors that do not fit.
@@ -59,14 +59,14 @@ class PoleSolver:
         self._factorise = None
 
     def _substitutions(self, loads: int, for_blocks: bool) -> float:
-        return loads * len(self) * policy.substitution(self._problem.pencil, for_blocks=for_blocks)
+        return loads * len(self) * policy.substitution(self._algebra.pencil, for_blocks=for_blocks)
 
     def _wants_factors(self, for_blocks: bool, ahead: int) -> bool:
         """Return whether to make factors now, when so many loads are known to come."""
-        problem = self._problem
-        if starts_with_factors(problem, self._factorise):
+        algebra = self._algebra
+        if starts_with_factors(algebra, self._factorise):
             return True
-        if self._factorise is False or not policy.factors_pay(problem.pencil, problem.options):
+        if self._factorise is False or not policy.factors_pay(algebra.pencil, algebra.options):
             return False
         if not for_blocks and (self._is_chain or len(self) < policy.FEWEST_IN_LANES):
             return True  # one load cannot fill the lanes
@@ -75,13 +75,13 @@ class PoleSolver:
 
     def _plan(self, for_blocks: bool, most_groups: int, other: Factors | None) -> Plan | None:
         """Return the fastest factorisation that fits, if it is of use beside the other kind."""
-        problem, count = self._problem, self._distinct
+        algebra, count = self._algebra, self._distinct
         choices = plans(
-            problem, count, for_blocks=for_blocks, most_groups=most_groups, is_chain=self._is_chain
+            algebra, count, for_blocks=for_blocks, most_groups=most_groups, is_chain=self._is_chain
         )
         if other:  # beside factors that are dealt out, distributed ones would gain nothing
-            return first_that_fits(problem, [plan for plan in choices if plan.groups])
-        plan = first_that_fits(problem, choices)
+            return first_that_fits(algebra, [plan for plan in choices if plan.groups])
+        plan = first_that_fits(algebra, choices)
         if plan is None and self._factorise:
             if not choices:
                 raise ValueError(
@@ -90,7 +90,7 @@ class PoleSolver:
                 )
             plan = min(choices, key=lambda choice: choice.doubles)
             way_round = "pass factorise=False, or use more machines"
-            problem.team.check_memory(plan.doubles, f"{count} factors", way_round)
+            algebra.team.check_memory(plan.doubles, f"{count} factors", way_round)
         return plan
 
     def _make(self, for_blocks: bool, most_groups: int) -> Factors | None:
@@ -98,14 +98,14 @@ class PoleSolver:
         plan = self._plan(for_blocks, most_groups, other)
         if plan is None or (other and plan == other.plan):
             return other
-        if self._problem.team.comm.rank == 0:
+        if self._algebra.team.comm.rank == 0:
             loads = "blocks of loads" if for_blocks else "single loads"
             logger.info("making factors of %d poles, for %s", self._distinct, loads)
-        return Factors(self._problem, self._solves.shifts, plan)
+        return Factors(self._algebra, self._solves.shifts, plan)
 
     def factors(self, for_blocks: bool, ahead: int = 0) -> Factors | None:
         """Return the factors for single loads or for blocks, if they are there or now due."""
-        if for_blocks not in self._factors and self._problem.rank:
+        if for_blocks not in self._factors and self._algebra.rank:
             if self._wants_factors(for_blocks, ahead):
                 self._factors[for_blocks] = self._make(for_blocks, _BLOCK if for_blocks else 1)
                 if self._factors.get(False):
@@ -115,20 +115,20 @@ class PoleSolver:
     def blocks(self, count: int) -> list[range]:
         """Split a number of loads into the blocks that `sum` takes best."""
         size = 1
-        if self._problem.rank and (count >= _FEWEST_IN_BLOCK or self._factors.get(True)):
-            size = _BLOCK if self.factors(True, count) else self._problem.solver.width
+        if self._algebra.rank and (count >= _FEWEST_IN_BLOCK or self._factors.get(True)):
+            size = _BLOCK if self.factors(True, count) else self._algebra.solver.width
         ends = np.linspace(0, count, -(-count // size) + 1).round().astype(int).tolist()
         return [range(*pair) for pair in zip(ends, ends[1:], strict=False)]
 
     def _iterations(self, turn: int | None) -> Iterations:
         if turn is not None and turn not in self._histories:
-            self._histories[turn] = History(self._problem.pencil, len(self))
+            self._histories[turn] = History(self._algebra.pencil, len(self))
         history = None if turn is None else self._histories[turn]
-        return Iterations(self._problem, self._solves.shifts, history)
+        return Iterations(self._algebra, self._solves.shifts, history)
 
     def _note(self, loads: int, before: int) -> None:
         """Count what factors would have saved, since the solver had made so many iterations."""
-        spent = self._problem.solver.iterations - before
+        spent = self._algebra.solver.iterations - before
         self._forgone[loads > 1] += spent - self._substitutions(loads, loads > 1)
 
     def sum(self, gains: Array, loads: Array, allowed: Array, turn: int | None = None) -> Sum:
@@ -140,7 +140,7 @@ class PoleSolver:
         if factors := self.factors(len(loads) > 1):
             return factors.sum(self._solves, gains, loads, is_checked=bool(allowed.min() < np.inf))
         targets = allowed[:, None] / len(self) / np.maximum(gains, TINY)
-        before = self._problem.solver.iterations
+        before = self._algebra.solver.iterations
         solver = self._iterations(turn if len(loads) == 1 else None)
         result = shifted_sum(solver, self._solves, gains, loads, targets)
         self._note(len(loads), before)
@@ -165,22 +165,22 @@ class PoleSolver:
         self, before: Array, loads: Array, after: Array, allowed: float, turn: int | None
     ) -> Array:
         """Return `after` times the fractions, each of its row of `before` times the loads."""
-        problem, sizes = self._problem, self._solves.weights
-        if not problem.rank:
+        algebra, sizes = self._algebra, self._solves.weights
+        if not algebra.rank:
             return np.zeros((len(after), loads.shape[1]))
         before = before * sizes[:, None]
         if factors := self.factors(False):
-            return problem.kernel.remove(factors.combine(before, loads, after))
-        iterations, targets = problem.solver.iterations, allowed / len(self) * sizes
+            return algebra.kernel.remove(factors.combine(before, loads, after))
+        iterations, targets = algebra.solver.iterations, allowed / len(self) * sizes
         x = self._iterations(turn).combine(before, loads, after, targets)
         self._note(1, iterations)
-        return problem.kernel.remove(x)
+        return algebra.kernel.remove(x)
 
     def _for_each(self) -> Factors | None:
         """The loads of `each` come by the hundred, which pays for any factors that fit."""
-        problem = self._problem
+        algebra = self._algebra
         if True not in self._factors:
-            is_free = problem.rank and policy.allows_factors(problem.options)
+            is_free = algebra.rank and policy.allows_factors(algebra.options)
             self._factors[True] = self._make(True, 1) if is_free else None
         return self._factors[True]
 
@@ -192,7 +192,7 @@ class PoleSolver:
     def each(self, loads: Array) -> Iterator[tuple[int, Array]]:
         """Yield this rank's fractions by number, each with its function of some gathered loads."""
         factors, sizes = self._for_each(), self._solves.weights
-        (factors or self._problem).kernel.remove_from_load(loads)
+        (factors or self._algebra).kernel.remove_from_load(loads)
         for k, size in enumerate(sizes):
             if factors is None:
                 solved = self._iterations(None).solved(

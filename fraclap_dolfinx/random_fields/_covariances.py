@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ..algebra._progress import Progress
 from ..discrete._discretisation import Discretisation
 from ..poles._family import FamilyFit
@@ -36,7 +36,7 @@ def _spectrum(law: Law, lam: Array) -> tuple[Array, Array]:
     )
 
 
-def _shared_poles(problem: Problem, ranges: Ranges, dim: int) -> FamilyFit:
+def _shared_poles(algebra: Algebra, ranges: Ranges, dim: int) -> FamilyFit:
     """Return poles that serve every ν and length in their ranges."""
     nus, lengths = (np.unique(np.geomspace(*ranges[name], _TRIED)) for name in ("nu", "length"))
 
@@ -50,7 +50,7 @@ def _shared_poles(problem: Problem, ranges: Ranges, dim: int) -> FamilyFit:
         values, sizes = zip(*(_spectrum(law, lam) for law in laws), strict=True)
         return np.array(values), np.array(sizes)
 
-    return FamilyFit(problem, family, _FIT)
+    return FamilyFit(algebra, family, _FIT)
 
 
 def _blocks(count: int) -> list[slice]:
@@ -61,7 +61,7 @@ def _point_loads(
     discrete: Discretisation, poles: PoleSolver, at: sparse.csr_matrix
 ) -> sparse.csr_matrix:
     """Return B, whose rows are the points' loads as the pole solver takes them."""
-    units, parts = discrete.problem.pencil.units, []
+    units, parts = discrete.algebra.pencil.units, []
     for block in _blocks(at.shape[0]):
         owned = map(discrete.space.accumulate, at[block].toarray())
         loads = np.array([discrete.dofs.restrict(load) for load in owned])
@@ -70,17 +70,17 @@ def _point_loads(
 
 
 def _responses(
-    problem: Problem, poles: PoleSolver, B: sparse.csr_matrix, progress: Progress
+    algebra: Algebra, poles: PoleSolver, B: sparse.csr_matrix, progress: Progress
 ) -> Array:
     """Return each Gₖ."""
     count = B.shape[0]
     G = np.zeros((len(poles), count, count))
     for block in _blocks(count):
-        for k, solutions in poles.each(B[block].toarray()) if problem.rank else ():
+        for k, solutions in poles.each(B[block].toarray()) if algebra.rank else ():
             G[k, block] = (B @ solutions.T).T
         progress.show(block.stop / count, f"{block.stop:,} of {count:,} points")
     for matrix in G:
-        matrix[:] = problem.team.sum((matrix + matrix.T) / 2)
+        matrix[:] = algebra.team.sum((matrix + matrix.T) / 2)
     return G
 
 
@@ -101,16 +101,16 @@ class Covariances:
         progress: Progress,
     ) -> None:
         """`at` has a row for each distinct point, and `observations` counts the repeats too."""
-        problem, team = discrete.problem, discrete.team
-        self._fit = _shared_poles(problem, ranges, discrete.space.mesh.topology.dim)
-        poles = PoleSolver(problem, self._fit.fractions)
+        algebra, team = discrete.algebra, discrete.team
+        self._fit = _shared_poles(algebra, ranges, discrete.space.mesh.topology.dim)
+        poles = PoleSolver(algebra, self._fit.fractions)
         team.check_memory(
             len(poles) * at.shape[0] ** 2 + _WORKING_COPIES * observations**2,
             f"a fit to {observations:,} observations",
             "thin them, or average those that lie close together",
         )
         try:
-            self._G = _responses(problem, poles, _point_loads(discrete, poles, at), progress)
+            self._G = _responses(algebra, poles, _point_loads(discrete, poles, at), progress)
         finally:
             poles.destroy()
         levels = team.sum(at @ kernel_fields(discrete).T)

@@ -95,14 +95,14 @@ def karhunen_loeve(prior: Prior, count: int, progress: Progress) -> tuple[Array,
         return np.zeros(0), []
     doubles = _WORKING_COPIES * count * dofs.space.largest_size
     dofs.space.team.check_memory(doubles, f"{count:,} modes", "ask for fewer")
-    problem, plain = prior.discrete.problem, spde.plain
-    pencil, scales = plain.problem.pencil, dofs.pick(prior.profile.scales)
+    algebra, plain = prior.discrete.algebra, spde.plain
+    pencil, scales = plain.algebra.pencil, dofs.pick(prior.profile.scales)
     lowest, is_stationary = (
-        problem.interval().lower,
+        algebra.interval().lower,
         prior.profile.is_uniform and spde.has_plain_mass,
     )
     phi = Matern(1.0, lowest) if is_stationary else law.power(2)
-    largest = 1.0 if problem.kernel.dim else float(phi(np.array(lowest)))
+    largest = 1.0 if algebra.kernel.dim else float(phi(np.array(lowest)))
     # The result of a deflated load is small beside its round-off, and only its own size matters.
     accuracy = Accuracy(prior.rtol, TO_ROUND_OFF, judge=lambda verdict: None)
 
@@ -122,6 +122,6 @@ def karhunen_loeve(prior: Prior, count: int, progress: Progress) -> tuple[Array,
     if is_stationary:
         spde.forget(phi, prior.rtol)
         lam = lowest * (1 / values - 1)
-        lam[: problem.kernel.dim] = 0
+        lam[: algebra.kernel.dim] = 0
         values = law.power(2)(lam)
     return law.amplitude**2 * values, [plain.field(mode) for mode in modes[:count]]

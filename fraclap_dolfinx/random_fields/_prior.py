@@ -66,7 +66,7 @@ class Law(NamedTuple):
 
 def kernel_fields(discrete: Discretisation) -> Array:
     """Return the field of norm 1 that is constant on each part of the mesh, by rows. Collective."""
-    fields = [discrete.field(z) for z in discrete.problem.kernel.rows]
+    fields = [discrete.field(z) for z in discrete.algebra.kernel.rows]
     return np.reshape(fields, (len(fields), discrete.space.size))
 
 
@@ -207,8 +207,8 @@ class Prior:
         if self.profile.is_uniform and self.spde.has_plain_mass:
             return f
         plain = self.spde.plain
-        b = plain.problem.load(discrete.mass_load(f) / dofs.pick(scales))
-        return plain.field(plain.problem.solve_shifted(0.0, 1.0, b), b.scale)
+        b = plain.algebra.load(discrete.mass_load(f) / dofs.pick(scales))
+        return plain.field(plain.algebra.solve_shifted(0.0, 1.0, b), b.scale)
 
     @cached_property
     def levels(self) -> Array:

@@ -87,15 +87,15 @@ class Spde:
         The kernel is exactly the constants, since the form is our own. So a load's part in it is
         carried over by itself, and no bound has to allow for a leak from it.
         """
-        problem, worst, key = self.discrete.problem, Verdict(), (phi, accuracy.rtol)
+        algebra, worst, key = self.discrete.algebra, Verdict(), (phi, accuracy.rtol)
         if key not in self._poles:
-            self._poles[key] = BoundedFunction(problem, phi, accuracy.rtol, factorise=False)
+            self._poles[key] = BoundedFunction(algebra, phi, accuracy.rtol, factorise=False)
         poles = self._poles[key]
         if may_factorise:
             poles.solver.allow_factors()
         judge = accuracy.judge or partial(Verdict.warn_if_missed, rtol=accuracy.rtol)
         for block in poles.solver.blocks(count):
-            loads = [problem.load(load(index)) for index in block]
+            loads = [algebra.load(load(index)) for index in block]
             results = poles.apply(loads, on_kernel=0.0, linearity=accuracy.linearity)
             # A column of the covariance or a correction matters only beside the largest one. Levels
             # that the caller adds by itself still belong to it.
@@ -106,7 +106,7 @@ class Spde:
             if block.stop == count:
                 judge(worst)
             for b, result in zip(loads, results, strict=True):
-                level = b.kernel @ problem.kernel.rows if with_levels else 0.0
+                level = b.kernel @ algebra.kernel.rows if with_levels else 0.0
                 yield self.discrete.field(result.vector + level, result.scale)
 
     def forget(self, phi: Matern, rtol: float) -> None:

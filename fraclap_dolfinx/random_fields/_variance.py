@@ -77,7 +77,7 @@ class _Root:
         self.leading = self._masses(self._directions)
 
     def _mass(self, x: Array) -> Array:
-        pencil = self._prior.discrete.problem.pencil
+        pencil = self._prior.discrete.algebra.pencil
         return pencil.units.mass * pencil.mass(x)
 
     def _masses(self, rows: Array) -> Array:
@@ -95,7 +95,7 @@ class _Root:
 
     def _smooth_fields(self, count: int) -> Array:
         """Return the levels and the covariance of some noise, as orthonormal free vectors."""
-        free, kernel = self._dofs.positions, self._prior.discrete.problem.kernel.rows
+        free, kernel = self._dofs.positions, self._prior.discrete.algebra.kernel.rows
         once = self._solved(self._white(range(-count, 0)), with_levels=False).take(free, axis=1)
         twice = self._solved(self._masses(once), with_levels=False).take(free, axis=1)
         vectors = np.r_[kernel, twice]

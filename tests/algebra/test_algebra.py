@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
+from fraclap_dolfinx.algebra._algebra import Algebra
 from fraclap_dolfinx.algebra._kernel import Kernel, constants
 from fraclap_dolfinx.algebra._mass import computed_floor
 from fraclap_dolfinx.algebra._options import Options
 from fraclap_dolfinx.algebra._pencil import Hints, Pencil, Scaled
-from fraclap_dolfinx.algebra._problem import Problem
 from fraclap_dolfinx.algebra._team import team_of
 from fraclap_dolfinx.algebra._units import unit_for
 
@@ -49,35 +49,35 @@ def scaled(matrix):
     return Scaled(distributed, unit, sizes[mine(n)] / unit)
 
 
-def problem_of(S, M, dimension=1, parts=None):
+def algebra_of(S, M, dimension=1, parts=None):
     pencil = Pencil(team_of(COMM), scaled(S), scaled(M), Hints(dimension))
     pencil.set_mass_floor(computed_floor(pencil))
     same = np.zeros(pencil.size, dtype=int)
     found = constants(pencil, same if parts is None else parts[mine(len(parts))], same)
-    return Problem(pencil, Kernel(pencil, found), Options())
+    return Algebra(pencil, Kernel(pencil, found), Options())
 
 
 def test_the_enclosure_holds_the_closed_form(either_solver):
-    problem, angles = problem_of(*square(24), dimension=2), np.pi / 24 * np.array([1, 23])
+    algebra, angles = algebra_of(*square(24), dimension=2), np.pi / 24 * np.array([1, 23])
     smallest, largest = 24 * 24**2 * np.sin(angles / 2) ** 2 / (2 + np.cos(angles))
-    interval = problem.interval()
+    interval = algebra.interval()
     assert 0.5 * smallest < interval.lower <= smallest and largest <= interval.upper < 4 * largest
-    assert problem.finder.spectrum().lambda_min == pytest.approx(smallest, rel=1e-6)
+    assert algebra.finder.spectrum().lambda_min == pytest.approx(smallest, rel=1e-6)
 
 
 @pytest.mark.parametrize("alpha, beta", [(1, 0), (0, 1), (2, 300), (1e-6, 1)])
 def test_shifted_solves_match_dense_ones(alpha, beta, either_solver):
     S, M = square(24)
-    problem, b = problem_of(S, M, dimension=2), np.cos(np.arange(23**2) ** 2)
-    load = problem.load(b[mine(len(b))])
-    x = problem.solve_shifted(alpha, beta, load) * problem.pencil.units.field(load.scale)
+    algebra, b = algebra_of(S, M, dimension=2), np.cos(np.arange(23**2) ** 2)
+    load = algebra.load(b[mine(len(b))])
+    x = algebra.solve_shifted(alpha, beta, load) * algebra.pencil.units.field(load.scale)
     exact = np.linalg.solve((alpha * S + beta * M).toarray(), b)
     np.testing.assert_allclose(whole(x), exact, atol=1e-10 * abs(exact).max())
 
 
 def test_both_residual_norms_bound_the_true_one():
     S, M = square(10)
-    pencil = problem_of(S, M, dimension=2).pencil
+    pencil = algebra_of(S, M, dimension=2).pencil
     for r in (np.ones(81), np.cos(np.arange(81) ** 2), (-1.0) ** np.arange(81)):
         exact, local = np.sqrt(r @ np.linalg.solve(M.toarray() / pencil.M.unit, r)), r[mine(81)]
         rough = pencil.dual_norm(local)
@@ -89,15 +89,15 @@ def test_both_residual_norms_bound_the_true_one():
 def test_only_the_parts_that_float_are_in_the_kernel():
     pairs = path(9, held=False), path(8), path(12, held=False)
     S, M = (sparse.block_diag(matrices) for matrices in zip(*pairs, strict=True))
-    problem = problem_of(S, M, parts=np.repeat([0, 1, 2], [10, 7, 13]))
+    algebra = algebra_of(S, M, parts=np.repeat([0, 1, 2], [10, 7, 13]))
     values = linalg.eigvalsh(S.toarray(), M.toarray())
-    assert (problem.kernel.dim, problem.rank) == (2, 28)
-    assert problem.finder.spectrum().lambda_min == pytest.approx(values[2], rel=1e-6)
+    assert (algebra.kernel.dim, algebra.rank) == (2, 28)
+    assert algebra.finder.spectrum().lambda_min == pytest.approx(values[2], rel=1e-6)
 
 
 def test_matrices_that_are_not_symmetric_positive_are_refused():
     S, M = path(20)
     with pytest.raises(ValueError, match="a is not symmetric"):
-        problem_of(S + sparse.eye(19, k=1), M)
+        algebra_of(S + sparse.eye(19, k=1), M)
     with pytest.raises(ValueError, match="a is not positive"):
-        problem_of(S - 12 * M, M).interval()
+        algebra_of(S - 12 * M, M).interval()

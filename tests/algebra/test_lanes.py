@@ -51,15 +51,15 @@ KINDS = ["plain", "cube", "quadratic", "elastic", "weighted", "graded", "kernel"
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_lane_meets_its_own_tolerance(kind, rounds):
     V, bcs, a, m, _ = posed(kind)
-    problem = fl.EllipticOperator(V, bcs, a=a, m=m)._discrete.problem
-    pencil, interval = problem.pencil, problem.interval()
+    algebra = fl.EllipticOperator(V, bcs, a=a, m=m)._discrete.algebra
+    pencil, interval = algebra.pencil, algebra.interval()
     t = pencil.units.scaled_eigenvalue(np.geomspace(interval.lower, interval.upper, 9))
     shifts = np.r_[[[1, 0], [0, 1]], np.c_[np.ones(9), t]]
     loads = np.array([10.0 ** (9 * k - 40) * pencil.random(seed=k) for k in range(11)])
     loads[5] = 0
-    problem.kernel.remove_from_load(loads)
+    algebra.kernel.remove_from_load(loads)
     rtols = np.geomspace(1e-3, 1e-9, 11)
-    solutions = problem.solver.solve_many(shifts, list(loads), rtols)
+    solutions = algebra.solver.solve_many(shifts, list(loads), rtols)
     assert rounds == [np.float32] * 2
     for (a, b), x, load, rtol in zip(shifts, solutions, loads, rtols, strict=True):
         residual = a * pencil.stiffness(x) + b * pencil.mass(x) - load
@@ -89,7 +89,7 @@ def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
         rounds.clear()
         dense.check(call(), exact, 1e-6)
         assert rounds
-    F, solver, counts = fl.OperatorFunction(A, phi, rtol=1e-6), A._discrete.problem.solver, []
+    F, solver, counts = fl.OperatorFunction(A, phi, rtol=1e-6), A._discrete.algebra.solver, []
     for _ in range(2):  # the second time it starts from its own solutions
         before = solver.iterations
         dense.check(F(f), exact, 1e-6)
@@ -185,7 +185,7 @@ def test_dirichlet_values_and_the_papers_rules(method, rounds):
 def test_an_interrupt_that_leaves_arrays_with_petsc_does_no_harm():
     V, bcs, *_ = posed("plain")
     A, dense = fl.EllipticOperator(V, bcs), Dense(V, bcs)
-    pencil = A._discrete.problem.pencil
+    pencil = A._discrete.algebra.pencil
     unfinished = pencil.as_petsc(np.zeros(pencil.size), np.zeros(pencil.size))
     unfinished.__enter__()
     dense.check(fl.solve(A, rough, 0.5), dense.solve(rough, 0.5))

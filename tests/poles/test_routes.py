@@ -128,7 +128,7 @@ def test_slowly_changing_loads_take_fewer_iterations_and_keep_their_bounds(multi
     V = space("quadrilateral", 30)
     bcs = [fl.zero_boundary(V)]
     A, dense, counts = fl.EllipticOperator(V, bcs), Dense(V, bcs), []
-    F, solver = fl.OperatorFunction(A, -0.6, rtol=1e-6, factorise=False), A._discrete.problem.solver
+    F, solver = fl.OperatorFunction(A, -0.6, rtol=1e-6, factorise=False), A._discrete.algebra.solver
     loads = [lambda x, t=t: np.tanh(smooth(x) * (1 + t / 50)) for t in range(10)]
     for f in [*loads, rough, 0.0, loads[0], loads[0]]:
         before = solver.iterations
@@ -155,11 +155,11 @@ def test_one_set_of_poles_serves_a_family_and_sums_its_loads(options):
         steps = np.geomspace(1e-5, 1e3, 20)[:, None]
         return np.vstack([1 / (1 + steps * lam**s) for s in (0.2, 0.6, 1)]), 1.0
 
-    fit = FamilyFit(discrete.problem, family, 1e-6)
-    poles = PoleSolver(discrete.problem, fit.fractions)
+    fit = FamilyFit(discrete.algebra, family, 1e-6)
+    poles = PoleSolver(discrete.algebra, fit.fractions)
     functions = [lambda lam: 1 / (1 + 0.03 * lam**0.45), lambda lam: np.exp(-0.1 * lam**0.3)]
     weights = fit.weights(np.array([phi(fit.lam) for phi in functions]))
-    loads = [discrete.problem.load(discrete.vector("f", f)) for f in (smooth, rough)]
+    loads = [discrete.algebra.load(discrete.vector("f", f)) for f in (smooth, rough)]
     x = poles.combine(weights, np.array([b.scale * b.vector for b in loads]), 1e-8)
     exact = dense.apply(functions[0], smooth) + dense.apply(functions[1], rough)
     assert dense.distance(discrete.field(x), exact) < 2e-6 * dense.norm(exact)

@@ -20,10 +20,10 @@ FEATURES = {
     "paper": [],
     "poles": [],
     "mesh_error": [],
-    "problems": ["paper", "mesh_error"],
+    "linear": ["paper", "mesh_error"],
     "random_fields": ["poles"],
     "equations": ["poles"],
-    "parametric": ["poles", "problems"],
+    "parametric": ["poles", "linear"],
 }
 ABSENT = ["mpi4py", "petsc4py", "slepc4py", "dolfinx", "ufl", "basix", "threadpoolctl"]
 

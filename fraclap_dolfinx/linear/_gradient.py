@@ -118,7 +118,7 @@ class _Adjoint:
     ) -> None:
         self._discrete, self._task, self._g, self._s, self._c = discrete, task, g, s, c
         self._phi, self._rtol = task.goals[0].functions[0], task.rtol
-        self._loads = task.loads[0], discrete.problem.load(g)
+        self._loads = task.loads[0], discrete.algebra.load(g)
         self._z = fields.modes()
         self._y = self._modes(self._loads[1], task.goals[0], task.rtol)
         self.p = self._y.sum(_values(self._phi, self._y.theta))
@@ -171,8 +171,8 @@ class _Adjoint:
     def _through_lifting(self) -> Array:
         """Return q = S⁻¹(g − c M p)."""
         discrete = self._discrete
-        load = discrete.problem.load(self._g - self._c * discrete.mass_load(self.p))
-        return discrete.field(discrete.problem.solve_shifted(1.0, 0.0, load), load.scale)
+        load = discrete.algebra.load(self._g - self._c * discrete.mass_load(self.p))
+        return discrete.field(discrete.algebra.solve_shifted(1.0, 0.0, load), load.scale)
 
     def _divided_differences(self) -> tuple[Array, Array]:
         """Return φ[θ, η] and (λφ)[θ, η]. On the kernel the first is φ′(0), if that matters."""
@@ -181,10 +181,10 @@ class _Adjoint:
 
     def add_stiffness(self, a: Bilinear) -> None:
         """Add Σ φ[θᵢ, ηⱼ] δa(zᵢ, yⱼ) − δa(w, q)."""
-        problem, lifting = self._discrete.problem, self._discrete.lifting
-        if problem.kernel.dim and self._c and 0 < self._s < 1:
+        algebra, lifting = self._discrete.algebra, self._discrete.lifting
+        if algebra.kernel.dim and self._c and 0 < self._s < 1:
             self._check_kernel(a)
-        table, lowest = self._divided_differences()[0], problem.interval().lower
+        table, lowest = self._divided_differences()[0], algebra.interval().lower
         for z, y in self._pairs(table, lambda theta: np.sqrt(theta + lowest)):
             a.add(z, y)
         if lifting:
@@ -220,7 +220,7 @@ def _companions(discrete: Discretisation, s: float, c: float) -> list[SpectralFu
     if s == whole and not c:
         return [Power(lower) for lower in range(1, whole)]
     other = whole - _FURTHER
-    return [_Companion(other, discrete.problem.interval().lower ** -other) if c else Power(other)]
+    return [_Companion(other, discrete.algebra.interval().lower ** -other) if c else Power(other)]
 
 
 def _check_functional(J: Functional, discrete: Discretisation) -> ufl.Form | None:
@@ -254,7 +254,7 @@ def _evaluate(J: Functional, u: fem.Function, discrete: Discretisation) -> tuple
         raise ValueError("J is not finite at the solution")
     load = expand_derivatives(ufl.derivative(J, u, ufl.TestFunction(discrete.space.V)))
     if is_zero(load):
-        return value, np.zeros(discrete.problem.pencil.size)
+        return value, np.zeros(discrete.algebra.pencil.size)
     # It need not be finite on a Dirichlet dof, as for √u.
     free = discrete.dofs.restrict(compiler.vector(compiler("∂J/∂u", load)))
     return value, finite("∂J/∂u", free, discrete.space)

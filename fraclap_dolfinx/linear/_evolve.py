@@ -158,5 +158,5 @@ def evolve(
         sources = Sources(discrete, given, estimate)
         if not moments:
             return []
-        kinds = _kinds(s, alpha, discrete.problem.interval().lower)[: len(given)]
+        kinds = _kinds(s, alpha, discrete.algebra.interval().lower)[: len(given)]
         return _Flow(sources, kinds, np.array(moments), rtol, builder).solve()

@@ -54,7 +54,7 @@ def apply_power(
     discrete.team.agree(s=s, rtol=rtol, max_dim=max_dim)
     with one_thread():
         sources = Sources(discrete, [Source("u", u, less_lifting=1.0)], estimate)
-        interval = discrete.problem.interval()
+        interval = discrete.algebra.interval()
         with np.errstate(over="ignore"):
             gain = float(np.max(np.array([interval.lower, interval.upper]) ** (s - 1)))
         phis = [Power(-s)]
@@ -129,7 +129,7 @@ def apply(
     with one_thread():
         sources = Sources(discrete, [Source("f", f)], estimate)
         names = [f"phi[{index}]" for index in range(len(given))] if is_list else ["phi"]
-        phis = [discrete.problem.function(*pair) for pair in zip(names, given, strict=True)]
+        phis = [discrete.algebra.function(*pair) for pair in zip(names, given, strict=True)]
         if not phis:
             return []
         fields = sources.build(Task(sources.loads, [Goal(phis)], rtol, builder))

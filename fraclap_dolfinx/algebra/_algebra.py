@@ -1,4 +1,4 @@
-"""The algebraic problem: a pencil with its kernel, its solver and its spectrum."""
+"""An operator's algebra: its pencil with its kernel, its solver and its spectrum."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ from ._spectrum import SpectrumFinder
 _NEGLIGIBLE = 1e-9  # a share in the kernel under this is not worth a mass solve to measure
 
 
-class Problem:
+class Algebra:
     """All that the offline stage sees of an operator. Every method is collective.
 
     Attributes:
@@ -174,13 +174,13 @@ class Problem:
             x += load.kernel @ self.kernel.rows / beta
         return x
 
-    def inherit(self, old: "Problem") -> None:
-        """Take over what still serves from an older problem on the same unknowns."""
+    def inherit(self, old: "Algebra") -> None:
+        """Take over what still serves from an older algebra on the same unknowns."""
         if "solver" in vars(old):
             self.solver.inherit(old.solver)
 
-    def part(self, is_kept: Array) -> "Problem":
-        """Return the problem with the other unknowns held. It is only for shifts above zero."""
+    def part(self, is_kept: Array) -> "Algebra":
+        """Return the algebra with the other unknowns held. It is only for shifts above zero."""
         whole = self.pencil
         numbers = (whole.offset + np.flatnonzero(is_kept)).astype(PETSc.IntType)
         rows = PETSc.IS().createGeneral(numbers, self.team.comm)
@@ -191,7 +191,7 @@ class Problem:
         rows.destroy()
         pencil = Pencil(self.team, S, M, Hints(whole.hints.dimension, whole.hints.degree))
         pencil.set_mass_floor(whole.mass_floor)
-        return Problem(pencil, Kernel(pencil, []), self.options)
+        return Algebra(pencil, Kernel(pencil, []), self.options)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -124,7 +124,7 @@ class _Level:
         msh: mesh.Mesh,
         tags: tuple[mesh.MeshTags, ...],
     ) -> None:
-        self._problem, self._team, self.mesh, self.tags = problem, team_of(msh.comm), msh, tags
+        self._pose, self._team, self.mesh, self.tags = problem, team_of(msh.comm), msh, tags
         pair = self._team.call(problem, msh, *tags)
         with self._team.together():
             is_pair = isinstance(pair, tuple | list) and len(pair) == 2
@@ -163,7 +163,7 @@ class _Level:
                 return None, 0.0, "the cells with the error are too small to be refined in doubles"
             msh, tags = refine(self.mesh, self._team, cells, self.tags)
             if _dofs(self.A) * _count(msh) / _count(self.mesh) <= max_dofs:
-                level = _Level(self._problem, msh, tags)
+                level = _Level(self._pose, msh, tags)
                 if _dofs(level.A) <= max_dofs:
                     return level, share, ""
                 level.A.close()

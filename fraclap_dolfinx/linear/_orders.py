@@ -8,7 +8,7 @@ import cmath
 import numpy as np
 
 from .._margins import MOST_DENSITY, POLE_BESIDE, POLE_BEYOND, QUICK, SAMPLE_MARGIN, SHARP
-from ..algebra._problem import Problem
+from ..algebra._algebra import Algebra
 from ..discrete._discretisation import Discretisation, Source
 from ..discrete._loads import Load
 from ..offline._goal import Builder, Goal, Task
@@ -16,12 +16,12 @@ from ..scalar._functions import Power, Reaction
 from ._sources import Sources
 
 
-def _density(problem: Problem, s: float, c: complex) -> float:
+def _density(algebra: Algebra, s: float, c: complex) -> float:
     """Return the density of samples that the pole needs, or refuse an indefinite problem."""
-    interval = problem.interval(SHARP if c.real < 0 else QUICK)
-    least = 0.0**s if problem.kernel.dim else interval.lower**s if problem.rank else np.inf
+    interval = algebra.interval(SHARP if c.real < 0 else QUICK)
+    least = 0.0**s if algebra.kernel.dim else interval.lower**s if algebra.rank else np.inf
     density = 1.0
-    if s and problem.rank and c.real < 0:
+    if s and algebra.rank and c.real < 0:
         pole = cmath.log(-c) / s
         beyond = max(np.log(interval.lower) - pole.real, pole.real - np.log(interval.upper), 0)
         with np.errstate(divide="ignore"):
@@ -48,7 +48,7 @@ def pose(
 
     For a complex c, each goal has two functions: for the real and for the imaginary part.
     """
-    density, gain = _density(discrete.problem, s, c) if c else 1.0, None
+    density, gain = _density(discrete.algebra, s, c) if c else 1.0, None
     if c.imag:
         sources, factors = [Source("f", f)], [1 + 0j]
         if discrete.has_lifting:
@@ -61,7 +61,7 @@ def pose(
         sources = [Source("f", f, c.real)]
         goals = [Goal([Reaction(s, c.real, density) if c else Power(s)])]
     if c.real < 0:  # an error in w reaches u through λˢ / (λˢ + c), which now exceeds 1
-        lam = discrete.problem.interval().samples(density)
+        lam = discrete.algebra.interval().samples(density)
         gain = SAMPLE_MARGIN * float((1 / np.abs(1 + c * lam**-s) / lam).max())
     read = Sources(discrete, sources, estimate)
     return read, Task(read.loads, goals, rtol, builder, lifting_gain=gain, is_complex=bool(c.imag))
@@ -77,5 +77,5 @@ def pose_range(
 ) -> tuple[Sources, Task]:
     """Return the loads and the task of a model for a range of orders. Collective."""
     read = Sources(discrete, [Source(*item) for item in named.items()], estimate)
-    goals = [Goal.for_orders(*s_range, discrete.problem.interval())] * len(named)
+    goals = [Goal.for_orders(*s_range, discrete.algebra.interval())] * len(named)
     return read, Task(read.loads, goals, rtol, builder, independent=True)
