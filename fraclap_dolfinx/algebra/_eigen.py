@@ -48,10 +48,10 @@ def eigenpairs(
     deflated: Array | Sequence[Array] = (),
     count: int = 1,
 ) -> tuple[Array, Array]:
-    """Return the first eigenvalues that SLEPc finds with these settings, and rows. Collective.
+    """Return up to so many eigenvalues that SLEPc finds, and their vectors by rows. Collective.
 
     Raises:
-        ConvergenceError: If it finds too few.
+        ConvergenceError: If it finds none.
     """
     eps = SLEPc.EPS().create(pencil.team.comm)
     vectors = [matrices[0].createVecRight() for _ in range(1 + len(deflated))]
@@ -74,14 +74,14 @@ def eigenpairs(
                 ksp.getPC().setType("python")
                 ksp.getPC().setPythonContext(shell)
             eps.solve()
-        is_found = eps.getConverged() >= count and not shell.failure
+        count = 0 if shell.failure else min(eps.getConverged(), count)
         found, rows = np.empty(count), np.empty((count, len(start)))
-        for k in range(count if is_found else 0):
+        for k in range(count):
             found[k] = eps.getEigenpair(k, vectors[0]).real  # this too may solve
             rows[k] = vectors[0].array_r
         if shell.failure:
             raise shell.failure
-        if not is_found:
+        if not count:
             raise ConvergenceError(
                 f"the eigensolver did not find {what} in {eps.getIterationNumber()} iterations"
             )

@@ -1,6 +1,6 @@
 """A user's number, `Function` or UFL expression, as values at the nodes of a space."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -27,25 +27,24 @@ def has_ufl(value: object) -> bool:
     return isinstance(value, ufl.classes.Expr)
 
 
-def _checked(space: Space, name: str, value: Varying) -> "Array | ufl.classes.Expr":
-    if not has_ufl(value):
-        if callable(value):
-            raise TypeError(f"{name} is a callable: interpolate it, and pass that Function")
-        checked = check.reals(name, value)
-        shape = checked.shape
-    else:
-        checked = expression = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
-        if extract_arguments(expression) or expression.ufl_free_indices:
+def _checked(space: Space, name: str, value: Any) -> Any:
+    """Return an array of numbers, or a UFL expression."""
+    if has_ufl(value):
+        value = ufl.as_tensor(value) if isinstance(value, list | tuple) else value
+        if extract_arguments(value) or value.ufl_free_indices:
             raise ValueError(f"{name} has a test or trial function, or a free index")
-        check_ingredients(name, expression, space)
+        check_ingredients(name, value, space)
         if not space.is_nodal:
-            raise ValueError(
-                f"{name} must be a number, since the dofs of V are no values at points"
-            )
-        shape = expression.ufl_shape
+            raise ValueError(f"{name} must be a number, as the dofs of V are no values at points")
+        shape = value.ufl_shape
+    elif callable(value):
+        raise TypeError(f"{name} is a callable: interpolate it, and pass that Function")
+    else:
+        value = check.reals(name, value)
+        shape = value.shape
     if shape not in ((), space.V.value_shape):
         raise ValueError(f"{name} has the shape {shape}, but V has the shape {space.V.value_shape}")
-    return checked
+    return value
 
 
 class Nodal:
@@ -54,7 +53,12 @@ class Nodal:
     def __init__(self, space: Space, name: str, value: Varying) -> None:
         self._space, self._name = space, name
         with space.team.together():
-            self._value = value = _checked(space, name, value)
+            self._value = _checked(space, name, value)
+        self._prepare(self._value)
+
+    def _prepare(self, value: Any) -> None:
+        """Find its coefficients, and compile it unless it is numbers or a field of the space."""
+        space, name = self._space, self._name
         is_numbers = isinstance(value, np.ndarray)
         space.team.agree(**{name: value.tolist() if is_numbers else None})
         self._functions, self._constants, self._expression = [], [], None

@@ -30,15 +30,19 @@ _USUAL_LOADS = 2  # for each mode: when so many are done, the progress shows a h
 _WORKING_COPIES = 6  # of each mode: SLEPc's basis, our own, and the result
 
 
-def _deflated(pencil: Pencil, K: Inverse, modes: Array) -> Inverse:
-    """Return K with some M-orthonormal modes taken out on both sides."""
-    duals = np.reshape([pencil.mass(z) for z in modes], modes.shape)
+class _Outside:
+    """K with some M-orthonormal modes taken out on both sides. Every method is collective."""
 
-    def apply(b: Array) -> Array:
-        x = K(b - pencil.team.sum(modes @ b) @ duals)
-        return x - pencil.team.sum(duals @ x) @ modes
+    def __init__(self, pencil: Pencil, K: Inverse, modes: Array) -> None:
+        self._team, self._K, self._modes = pencil.team, K, modes
+        self._duals = np.reshape([pencil.mass(z) for z in modes], modes.shape)
 
-    return apply
+    def project(self, x: Array) -> Array:
+        """Return a vector, or rows of them, without those modes."""
+        return x - self._team.sum(x @ self._duals.T) @ self._modes
+
+    def __call__(self, b: Array) -> Array:
+        return self.project(self._K(b - self._team.sum(self._modes @ b) @ self._duals))
 
 
 def _largest(pencil: Pencil, K: Inverse, count: int) -> tuple[Array, Array]:
@@ -53,14 +57,15 @@ def _largest(pencil: Pencil, K: Inverse, count: int) -> tuple[Array, Array]:
     while len(values) < pencil.total:
         wanted = max(count - len(values), 1 + int(_CHECKING * count))
         wanted = min(wanted, pencil.total - len(values))
+        outside = _Outside(pencil, K, modes)
         inverses, new = eigenpairs(
             "the field's modes",
             pencil,
             matrices,
             Options("fraclap_modes_"),
             settings,
-            pencil.random(seed=3 + len(values)) * pencil.dual_weights,
-            _deflated(pencil, K, modes),
+            outside.project(pencil.random(seed=3 + len(values)) * pencil.dual_weights),
+            outside,
             count=wanted,
         )
         found = pencil.team.comm.bcast(1 / inverses)
@@ -68,8 +73,8 @@ def _largest(pencil: Pencil, K: Inverse, count: int) -> tuple[Array, Array]:
             margin = _EQUAL if len(values) > count + _MOST_EQUAL else -_EQUAL
             if found[0] < (1 + margin) * values[count - 1]:
                 break
-        is_kept = found >= min(_VISIBLE * found[0], found[0])
-        values, modes = np.r_[values, found[is_kept]], np.r_[modes, new[is_kept]]
+        is_kept = np.r_[True, found[1:] >= _VISIBLE * found[0]]
+        values, modes = np.r_[values, found[is_kept]], np.r_[modes, outside.project(new[is_kept])]
         order = np.argsort(-values, kind="stable")
         values, modes = values[order], modes[order]
     return values, modes

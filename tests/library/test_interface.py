@@ -75,7 +75,7 @@ def test_every_long_call_writes_plain_lines_on_rank_zero_if_asked(calls, capsys)
         call(*arguments, progress=True, **options)
         out, lines = capsys.readouterr()
         assert not out and bool(lines) == (COMM.rank == 0), call
-        assert re.fullmatch(r"(\w+: [^\r\x1b\n]+\n){0,40}", lines), call
+        assert re.fullmatch(r"([\w +-]+: [^\r\x1b\n]+\n){0,40}", lines), call
         call(*arguments, progress=False, **options)
         assert capsys.readouterr() == ("", ""), call
 

@@ -71,7 +71,7 @@ def test_each_sample_has_the_covariance_of_its_field(make, is_varying, monkeypat
 
 
 @pytest.mark.parametrize(
-    "cell, nu, sizes", [("interval", 0.7, (64, 512)), ("triangle", 1.2, (12, 24))]
+    "cell, nu, sizes", [("interval", 0.7, (64, 512)), ("triangle", 1.2, (24, 48))]
 )
 def test_the_variance_of_the_difference_falls_like_h_to_the_2_nu(cell, nu, sizes):
     variances = []
