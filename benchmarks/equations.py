@@ -40,8 +40,8 @@ def allen_cahn(dim, cells, repeats):
 
     run(1e-3)  # compiles the forms
     with fl.EllipticOperator(V, []) as A:
-        with fl.OperatorFunction(A, lambda lam: 1 / (1 + rate(lam) / 4), rtol=1e-6) as F:
-            rounds = [(timed(run)[0], median_seconds(lambda: F(u), 30)) for _ in range(repeats)]
+        with fl.OperatorFunction(A, lambda lam: 1 / (1 + rate(lam) / 4), rtol=1e-6) as phi_A:
+            rounds = [(timed(run)[0], median_seconds(lambda: phi_A(u), 30)) for _ in range(repeats)]
     seconds, load = np.transpose(rounds)
     starts = [start(np.indices([cells + 1] * dim) / cells)]
     (exact,) = reaction_diffusion(starts, lambda lam: [rate(lam)], lambda u: [u - u**3], END)
@@ -73,7 +73,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     quick = parser.parse_args().quick
-    columns = "seconds", "F(f), ms", "in calls of F(f)", "error"
+    columns = "seconds", "a load, ms", "in loads", "error"
     heading("Allen–Cahn to t = 20 at rtol 1e-4, with the set-up", "grid", *columns)
     for case in [(2, 8, 1)] if quick else [(2, 64, 3), (3, 16, 1)]:
         allen_cahn(*case)

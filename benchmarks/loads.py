@@ -58,7 +58,7 @@ def per_item(work, batches, unit):
 
 
 def stripes(V, rng):
-    """Return a new load each time, since F starts from its solutions for the loads before."""
+    """Return a new load each time, since solves start from their solutions for the loads before."""
     f, wave, phase = fem.Function(V), 10 * rng.normal(size=3), rng.uniform(0, 2 * np.pi)
     f.interpolate(lambda x: 1.0 * (np.sin(wave @ x + phase) > 0))
     return f
@@ -75,24 +75,24 @@ def loads(dim, cells):
         return np.array([f.x.array for f in new(count)])
 
     def by_default(fs):
-        with problem.operator() as B, fl.OperatorFunction(B, -0.5, rtol=RTOL) as F:
-            return [F(f).norm for f in fs]
+        with problem.operator() as B, fl.OperatorFunction(B, -0.5, rtol=RTOL) as phi_A:
+            return [phi_A(f).norm for f in fs]
 
     fl.solve(A, problem.f, 0.5, rtol=0.1)  # every row finds the operator's own solver set up
     usual = float(np.median([timed(fl.solve, A, f, 0.5, rtol=RTOL)[0] for f in new(5)]))
     twenty = timed(by_default, new(20))[0]
     for factorise in [False] if problem.dofs > MOST_FOR_FACTORS else [False, True]:
         before = allocated()
-        set_up, F = timed(fl.OperatorFunction, A, -0.5, rtol=RTOL, factorise=factorise)
-        poles, rounds = F(problem.f).num_solves, (new(5 if unit else 1) for _ in range(ROUNDS))
-        one, in_units = per_item(lambda fs, F=F: [F(f) for f in fs], rounds, unit)
+        set_up, phi_A = timed(fl.OperatorFunction, A, -0.5, rtol=RTOL, factorise=factorise)
+        poles, rounds = phi_A(problem.f).num_solves, (new(5 if unit else 1) for _ in range(ROUNDS))
+        one, in_units = per_item(lambda fs, phi_A=phi_A: [phi_A(f) for f in fs], rounds, unit)
         memory = allocated() - before
-        F.apply_many(new_rows(4))
-        many, _ = per_item(F.apply_many, (new_rows() for _ in range(3)), None)
+        phi_A.apply_many(new_rows(4))
+        many, _ = per_item(phi_A.apply_many, (new_rows() for _ in range(3)), None)
         times = set_up, 1e3 * one, one / usual, in_units, 1e3 * many
         name = "factors" if factorise else "iterations"
         report(f"{cells}^{dim}", name, poles, *times, round(memory), twenty)
-        F.close()
+        phi_A.close()
     A.close()
 
 
@@ -125,7 +125,7 @@ def main():
     arguments = parser.parse_args()
     grids = [tuple(map(int, text.split(","))) for text in arguments.grids]
     if arguments.only in (None, "loads"):
-        columns = "set-up, s", "F(f), ms", "over solve", "in back-substitutions", "apply_many, ms"
+        columns = "set-up, s", "a load, ms", "over solve", "in back-substitutions", "apply_many, ms"
         more = "MB", "by default, all set-up and 20 loads, s"
         heading("A load at rtol 1e-6", "grid", "back end", "solves", *columns, *more)
         for dim, cells in grids:

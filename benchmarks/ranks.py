@@ -28,11 +28,11 @@ def loads(cells):
     f = fem.Function(problem.V)
     f.interpolate(problem.f)
     fields = f.x.array + np.random.default_rng(0).normal(size=(BATCH, len(f.x.array)))
-    with problem.operator() as A, fl.OperatorFunction(A, -0.5, rtol=RTOL, factorise=True) as F:
-        numbers = {"F(f)": median_seconds(lambda: F(f), 21)}
+    with problem.operator() as A, fl.OperatorFunction(A, -0.5, rtol=RTOL, factorise=True) as phi_A:
+        numbers = {"a load": median_seconds(lambda: phi_A(f), 21)}
         numbers["memory"] = COMM.allreduce(peak() - start)
-        F.apply_many(fields[:4])
-        numbers["apply_many"] = median_seconds(lambda: F.apply_many(fields)) / BATCH
+        phi_A.apply_many(fields[:4])
+        numbers["apply_many"] = median_seconds(lambda: phi_A.apply_many(fields)) / BATCH
         numbers["memory with blocks"] = COMM.allreduce(peak() - start)
     with fl.MaternField(problem.V, nu=0.7, length=0.2, rtol=RTOL) as field:
         field.sample(4 * BATCH)  # so many get factors
@@ -54,15 +54,17 @@ def time_loop(dim, cells):
     )
     rough.interpolate(problem.f)
     A, seconds = fl.EllipticOperator(problem.V, []), []
-    F = fl.OperatorFunction(A, lambda lam: 1 / (1 + 5e-4 * lam**0.75), rtol=RTOL, factorise=False)
+    phi_A = fl.OperatorFunction(
+        A, lambda lam: 1 / (1 + 5e-4 * lam**0.75), rtol=RTOL, factorise=False
+    )
     for _ in range(12):
         u.x.array[:] += 0.25 * (u.x.array - u.x.array**3)
-        seconds.append(timed(F, u, u=u)[0])
+        seconds.append(timed(phi_A, u, u=u)[0])
     whole = timed(fl.solve, A, rough, 0.75, reaction=2e3, rtol=RTOL)[0]
     return {
         "first": seconds[0],
         "later": np.median(seconds[6:]),
-        "unlike": timed(F, rough)[0],
+        "unlike": timed(phi_A, rough)[0],
         "solve": whole,
     }
 

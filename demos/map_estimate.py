@@ -1,7 +1,7 @@
 """Find the most probable log-conductivity from noisy sensors, under a Matérn prior.
 
 The unknowns are the prior's white noise, in which the prior's cost is a plain sum of squares. So
-SciPy's L-BFGS needs no preconditioner, and no more steps on a finer mesh.
+SciPy's L-BFGS needs no preconditioner.
 """
 
 from mpi4py import MPI
@@ -56,6 +56,6 @@ say(f"relative error of log κ {error / size:.3f}")
 
 figure, axes = canvas(2)
 for ax, field, title in zip(axes, (truth, log_kappa), ("true log κ", "most probable"), strict=True):
-    draw(ax, field, title, limits=(-2, 2), cmap="RdBu_r", extend="both")
+    draw(ax, field, title, limits=(-2.4, 2.4), cmap="RdBu_r")
 axes[1].plot(*points.T, "k.", markersize=3)
 save(figure, "map_estimate.png")

@@ -78,7 +78,7 @@ say(f"samples {counts}; plain sampling on {SIZES[-1]}² would solve for {gain:.1
 figure, axes = canvas(3)
 ((u, w),) = fl.coupled_samples(levels[-1].field, levels[0].field, 1, seed=0)
 for ax, sample, n in zip(axes, (w, u), (SIZES[0], SIZES[-1]), strict=False):
-    draw(ax, sample, f"log κ on {n}²", limits=(-3, 3), cmap="RdBu_r", extend="both")
+    draw(ax, sample, f"log κ on {n}²", limits=(-4, 4), cmap="RdBu_r")
 axes[2].semilogy([f"{n}²" for n in SIZES], variances, "o-")
 axes[2].set(title="variance of each term", xlabel="level")
 save(figure, "multilevel.png")

@@ -1,6 +1,6 @@
 """Steer a fractional state to a target: minimise ‖y − target‖² + α‖q‖² with (-Δ)^s y = q.
 
-With F = (-Δ)^-s, the control solves (F² + α) q = F target. Each step of CG applies F twice.
+With G = (-Δ)^-s, the control solves (G² + α) q = G target. Each step of CG applies G twice.
 """
 
 from mpi4py import MPI
@@ -21,7 +21,7 @@ target, control, work = fem.Function(V), fem.Function(V), fem.Function(V)
 target.interpolate(lambda x: abs(np.hypot(x[0] - 0.5, x[1] - 0.5) - 0.25) < 0.08)
 
 A = fl.EllipticOperator(V, [fl.zero_boundary(V)])
-F = fl.OperatorFunction(A, -S, rtol=1e-9)
+phi_A = fl.OperatorFunction(A, -S, rtol=1e-9)
 identity = fl.OperatorFunction(A, 0)
 mass = identity.matrix()
 
@@ -29,12 +29,12 @@ mass = identity.matrix()
 class Hessian:
     def mult(self, matrix, q, product):
         q.copy(work.x.petsc_vec)
-        adjoint = F(F(work).u).u
+        adjoint = phi_A(phi_A(work).u).u
         adjoint.x.petsc_vec.axpy(ALPHA, q)
         mass.mult(adjoint.x.petsc_vec, product)
 
 
-ksp, rhs, pulled = PETSc.KSP().create(msh.comm), mass.createVecRight(), F(target).u
+ksp, rhs, pulled = PETSc.KSP().create(msh.comm), mass.createVecRight(), phi_A(target).u
 mass.mult(pulled.x.petsc_vec, rhs)
 ksp.setOperators(PETSc.Mat().createPython(mass.getSizes(), Hessian(), msh.comm))
 ksp.setType("cg")
@@ -50,4 +50,4 @@ direct = fl.apply(A, lambda lam: lam**-S / (lam ** (-2 * S) + ALPHA), target)
 squared = msh.comm.allreduce(fem.assemble_scalar(fem.form((control - direct.u) ** 2 * ufl.dx)))
 say(f"{ksp.getIterationNumber()} steps of CG")
 say(f"relative distance from the direct formula: {np.sqrt(squared) / direct.norm:.1e}")
-plot_plane({"target": target, "control": control, "state": F(control).u}, "optimal_control.png")
+plot_plane({"target": target, "control": control, "state": phi_A(control).u}, "optimal_control.png")

@@ -49,8 +49,8 @@ class OperatorFunction:
         ValueError: If real poles cannot approximate `phi` to `rtol`.
 
     Example:
-        >>> with fl.OperatorFunction(A, -0.5, rtol=1e-6) as F:
-        ...     results = [F(f) for f in (1.0, lambda x: x[0])]
+        >>> with fl.OperatorFunction(A, -0.5, rtol=1e-6) as phi_A:
+        ...     results = [phi_A(f) for f in (1.0, lambda x: x[0])]
     """
 
     def __init__(
