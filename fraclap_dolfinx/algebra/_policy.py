@@ -33,6 +33,7 @@ LEAST_FOR_LANES, _LANES_FROM_3D = 250_000, 4000
 # These are in iterations of the lanes. A factor's making; a solve with a quick factor, which is
 # PETSc's own in 2D or any in a block; and a solve with another.
 FACTORISING, _QUICK_SUBSTITUTION, _SUBSTITUTION = 60.0, 0.75, 3.0
+_FLAT_BLOCKS = 0.5  # in 2D, MUMPS makes a block's factor and solves with it in this share of those
 SAMPLES_FOR_FACTORS = 8  # for fewer samples, making factors costs more than they save
 FEWEST_IN_LANES = 3  # eight lanes cost about as much as two solves one by one
 LARGEST_BOTTOM = 1000  # unknowns on the coarsest level, whose modes the lanes need
@@ -169,10 +170,20 @@ def lanes_come_first(pencil: Pencil) -> bool:
     return pencil.total >= _LANES_FROM_3D if pencil.hints.dimension == 3 else lanes_pay(pencil)
 
 
+def _share_of_cost(pencil: Pencil, for_blocks: bool) -> float:
+    return _FLAT_BLOCKS if for_blocks and pencil.hints.dimension == 2 else 1.0
+
+
+def factorising(pencil: Pencil, *, for_blocks: bool) -> float:
+    """Return the cost of making a pole's factor, in iterations of the lanes."""
+    return _share_of_cost(pencil, for_blocks) * FACTORISING
+
+
 def substitution(pencil: Pencil, *, for_blocks: bool) -> float:
     """Return the cost of a solve with a pole's factor, in iterations of the lanes."""
     is_own = pencil.hints.dimension == 2 and pencil.total <= _OWN_PAYS
-    return _QUICK_SUBSTITUTION if for_blocks or is_own else _SUBSTITUTION
+    usual = _QUICK_SUBSTITUTION if for_blocks or is_own else _SUBSTITUTION
+    return _share_of_cost(pencil, for_blocks) * usual
 
 
 def pole_factor(

@@ -71,7 +71,8 @@ class PoleSolver:
         if not for_blocks and (self._is_chain or len(self) < policy.FEWEST_IN_LANES):
             return True  # one load cannot fill the lanes
         saving = ahead * len(self) * _USUAL_ITERATIONS - self._substitutions(ahead, for_blocks)
-        return self._forgone[for_blocks] + saving >= self._distinct * policy.FACTORISING
+        cost = self._distinct * policy.factorising(algebra.pencil, for_blocks=for_blocks)
+        return self._forgone[for_blocks] + saving >= cost
 
     def _plan(self, for_blocks: bool, most_groups: int, other: Factors | None) -> Plan | None:
         """Return the fastest factorisation that fits, if it is of use beside the other kind."""
