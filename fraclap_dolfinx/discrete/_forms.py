@@ -128,12 +128,17 @@ def up_to_date(
             values[:] = old
 
 
+def _is_whole_power(node: classes.Expr) -> bool:
+    exponent = node.ufl_operands[1] if isinstance(node, classes.Power) else None
+    return isinstance(exponent, classes.IntValue) and exponent.value() >= 0
+
+
 def _exact_degree(integrand: classes.Expr) -> int | None:
     """Return the integrand's degree on an affine cell, or None if it is no polynomial there."""
     for node in unique_pre_traversal(integrand):
         if isinstance(node, fem.Function) and node.ufl_element().has_custom_quadrature:
             return None
-        if isinstance(node, _NOT_POLYNOMIAL):
+        if isinstance(node, _NOT_POLYNOMIAL) and not _is_whole_power(node):
             inputs = node.ufl_operands[isinstance(node, classes.Division) :]
             leaves = (leaf for operand in inputs for leaf in unique_pre_traversal(operand))
             if not all(leaf.is_cellwise_constant() for leaf in leaves if _is_field(leaf)):
