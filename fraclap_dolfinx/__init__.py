@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from .random_fields._matern import MaternField, sample_matern
     from .random_fields._posterior import Posterior
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",
