@@ -15,7 +15,7 @@ class AccuracyWarning(UserWarning):
 
 
 class SlownessWarning(AccuracyWarning):
-    """A call will take very long, though its result will be as accurate as asked."""
+    """The steps that `Equation.steps` chooses are so short that it will take very long."""
 
 
 class StaleWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""Which linear solver serves which case: the tables of docs/method.md, and nothing else.
+"""Which linear solver serves which case, and nothing else.
 
 No bound rests on any of it, since every residual is computed afresh.
 """

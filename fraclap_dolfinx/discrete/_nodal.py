@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_arguments, extract_type
+from ufl.domain import extract_domains
 
 from .. import _checks as check
 from .._arrays import Array
@@ -36,6 +37,8 @@ def _checked(space: Space, name: str, value: Any) -> Any:
         check_ingredients(name, value, space)
         if not space.is_nodal:
             raise ValueError(f"{name} must be a number, as the dofs of V are no values at points")
+        if not extract_domains(value):  # UFL has folded it to a number
+            value = value + fem.Constant(space.mesh, np.zeros(value.ufl_shape))
         shape = value.ufl_shape
     elif callable(value):
         raise TypeError(f"{name} is a callable: interpolate it, and pass that Function")
@@ -94,7 +97,7 @@ class Nodal:
         return np.broadcast_to(finite(self._name, values, space), shape)
 
     def field(self, ties: Ties | None = None) -> Array:
-        """Return the field of the values. At a jump, or across `ties`, a node takes their mean."""
+        """Return the field of the values. A node takes the mean over its cells and its `ties`."""
         space, value = self._space, self._value
         if isinstance(value, np.ndarray):
             return np.resize(value, space.size)

@@ -169,6 +169,11 @@ def discretisation_of(A: object) -> Discretisation:
     return A._discrete
 
 
+def is_closed(A: EllipticOperator) -> bool:
+    """Return whether `close` has been called."""
+    return A._discrete is None
+
+
 def has_changed(A: EllipticOperator) -> bool:
     """Return whether `update` would give another operator. Collective."""
     discrete = discretisation_of(A)

@@ -16,7 +16,7 @@ from ..algebra._team import team_of
 from ..algebra._threads import one_thread
 from ..discrete._geometry import Geometry
 from ..discrete._loads import Load
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, discretisation_of, is_closed
 from ..discrete._space import check_mesh
 from ..mesh_error._refine import check_refinable, mark, refine
 from ..mesh_error._richer import Richer
@@ -92,7 +92,7 @@ class Adapted:
         last = self.history[-1]
         return (
             f"<Adapted to {last.dofs:,} dofs in {len(self.history)} meshes: norm {last.norm:.6g}, "
-            f"mesh_error {last.mesh_error:.2g}>"
+            f"mesh_error {last.mesh_error:.2g}{', closed' * is_closed(self.operator)}>"
         )
 
 

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -20,8 +21,6 @@ from ..algebra._threads import one_thread
 from ..discrete._nesting import Nesting
 from ._matern import MaternField, prior_of
 from ._spde import Spde
-
-_DEPENDENT = 1e-10  # a coarse function with less of the largest one's noise gets none but round-off
 
 # A multilevel method asks many times for each pair. A coupling lasts as long as both equations.
 _known: "WeakKeyDictionary[Spde, WeakKeyDictionary[Spde, _Coupling]]" = WeakKeyDictionary()
@@ -38,11 +37,6 @@ class _Coupling:
         loads = nesting.interpolations.swapaxes(1, 2) @ self._route.send(fine.noise.roots())
         T = np.linalg.inv(roots)[parents] @ loads
         values, vectors = np.linalg.eigh(self._sum(T @ T.swapaxes(1, 2)))
-        if fine.discrete.team.any(values[:, 0] < _DEPENDENT * values[:, -1]):
-            raise ValueError(
-                "the spaces are not nested, as coarse has functions that the dofs of fine cannot "
-                "tell apart: give fine the same degree, or a higher one"
-            )
         self._maps = (vectors / np.sqrt(values)[:, None] @ vectors.swapaxes(1, 2))[parents] @ T
 
     def _sum(self, of_children: Array) -> Array:
@@ -66,6 +60,14 @@ def _check_alike(fine: object, coarse: object) -> None:
         raise ValueError(f"fine has the shape {V.value_shape}, and coarse {W.value_shape}")
     if len({(X.mesh.topology.dim, X.mesh.geometry.dim) for X in (V, W)}) > 1:
         raise ValueError("the meshes are not nested, as their dimensions differ")
+    ours, theirs = (X.element.basix_element for X in (V, W))
+    is_cut = len(basix.geometry(ours.cell_type)) < len(basix.geometry(theirs.cell_type))
+    needed = theirs.degree * (V.mesh.topology.dim if is_cut else 1)  # a box has products like xy
+    if ours.degree < needed:
+        raise ValueError(
+            f"the spaces are not nested, as fine has the degree {ours.degree}: the functions of "
+            f"coarse need {needed} or more"
+        )
 
 
 def coupled_samples(
@@ -81,14 +83,15 @@ def coupled_samples(
     Each of the two has its own field's law, and the first is that of `fine.sample`.
 
     Args:
-        fine: A field whose every cell lies within one cell of the other's mesh.
+        fine: A field whose every cell lies within one cell of the other's mesh, and whose
+            degree is no lower.
         coarse: The other field. The two meshes may be partitioned in any way.
         num_samples: How many pairs.
         seed: The same seed gives the same pairs on any number of ranks. None draws a new one.
         progress: Whether to show how far it is, on rank 0.
 
     Raises:
-        ValueError: If the meshes are not nested.
+        ValueError: If the meshes or the spaces are not nested.
 
     Example:
         >>> from dolfinx import mesh

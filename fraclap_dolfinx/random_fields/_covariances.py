@@ -4,8 +4,11 @@ With shared poles, it is Σₖ wₖ(ν, length) Gₖ, and each Gₖ = B (S + t�
 gives the values at the points.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import CubicSpline
 
 from .._arrays import Array
 from ..algebra._algebra import Algebra
@@ -13,12 +16,17 @@ from ..algebra._progress import Progress
 from ..discrete._discretisation import Discretisation
 from ..poles._family import FamilyFit
 from ..poles._solver import PoleSolver
-from ._prior import Law, kernel_fields
+from ._prior import Law, Prior, kernel_fields
+from ._robin import robin_coefficient
 
 _FIT = 1e-6  # the poles' error in the covariance, over the variance
 _RAISED = 4 * _FIT  # the spectrum is raised by this, so that the poles' error leaves it positive
 _WORKING_COPIES = 12  # of the observations' covariance, beside one for each pole
 _TRIED = 4  # values of ν and of the length, across their ranges, that the poles must fit
+# Stages for Robin's condition lie so far apart in the logarithm of its coefficient, which leaves an
+# error of about 1e-3 of the variance. Their parabola serves up to so many times as far.
+SPACING, _REACH = 0.4, 2.0
+_KNOTS = 16  # values of ν through which that coefficient is interpolated
 _BLOCK = 64  # points at a time
 
 Ranges = dict[str, tuple[float, float]]
@@ -94,18 +102,23 @@ class Covariances:
 
     def __init__(
         self,
-        discrete: Discretisation,
+        prior: Prior,
         at: sparse.csr_matrix,
         observations: int,
         ranges: Ranges,
         progress: Progress,
+        stages: int = 1,
     ) -> None:
-        """`at` has a row for each distinct point, and `observations` counts the repeats too."""
+        """`at` has a row for each distinct point, and `observations` counts the repeats too.
+
+        The memory must hold so many `stages` like this one.
+        """
+        discrete = prior.discrete
         algebra, team = discrete.algebra, discrete.team
         self._fit = _shared_poles(algebra, ranges, discrete.space.mesh.topology.dim)
         poles = PoleSolver(algebra, self._fit.fractions)
         team.check_memory(
-            len(poles) * at.shape[0] ** 2 + _WORKING_COPIES * observations**2,
+            stages * len(poles) * at.shape[0] ** 2 + _WORKING_COPIES * observations**2,
             f"a fit to {observations:,} observations",
             "thin them, or average those that lie close together",
         )
@@ -115,6 +128,11 @@ class Covariances:
             poles.destroy()
         levels = team.sum(at @ kernel_fields(discrete).T)
         self.levels: Array = levels @ levels.T
+        self._mean = team.sum(at @ prior.mean)
+
+    def mean(self, law: Law) -> Array:
+        """Return the extension of the Dirichlet values at the points."""
+        return self._mean
 
     def __call__(self, law: Law) -> Array:
         """Return the covariance of the field on the mesh at the points, without the levels."""
@@ -122,3 +140,37 @@ class Covariances:
         (weights,) = self._fit.weights((values + _RAISED * sizes)[None], sizes)
         weights *= law.power(2)(self._fit.lam[0])
         return np.tensordot(law.amplitude**2 * weights, self._G, 1)
+
+
+class RobinCovariances:
+    """The same where Robin's condition follows the law: a parabola through three stages.
+
+    They are for one law's coefficient, and for that times e to the ± `SPACING`. It is serial.
+    """
+
+    def __init__(
+        self, stages: Sequence[Covariances], middle: Law, nus: tuple[float, float]
+    ) -> None:
+        """`stages` are by rising coefficient, and `nus` is the range of ν."""
+        self._stages, self._middle, self.levels = stages, middle, stages[1].levels
+        # The coefficient comes from a search, whose error would spoil the likelihood's slopes.
+        logs = np.linspace(np.log(nus[0]) - SPACING, np.log(nus[1]) + SPACING, _KNOTS)
+        table = [robin_coefficient(nu, middle.dim) for nu in np.exp(logs).tolist()]
+        self._log_beta = CubicSpline(logs, np.log(table))
+
+    def offset(self, law: Law) -> float:
+        """Return a law's place: the stages are at −1, 0 and 1."""
+        ours, middle = (self._log_beta(np.log(x.nu)) + np.log(x.kappa) for x in (law, self._middle))
+        return float(ours - middle) / SPACING
+
+    def _between(self, law: Law, values: list[Array]) -> Array:
+        x = np.clip(self.offset(law), -_REACH, _REACH)
+        return x * (x - 1) / 2 * values[0] + (1 - x**2) * values[1] + x * (x + 1) / 2 * values[2]
+
+    def mean(self, law: Law) -> Array:
+        """Return the extension of the Dirichlet values at the points."""
+        return self._between(law, [stage.mean(law) for stage in self._stages])
+
+    def __call__(self, law: Law) -> Array:
+        """Return the covariance of the field on the mesh at the points, without the levels."""
+        return self._between(law, [stage(law) for stage in self._stages])

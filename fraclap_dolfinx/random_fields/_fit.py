@@ -19,7 +19,7 @@ from ..discrete._space import Space
 from ._data import Data
 from ._kriging import Kriging, Observations
 from ._likelihood import Parameters
-from ._matern import MaternField, prior_of
+from ._matern import MaternField, is_closed, prior_of
 from ._posterior import Posterior
 from ._prediction import Prediction
 from ._prior import Law
@@ -151,7 +151,7 @@ class MaternFit:
             f"{name} {getattr(self, name):.3g} ± {self.standard_errors[name]:.2g}"
             for name in Parameters._fields
         )
-        return f"<MaternFit: {', '.join(found)}>"
+        return f"<MaternFit: {', '.join(found)}{', closed' * is_closed(self.field)}>"
 
 
 def fit_matern(
@@ -185,7 +185,7 @@ def fit_matern(
         nu: The smoothness; `length`, `sigma`, `bcs`, `periodic` and `petsc_options` are as in
             `MaternField` too.
         noise: The standard deviation of the values' errors.
-        boundary: As there. With "robin" it fits a few times, as that condition follows the fit.
+        boundary: As there. "robin" takes about five times as long, as it follows the fit.
         rtol: That of the fitted field. By default it is as fine as the likelihood.
         progress: Whether to show how far it is, on rank 0.
 

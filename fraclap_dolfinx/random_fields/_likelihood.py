@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Array
-from ._covariances import Covariances
+from ._covariances import Covariances, RobinCovariances
 from ._data import Data
 from ._lost import Lost
 from ._places import Places
@@ -54,19 +54,18 @@ class Likelihood:
 
     def __init__(
         self,
-        covariances: Covariances,
+        covariances: Covariances | RobinCovariances,
         kind: tuple[str, int],
         places: Places,
         data: Data,
-        misfits: Array,
         dim: int,
     ) -> None:
-        """`places` are the sites, and `misfits` the values less the field's mean."""
+        """`places` are the sites."""
         self._covariances, self._kind, self._places, self._dim = covariances, kind, places, dim
-        self._sites, self.count = data.sites, len(misfits)
+        self._sites, self.count = data.sites, len(data.values)
         # Large values would lose digits in each factorisation, so most of the trend goes first.
-        self._first_fit = np.linalg.lstsq(data.rows, misfits, rcond=None)[0]
-        self._columns = np.c_[data.rows, misfits - data.rows @ self._first_fit]
+        self._first_fit = np.linalg.lstsq(data.rows, data.values, rcond=None)[0]
+        self._columns = np.c_[data.rows, data.values - data.rows @ self._first_fit]
 
     def parts(self, law: Law) -> tuple[Array, Array]:
         """Return the sites' covariance on the mesh without the levels, and what that lacks."""
@@ -103,7 +102,9 @@ class Likelihood:
         """Return the generalised least-squares fit of the trend."""
         K = self._covariance(parameters)
         lower = linalg.cholesky(K, lower=True, overwrite_a=True, check_finite=False)
-        R = np.linalg.qr(linalg.solve_triangular(lower, self._columns, lower=True), mode="r")
+        columns, law = self._columns.copy(), Law(*parameters[:3], self._dim)
+        columns[:, -1] -= self._covariances.mean(law)[self._sites]
+        R = np.linalg.qr(linalg.solve_triangular(lower, columns, lower=True), mode="r")
         inverse = np.linalg.inv(R[:-1, :-1])
         return Regression(
             self._first_fit + inverse @ R[:-1, -1],

@@ -13,10 +13,10 @@ from .. import _checks as check
 from .._arrays import Array
 from ..algebra._progress import Progress
 from ..algebra._threads import one_thread
+from ..discrete import _operator as operator
 from ..discrete._boundary import boundary_facets
 from ..discrete._loads import Load, LoadAssembler
 from ..discrete._nodal import Nodal, Varying
-from ..discrete._operator import has_changed
 from ..discrete._periodic import Ties, as_shifts
 from ..discrete._space import Space, describe
 from ..poles._bounded import TO_ROUND_OFF
@@ -49,8 +49,8 @@ class MaternField:
         nu: The smoothness ν, any positive number.
         length: The correlation length: a number, one per axis, or a matrix L, which stands for the
             diffusion tensor L Lᵀ/(2ν). Each may also be a `Function` or a UFL expression.
-        sigma: The standard deviation: a number, a `Function` or a UFL expression. The field at
-            each node is multiplied by its value there.
+        sigma: The standard deviation: a number, or a positive `Function` or UFL expression. The
+            field at each node is multiplied by its value there.
         mean: What is added to the field, of the same kinds.
         bcs: Dirichlet conditions on the field less `mean`. The variance falls to 0 there.
         boundary: Elsewhere, "natural" doubles the variance, and "robin" keeps it near σ².
@@ -89,7 +89,7 @@ class MaternField:
         self._space, self._rtol, self._boundary = space, rtol, boundary
         self._nu, self._shifts = nu, as_shifts(space, periodic)
         self._profiler = Profiler(space, sigma, mean)
-        self._length, self._is_closed = _kept(length), False
+        self._length = _kept(length)
         self._bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         self._options = dict(petsc_options) if isinstance(petsc_options, Mapping) else petsc_options
         self._prior = self._new_prior(self._new_spde())
@@ -115,7 +115,7 @@ class MaternField:
     def _current(self) -> Prior:
         """Return the prior, made afresh as far as the user's coefficients have changed."""
         spde = self._prior.spde
-        has_new_operator = has_changed(spde.A)
+        has_new_operator = spde.has_changed()
         if has_new_operator or self._prior.profile.has_changed():
             self._space.geometry.check()
             if has_new_operator:
@@ -262,7 +262,6 @@ class MaternField:
 
     def close(self) -> None:
         """Free the matrices and factors. Samples and a posterior's mean stay usable."""
-        self._is_closed = True
         self._prior.spde.close()
 
     def __repr__(self) -> str:
@@ -271,7 +270,7 @@ class MaternField:
         sigma = f"{'' if prior.profile.is_uniform else 'up to '}{law.sigma:.3g}"
         return (
             f"<MaternField on {describe(self.V)}: nu {law.nu:.3g}, length {length}, sigma {sigma}"
-            f"{', closed' * self._is_closed}>"
+            f"{', closed' * is_closed(self)}>"
         )
 
     def __enter__(self) -> "MaternField":
@@ -279,6 +278,11 @@ class MaternField:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def is_closed(field: MaternField) -> bool:
+    """Return whether `close` has been called."""
+    return operator.is_closed(field._prior.spde.A)
 
 
 def prior_of(field: MaternField) -> Prior:

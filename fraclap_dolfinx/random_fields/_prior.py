@@ -18,7 +18,6 @@ from .._arrays import Array
 from .._errors import StaleWarning, warn, warn_accuracy
 from ..algebra._policy import SAMPLES_FOR_FACTORS
 from ..discrete._discretisation import Discretisation
-from ..discrete._operator import has_changed
 from ..offline._verdict import Verdict
 from ..poles._bounded import LINEAR, NEARLY_LINEAR, TO_ROUND_OFF
 from ..scalar._functions import Matern
@@ -28,8 +27,8 @@ from ._robin import robin_coefficient
 from ._spde import Accuracy, Spde
 
 # The precision amplifies round-off by the covariance's condition number, so no `rtol` applies to
-# it. It warns once its bound, which is far over the usual error, reaches this share of the result.
-_PRECISION = 1e-2
+# it. It warns once its bound, some hundred times the usual error, reaches this share of the result.
+_PRECISION = 0.1
 _STRAY = 1e-8  # of a field's size: by so much it may miss the conditions of a covariance
 
 
@@ -117,7 +116,7 @@ class Prior:
 
     def warn_if_stale(self) -> None:
         """Start a user's call to something that keeps to this prior, whatever has changed since."""
-        if has_changed(self.spde.A) or self.profile.has_changed():
+        if self.spde.has_changed() or self.profile.has_changed():
             warn(
                 "the field's length, sigma, mean or Dirichlet values have changed, and this call "
                 "uses the old ones: condition or fit it again",

@@ -12,6 +12,8 @@ from ._likelihood import Likelihood, Parameters
 
 _STARTS = {"nu": 1, "length": 6, "sigma": 3, "noise": 3}  # values of each that are tried first
 _FIRST_STEP, _SECOND_STEP = 1e-5, 1e-2  # of differences in a logarithm: slopes and curvatures
+# A climb starts again, up to so many times, if such a step in a logarithm gains so much.
+_MOST_CLIMBS, _LONG_STEP, _HIGHER = 8, 1.0, 1e-3
 _FLAT = 0.05  # a parameter is at its edge if the log-likelihood there is within this of the best
 
 
@@ -69,6 +71,21 @@ class Search:
             callback=self._report,
         ).x
 
+    def _summit(self, start: Array) -> Array:
+        """Climb until no long step along one parameter leads higher.
+
+        A climb may end early on a gentle slope, such as that in the logarithm of a small noise.
+        """
+        logs = self._climb(start)
+        for _ in range(_MOST_CLIMBS if len(start) else 0):
+            steps = _LONG_STEP * np.r_[np.eye(len(logs)), -np.eye(len(logs))]
+            neighbours = np.clip(logs + steps, *self._bounds.T)
+            gains = np.array([self._at(x)[0] for x in neighbours]) - self._at(logs)[0]
+            if gains.max() <= _HIGHER:
+                break
+            logs = self._climb(neighbours[gains.argmax()])
+        return logs
+
     def _edges(self, logs: Array) -> dict[str, int]:
         """Return the parameters that the data would let run to an end of their ranges."""
         edges, best = {}, self._at(logs)[0]
@@ -113,7 +130,7 @@ class Search:
             np.linspace(low, high, _STARTS[name] + 2)[1:-1]
             for name, (low, high) in zip(self._searched, self._bounds, strict=True)
         ]
-        logs = self._climb(max(map(np.array, product(*ticks)), key=lambda x: self._at(x)[0]))
+        logs = self._summit(max(map(np.array, product(*ticks)), key=lambda x: self._at(x)[0]))
         # The likelihood is flat in the logarithm of a small noise, and may hold a climb there.
         if self._edges(logs).get("noise") == 0:
             other = self._climb(np.r_[logs[:-1], ticks[-1][1:].mean()])
@@ -124,13 +141,14 @@ class Search:
 
 def maximise(
     likelihood: Likelihood, ranges: dict[str, tuple[float, float]], terms: int, progress: Progress
-) -> tuple[Maximum, float]:
-    """Return the maximum and its log-likelihood, for a trend with this many terms.
+) -> tuple[Maximum, Array]:
+    """Return the maximum and the observations that count in it, for a trend with this many terms.
 
     A free noise takes up the jitter. Otherwise the observations that tell nothing new are left out.
     """
     found = Search(likelihood, ranges, progress).run()
     free = [name for name, (low, high) in ranges.items() if low < high]
+    telling = np.arange(likelihood.count)
     if free and "noise" not in free:
         telling = likelihood.telling(found.parameters)
         if len(telling) <= terms + len(free):
@@ -139,6 +157,5 @@ def maximise(
                 f"{terms + len(free)} unknowns: the points are too close for so smooth a field"
             )
         if len(telling) < likelihood.count:
-            likelihood = likelihood.of(telling)
-            found = Search(likelihood, ranges, progress).run()
-    return found, likelihood(found.parameters)[0]
+            found = Search(likelihood.of(telling), ranges, progress).run()
+    return found, telling

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, length
 from ..discrete._discretisation import Discretisation
-from ..discrete._operator import EllipticOperator, discretisation_of
+from ..discrete._operator import EllipticOperator, discretisation_of, is_closed
 from ..discrete._space import Space
 from ..offline._verdict import Verdict
 from ..poles._bounded import NEARLY_LINEAR, BoundedFunction
@@ -57,7 +57,14 @@ class Spde:
     @property
     def discrete(self) -> Discretisation:
         """The operator's discretisation, while that is open."""
+        if is_closed(self.A):
+            raise ValueError("the field is closed: make a new MaternField, or a new fit")
         return discretisation_of(self.A)
+
+    def has_changed(self) -> bool:
+        """Return whether the user has changed the lengths or the Dirichlet values since."""
+        self.discrete.team.meet()
+        return self.discrete.snapshot.has_changed()
 
     @property
     def plain(self) -> Discretisation:

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import Array
 from .._errors import warn_accuracy
 from ..algebra._progress import Progress
 from ..discrete._points import point_functionals
 from ..discrete._space import Space
-from ._covariances import Covariances
+from ._covariances import SPACING, Covariances, RobinCovariances
 from ._data import Data
 from ._likelihood import Likelihood
 from ._matern import MaternField, prior_of
@@ -20,9 +21,7 @@ from ._search import Maximum, maximise
 # noise. Lengths run from one cell to so many times the mesh's diameter.
 _NU, _LONGEST = (0.1, 5.0), 2.0
 _SIGMA, _NOISE = (1e-3, 1e3), (1e-3, 30.0)  # in units of the values' spread about the trend
-# Robin's condition depends on ν and the length. It is made anew for each fit, up to so many times,
-# until it changes by less than this share, which changes the variance by a third as much.
-_MOST_FITS, _SETTLED = 8, 0.02
+_MOST_MOVES = 6  # of the stages for Robin's condition, towards a fit that lies beyond them
 
 
 def _ranges(
@@ -66,36 +65,54 @@ class Study:
         self.data, self.at, self.places = data.grouped(first, sites, held), at[first], places[first]
         self._ranges = _ranges(space, self.data, float(np.median(self.places.sizes)), held)
 
-    def likelihood(self, law: Law) -> Likelihood:
-        """Return it for all parameters, with the boundary condition of one law."""
-        data = self.data
+    def _stage(self, law: Law, stages: int = 1) -> Covariances:
+        """Return the covariances for all parameters, with the boundary condition of one law."""
         with self._field(nu=law.nu, length=law.length) as field:
-            prior = prior_of(field)
-            covariances = Covariances(
-                prior.discrete, self.at, len(data.sites), self._ranges, self._progress
+            count = len(self.data.sites)
+            return Covariances(
+                prior_of(field), self.at, count, self._ranges, self._progress, stages
             )
-            misfits = data.values - self._team.sum(self.at @ prior.mean)[data.sites]
-        return Likelihood(covariances, self._grain.kind, self.places, data, misfits, self._dim)
+
+    def _likelihood(self, covariances: Covariances | RobinCovariances) -> Likelihood:
+        return Likelihood(covariances, self._grain.kind, self.places, self.data, self._dim)
+
+    def _maximum(self, likelihood: Likelihood) -> tuple[Maximum, Array]:
+        terms = len(self.data.trend)
+        return self._team.on_root(maximise, likelihood, self._ranges, terms, self._progress)
+
+    def _law(self, found: Maximum) -> Law:
+        return Law(*found.parameters[:3], self._dim)
+
+    def _around(self, law: Law) -> tuple[Maximum, Array, bool]:
+        """Return `_maximum` if Robin's condition follows the fit, and whether it is near a law."""
+        lengths = law.length * np.exp([SPACING, 0, -SPACING])
+        stages = [self._stage(law._replace(length=one), len(lengths)) for one in lengths.tolist()]
+        covariances = RobinCovariances(stages, law, self._ranges["nu"])
+        found, telling = self._maximum(self._likelihood(covariances))
+        return found, telling, self._team.comm.bcast(abs(covariances.offset(self._law(found))) <= 1)
+
+    def _with_robin(self, law: Law) -> tuple[Maximum, Array]:
+        """Start from a fit with one law's condition, which is nearly right."""
+        found, _ = self._maximum(self._likelihood(self._stage(law)))
+        for _ in range(_MOST_MOVES):
+            found, telling, is_near = self._around(self._law(found))
+            if is_near:
+                return found, telling
+        warn_accuracy(
+            "the fit did not settle, as the data hardly determine the Robin condition: hold nu or "
+            "the length"
+        )
+        return found, telling
 
     def best(self, is_robin: bool) -> tuple[Maximum, float, Likelihood]:
         """Return the maximum, its value, and the likelihood with its own boundary condition."""
-        nu, length = (float(np.sqrt(np.prod(self._ranges[name]))) for name in ("nu", "length"))
+        ranges = self._ranges["nu"], self._ranges["length"]
+        nu, length = (float(np.sqrt(low * high)) for low, high in ranges)
         law = Law(nu, length, 1.0, self._dim)
-        likelihood, terms = self.likelihood(law), len(self.data.trend)
-        for _ in range(_MOST_FITS):
-            found, value = self._team.on_root(
-                maximise, likelihood, self._ranges, terms, self._progress
-            )
-            last, law = law, Law(*found.parameters[:3], self._dim)
-            change = self._team.comm.bcast(abs(law.robin / last.robin - 1)) if is_robin else 0.0
-            if change:
-                del likelihood  # two would not fit
-                likelihood = self.likelihood(law)
-            if change < _SETTLED:
-                break
+        if is_robin and any(low < high for low, high in ranges):
+            found, telling = self._with_robin(law)
+            likelihood = self._likelihood(self._stage(self._law(found)))
         else:
-            warn_accuracy(
-                f"the Robin condition still changed by {change:.0%} after {_MOST_FITS} fits, so "
-                "the data hardly determine it: hold nu or the length"
-            )
-        return found, value, likelihood
+            likelihood = self._likelihood(self._stage(law))
+            found, telling = self._maximum(likelihood)
+        return found, self._team.on_root(likelihood.of(telling), found.parameters)[0], likelihood

@@ -103,8 +103,8 @@ def test_every_object_has_a_short_repr_and_closes(calls):
         assert name in repr(one) and len(repr(one)) < 130 and "0x" not in repr(one), repr(one)
     for name in ("Adapted", "MaternFit", "OperatorFunction", "FractionalProblem", "MaternField"):
         with by_name[name] as one:
-            assert "closed" not in repr(getattr(one, "operator", getattr(one, "field", one)))
-        assert "closed" in repr(getattr(one, "operator", getattr(one, "field", one)))
+            assert "closed" not in repr(one)
+        assert "closed" in repr(one)
 
 
 @pytest.mark.parametrize(

@@ -117,5 +117,7 @@ def test_fields_that_are_not_nested_are_refused_on_every_rank():
     for fine, words in cases:
         with pytest.raises((TypeError, ValueError), match=words):
             fl.coupled_samples(fine, coarse, 1)
-    with pytest.raises(ValueError, match="higher one"):
-        fl.coupled_samples(coarse, field("triangle", 4, 2), 1)
+    with pytest.raises(ValueError, match="need 2 or more"):
+        fl.coupled_samples(coarse, field("triangle", 2, 2), 1)
+    with pytest.raises(ValueError, match="need 2 or more"):
+        fl.coupled_samples(coarse, field("quadrilateral", 2), 1)

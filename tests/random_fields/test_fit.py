@@ -184,16 +184,21 @@ def test_data_that_cannot_be_fitted_are_named(monkeypatch):
 @pytest.mark.slow
 def test_with_a_robin_boundary_a_fit_needs_no_padding():
     """For ν = 1/2 on a line, that condition gives the exponential kernel up to the ends."""
-    x = np.linspace(0, 1, 61)[:, None]
+    x = np.linspace(0, 1, 121)[:, None]
     dense = DenseFit(
-        lambda nu, length: matern(cdist(x, x), nu, length), x**0, (0.5, 0.2, 2, 0.3), 1
+        lambda nu, length: matern(cdist(x, x), nu, length), x**0, (0.5, 0.3, 2, 0.7), 1, held=["nu"]
     )
     options = {"nu": 0.5, "rtol": 1e-7, "petsc_options": {"ksp_rtol": 1e-10}}
     with fl.fit_matern(space("interval", 600), x, dense.values, boundary="robin", **options) as fit:
-        best = [getattr(fit, name) for name in NAMES]
-        value = dense.likelihood(best)[0]
-        assert fit.log_likelihood == pytest.approx(value, abs=0.05)
-        for factor in (0.7, 1.4):
-            assert dense.likelihood(np.multiply(best, [1, factor, 1, 1]))[0] < value
+        dense.check(fit, 0.05, 0.1)
         prior = fit.field.condition([], []).variance([0, 0.5, 1])
         np.testing.assert_allclose(prior, fit.sigma**2, rtol=0.01)
+
+
+def test_a_climb_does_not_end_on_the_gentle_slope_of_a_small_noise():
+    rng = np.random.default_rng(0)
+    x = rng.random((120, 2))
+    K = 4 * matern(cdist(x, x), 1, 0.3) + 0.09 * np.eye(120)
+    data = space("triangle", 20), x, 3 + np.linalg.cholesky(K) @ rng.normal(size=120)
+    free, held = (fl.fit_matern(*data, nu=1, length=0.15, noise=one) for one in (None, 0.15))
+    assert free.log_likelihood >= held.log_likelihood

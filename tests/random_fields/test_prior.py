@@ -230,6 +230,14 @@ def test_sigma_takes_its_mean_at_a_jump_and_across_periodic_sides():
     np.testing.assert_allclose(ratios, [2, 1, 2, 3, 2])
 
 
+def test_expressions_that_fold_to_numbers():
+    V = space("triangle", 4)
+    x = ufl.SpatialCoordinate(V.mesh)
+    (u,) = fl.sample_matern(V, nu=1, length=0.4, sigma=2 + 0 * x[0], mean=0 * x[0], seed=1)
+    (plain,) = fl.sample_matern(V, nu=1, length=0.4, seed=1)
+    np.testing.assert_allclose(u.x.array, 2 * plain.x.array)
+
+
 def test_changes_of_sigma_and_the_mean_are_taken_up():
     V = space("triangle", 8)
     size, mean = fem.Constant(V.mesh, 1.0), fem.Function(V)
