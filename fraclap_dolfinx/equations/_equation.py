@@ -58,7 +58,8 @@ class Equation:
     are estimates, not bounds.
 
     An unknown that is itself the argument of a positive power is held by that operator's
-    conditions. For a system, `F`, `u` and any `bcs` are lists with an entry for each field.
+    conditions. So is one whose `Dt` is that argument, if nothing else holds it. For a system, `F`,
+    `u` and any `bcs` are lists with an entry for each field.
 
     Args:
         F: A UFL residual, as for DOLFINx's `NonlinearProblem`.

@@ -45,6 +45,14 @@ class Load:
         """Return whether it has any of these functions."""
         return not {*self._in_mass, *self._coefficients}.isdisjoint(functions)
 
+    def vanishes_with(self, functions: Functions) -> bool:
+        """Return whether its form has some of these functions, and is plainly zero if they are."""
+        zeros = {f: ufl.zero(*f.ufl_shape) for f in self._coefficients if f in set(functions)}
+        try:
+            return bool(zeros) and is_zero(ufl.replace(self.form, zeros))
+        except (ArithmeticError, ValueError):  # as for a division by one of them
+            return False
+
     def _compile(self, without: Functions, is_size: bool) -> fem.Form | None:
         dropped = frozenset(without).intersection(self._coefficients)
         if self.form and (dropped, is_size) not in self._compiled:

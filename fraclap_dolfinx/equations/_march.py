@@ -241,7 +241,7 @@ class March:
             raise Unsuited("the explicit steps have collapsed")
         else:
             raise ConvergenceError(
-                f"the time step collapsed at t = {self._now:.9g}, because {self._obstacle}. The "
+                f"the time step collapsed at t = {self._now:.13g}, because {self._obstacle}. The "
                 f"solution may blow up there{blame(self._options)}. u is at that time"
             )
         self._step = 4 * shortest

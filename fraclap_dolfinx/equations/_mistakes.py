@@ -19,10 +19,16 @@ _ASTRAY = 1e-2  # of a field's largest value: a change on the boundary beyond th
 class LooseEnds:
     """The dofs where a positive power expects Dirichlet values, but nothing holds its argument.
 
-    That is right only as long as the unknown stays as it is there. Every method is collective.
+    That is right only as long as the unknown stays as it is there. It also watches for values that
+    are meant for a field, but go to an expression of its rates. Every method is collective.
     """
 
     def __init__(self, system: System) -> None:
+        rates = [rate.function for rate in system.rates]
+        pairs = zip(system.powers, system.arguments, strict=True)
+        self._of_rates = [
+            p.operator for p, load in pairs if p.is_positive and load.vanishes_with(rates)
+        ]
         self._watched: list[tuple[int, Field, Array, Array]] = []
         for i, field in enumerate(system.fields):
             own = [f for f, owner in zip(system.inputs, system.owners, strict=True) if owner == i]
@@ -36,6 +42,13 @@ class LooseEnds:
 
     def warn(self, states: Sequence[Array]) -> None:
         """Warn once if a field has left both its start and the operator's values there."""
+        if any(operator.discrete.has_lifting for operator in self._of_rates):
+            self._of_rates = []
+            warn_accuracy(
+                "an operator's Dirichlet values are not zero, and are taken for those of a power's "
+                "argument, though that is made of derivatives in time. They are differentiated "
+                "only for the argument Dt(u) itself: put its factors in front of the power"
+            )
         for i, field, is_loose, values in self._watched:
             gaps = np.abs(states[i] - values).min(axis=0)[is_loose]
             if field.team.max(gaps) > _ASTRAY * field.team.max(np.abs(states[i])):

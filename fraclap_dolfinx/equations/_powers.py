@@ -80,8 +80,8 @@ class Power:
         function: It holds w.
         source: The function whose mass is b, unless a `form` gives b.
         is_positive: Whether A's Dirichlet values are those of the argument, and not those of w.
-        is_of_rate: Whether the argument is a derivative of a field that A holds. Its Dirichlet
-            values are then the same derivative of A's.
+        is_of_rate: Whether the argument is a derivative of a field that is held wherever A has
+            conditions. It then has Dirichlet values of its own, which replace A's.
     """
 
     def __init__(self, applied: Applied, operator: Operator, counts: Counts) -> None:

@@ -63,22 +63,32 @@ class System:
             operator = next(operator for operator in self.operators if operator.A is A)
             self.powers.append(Power(applied, operator, self.counts))
 
+    def _is_of_held_rate(self, power: Power) -> bool:
+        """Return whether a power's argument is the rate of a field that is held where A is."""
+        dofs = power.operator.discrete.dofs
+        for field in (self.fields[one.field] for one in self.rates if one.function is power.source):
+            is_loose = field.dofs.pick(dofs.is_fixed) & ~field.is_held
+            return self.team.any(dofs.is_fixed) and not self.team.any(is_loose)
+        return False
+
     def _add_arguments(self) -> None:
-        holders = {rate.function: self.fields[rate.field].holders for rate in self.rates}
         for power in self.powers:
             operator, sources = power.operator, [] if power.source is None else [power.source]
-            is_held = operator in holders.get(power.source, ()) and self.team.any(
-                operator.discrete.dofs.is_fixed
-            )
-            power.is_of_rate = power.is_positive and is_held
+            power.is_of_rate = power.is_positive and self._is_of_held_rate(power)
             mass = operator.unlifted if power.is_of_rate else operator.mass
             tools = mass, operator.space, operator.discrete.compiler
             self.arguments.append(Load("the argument of a power", power.form, sources, *tools))
 
+    def _operators_of(self, functions: Functions) -> list[Operator]:
+        """Return those of which a positive power has one of these functions as its argument."""
+        powers = (one for one in self.powers if any(one.source is f for f in functions))
+        return list(dict.fromkeys(one.operator for one in powers if one.is_positive))
+
     def _add_fields(self) -> None:
-        for row in self._lowered.rows:
-            own = (one.operator for one in self.powers if one.is_positive and one.source is row.u)
-            holders = list(dict.fromkeys(own))
+        for index, row in enumerate(self._lowered.rows):
+            holders = self._operators_of([row.u])
+            if not holders and not row.bcs:
+                holders = self._operators_of([r.function for r in self.rates if r.field == index])
             self.fields.append(field := Field(row, holders, None if holders else self._shifts(row)))
             form = row.form and row.compiler.pinned(row.form)
             tools = field.mass, row.space, row.compiler

@@ -311,6 +311,30 @@ def test_the_power_of_a_rate_has_the_rate_of_the_dirichlet_values():
     near(dense, u, 3 - lag, 3e-4)
 
 
+@pytest.mark.parametrize("holder", ["A", "bcs", "another operator"])
+def test_a_rate_has_its_own_dirichlet_values_whatever_holds_the_field(holder):
+    V = space("interval", 8)
+    t, u, v = fem.Constant(V.mesh, 1.0), fem.Function(V), ufl.TestFunction(V)
+    moving, zero = (
+        [fem.dirichletbc(t, fem.locate_dofs_geometrical(V, left), V)],
+        [dirichlet(V, left)],
+    )
+    A, u.x.array[:] = fl.EllipticOperator(V, zero if holder == "bcs" else moving), 1
+    e = Dt(u) + power(A, 0.5, Dt(u))
+    if holder == "another operator":
+        e += fem.Constant(V.mesh, 0.0) * power(fl.EllipticOperator(V, moving), 0.5, u)
+    list(fl.Equation(e * v * dx, u, bcs=moving * (holder == "bcs")).steps([3], t=t))
+    dense = Dense(V, zero)
+    near(dense, u, 3 - 2 * dense.apply(lambda lam: 1 / (1 + lam**0.5), 1.0), 3e-4)
+
+
+def test_dirichlet_values_for_an_expression_of_rates_give_a_warning():
+    A, _, u, v = posed("interval", 8, lambda x: 1 + 0 * x[0])
+    problem = fl.Equation((Dt(u) + power(A, 0.5, 2 * Dt(u)) + power(A, 0.5, u)) * v * dx, u)
+    with pytest.warns(fl.AccuracyWarning, match="factors in front"):
+        list(problem.steps([0.01], rtol=1e-2))
+
+
 @pytest.mark.slow
 def test_a_derivative_that_is_zero_times_infinity_takes_its_limit():
     A, dense, u, v = posed("interval", 12)
