@@ -27,6 +27,7 @@ _IN_VAIN = 3  # after so many failed certificates, the resolvents' residuals are
 _FIRST_GUESS = 10  # the second solve is at most this many times as accurate as `rtol`
 _LEFT_PER_SOLVE = 0.25  # the share of the allowed error that one inexact solve may leave behind
 _USUAL_WIDTH = 14  # in log λ; a wider spectrum takes more solves, and amplifies what each leaves
+_WIDTH_POWER = 6  # so they are tighter by this power of it: a lower one costs a second certificate
 _LOOSEST_SOLVE = 0.1  # a looser solve saves an iteration, and brings too little
 _LEFT_BY_MASS_SOLVE = 0.03  # the share of `rtol` for the first solve, which no later one corrects
 _MOST_CONTRAST = 100  # beyond this fall of φ the result is made of smooth modes, and stops falling
@@ -88,7 +89,7 @@ class _KrylovStrategy:
         """Return the tolerance for a residual that is `score` times what may remain of it."""
         if dim == 1:  # the load alone underrates the result's norm by far, unless it is all rough
             score = min(score, _FIRST_GUESS * residual / self._rtol)
-        share = _LEFT_PER_SOLVE / max(width / _USUAL_WIDTH, 1.0) ** 3
+        share = _LEFT_PER_SOLVE / max(width / _USUAL_WIDTH, 1.0) ** _WIDTH_POWER
         return min(share / max(score, TINY), _LOOSEST_SOLVE)
 
     def plan(self, estimate: Projection, interval: Interval) -> Step:
