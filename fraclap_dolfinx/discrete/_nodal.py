@@ -100,7 +100,7 @@ class Nodal:
         """Return the field of the values. A node takes the mean over its cells and its `ties`."""
         space, value = self._space, self._value
         if isinstance(value, np.ndarray):
-            return np.resize(value, space.size)
+            return np.full((space.size // space.block, space.block), value.ravel()).ravel()
         if self._expression is None and ties is None:
             return space.with_ghosts(finite(self._name, value.x.array[: space.owned], space))
         values = self.by_cell()

@@ -194,8 +194,10 @@ def estimate_variance(kriging: Kriging, rtol: object, progress: Progress) -> Arr
                 "the dofs of V are no values at points: ask for the variance at points"
             )
     space.team.agree(rtol=wanted)
+    if not prior.law.sigma:
+        return np.zeros(space.size)
     held, variances = _LEADING * space.block + _BATCH, None
-    if prior.discrete.dofs.total > _WORKING_COPIES * held and prior.law.sigma:
+    if prior.discrete.dofs.total > _WORKING_COPIES * held:
         doubles = _WORKING_COPIES * held * space.largest_size
         space.team.check_memory(doubles, "the variance at every dof", "ask for it at points")
         root = _Root(prior, max(wanted, _FINEST))
