@@ -187,7 +187,10 @@ class Orthonormal:
             if is_done:
                 self.defect = float(np.hypot(self.defect, defect))
                 self._append(block)
-                return np.hstack([known, mix])
+                known = np.hstack([known, mix])
+                break
+        if attempt > 1:  # a row that was dropped as lost may have held a little of the vectors
+            known += team.sum(self._duals(vectors - known @ self.rows) @ self.rows.T)
         return known
 
 
