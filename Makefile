@@ -15,11 +15,15 @@ test:
 	@$(RUN) test $(PYTEST) -n 2 -m "not slow"
 	@$(MPI) -n 2 $(PYTEST) -m "(partition or drawn) and not slow"
 
-# The quick suite, and then all that it leaves out.
+# The quick suite, and then all that it leaves out. On 2 ranks that takes two runs, as the tests'
+# meshes would use up MPICH's communicators in one.
+REST = not (partition or drawn) or slow
+FIRST_HALF = tests/algebra tests/combinations tests/discrete tests/equations tests/io
 test-all: test
 	@$(RUN) test $(PYTEST) -n 2 -m slow --ignore tests/project
 	@$(RUN) test $(PYTEST) -m slow tests/project
-	@$(MPI) -n 2 $(PYTEST) -m "not (partition or drawn) or slow"
+	@$(MPI) -n 2 $(PYTEST) -m "$(REST)" $(FIRST_HALF)
+	@$(MPI) -n 2 $(PYTEST) -m "$(REST)" $(addprefix --ignore ,$(FIRST_HALF))
 	@$(MPI) -n 3 $(PYTEST) -m partition
 	@$(MPI) -n 4 $(PYTEST) -m crowd
 
