@@ -20,6 +20,9 @@ _BESIDE_ROUNDING = 0.5  # beyond that, the basis's error is brought to this shar
 _ACCEPTED = 1.5  # but a certificate may show this share: more solves could hardly halve that bound
 _FUTILE_SOLVES = 2  # in a row that don't halve their own residual: then round-off blocks the loop
 _CERTIFICATES, _PROGRESS = 3, 0.7  # the loop ends if so many fail to lower the bound to this share
+# After a certificate that misses by less than this factor, the next comes within so many vectors.
+# Round-off may keep the sketch from ever asking for it, and the basis would grow in vain.
+_NEAR, _UNCHECKED = 10.0, 6
 _CHEAP_TIGHTENING = 0.3  # the easy solvers leave rough residuals, which the sketch underrates
 
 
@@ -172,15 +175,16 @@ def grow(
     """
     loop, solver = _Loop(algebra, basis, strategy), algebra.solver
     reporter = Reporter(label, algebra.team, limits.progress)
-    obstacle, certified = "", []
+    obstacle, certified, due = "", [], np.inf
     while True:
         step = loop.plan()
         if basis.size >= min(limits.max_dim, algebra.rank):
             obstacle = "it spans the space" if basis.size == algebra.rank else "max_dim is reached"
         # A blocked loop is held up by round-off, which a change to Ritz vectors may remove.
-        if obstacle or step.is_blocked or loop.is_ready(step):
+        if obstacle or step.is_blocked or basis.size >= due or loop.is_ready(step):
             projection, excess, following = loop.certify()
             certified.append(excess)
+            due = basis.size + _UNCHECKED if excess < _NEAR else np.inf
             if _has_stalled(certified):
                 obstacle = "the bound has stopped falling"
             if following is None or obstacle:

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import COMM, bump, cellwise, interpolate, rough, skew, smooth, space
+from meshes import COMM, bump, cellwise, interpolate, laplace, rough, skew, smooth, space
 from oracles import Dense, gather, integral
 
 import fraclap_dolfinx as fl
+from benchmarks.common import uneven
 from benchmarks.sine import Sine
 
 ORDERS = [0.001, 0.03, 0.25, 0.5, 0.77, 0.999]
@@ -189,3 +190,11 @@ def test_greedy_logs_and_draws_on_rank_zero_only(caplog, capsys):
     assert capsys.readouterr() == ("", "")
     fl.reduce(A, 1.0, progress=True)
     assert ("100%" in capsys.readouterr().err) == (COMM.rank == 0)
+
+
+def test_a_basis_stops_growing_where_round_off_leaves_nothing_to_gain():
+    V = space("quadrilateral", 20)
+    a = laplace(V, cellwise(V.mesh, lambda x: np.where(abs(x[:2] - 0.4).max(axis=0) < 0.2, 1e6, 1)))
+    with pytest.warns(fl.AccuracyWarning, match="round-off"):
+        model = fl.reduce(fl.EllipticOperator(V, [fl.zero_boundary(V)], a=a), uneven(V.mesh))
+    assert model.dim < 80 and model.error_bound(1.0) < 1e-6 * model.solve(1.0).norm
