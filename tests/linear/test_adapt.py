@@ -58,6 +58,7 @@ def test_one_mesh_serves_a_range_of_orders():
         ("tetrahedron", 2, 0.15),
     ],
 )
+@pytest.mark.slow
 def test_tags_follow_and_the_ranks_stay_balanced(cell, n, rtol):
     msh = box(cell, n, ghost_mode=mesh.GhostMode.none)
     dim = msh.topology.dim

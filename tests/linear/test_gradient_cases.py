@@ -31,6 +31,7 @@ def check(V, bcs, a, m, f, s, J, u, controls, step=1e-3):
 
 
 @pytest.mark.partition
+@pytest.mark.slow
 def test_views_of_the_state_and_of_controls_are_their_parents():
     V = space("triangle", 3, shape=(2,))
     kinds = [basix.ufl.element("DG", "triangle", 0), V.ufl_element()]
@@ -55,6 +56,7 @@ def test_a_view_as_the_control_gets_its_own_entries():
 
 
 @pytest.mark.parametrize("exponent", [0.5, 1.0, 2.5])
+@pytest.mark.slow
 def test_a_control_in_an_exponent_has_its_limit_where_the_base_is_zero(exponent):
     V = space("triangle", 4)  # u vanishes on two corner cells
     u, p = fem.Function(V), fem.Constant(V.mesh, exponent)

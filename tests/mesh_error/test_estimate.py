@@ -201,6 +201,7 @@ def test_only_stiff_problems_need_solves_and_a_failed_one_warns(monkeypatch):
         assert fl.solve(held(plate(0.02, [12, 6])), 1.0, 0.5, estimate=True).mesh_error > 0
 
 
+@pytest.mark.slow
 def test_every_method_and_problem_gives_the_estimate(either_solver):
     twins = Twins(mixed, space("triangle", 10))
     A, dense = twins.A, twins.dense
@@ -287,6 +288,7 @@ def test_the_estimate_ignores_later_changes_to_the_coefficients():
     assert after == pytest.approx(before)
 
 
+@pytest.mark.slow
 def test_a_free_side_with_only_held_dofs_counts_as_held():
     """The ends of a strip one cell thick have no dof but those of its two held sides."""
     V = space("quadrilateral", (6, 1))

@@ -70,6 +70,7 @@ def test_refinement_keeps_the_euler_characteristic_and_the_junctions(shape):
 
 @pytest.mark.partition
 @pytest.mark.parametrize("shape, rtol", [(spokes, 2e-3), (book, 3e-2)])
+@pytest.mark.slow
 def test_adapting_a_branching_mesh_gives_what_one_rank_does(shape, rtol):
     def problem(msh, tags):
         V, x = fem.functionspace(msh, ("Lagrange", 1)), ufl.SpatialCoordinate(msh)

@@ -97,6 +97,7 @@ def test_a_complex_reaction_has_the_estimate_of_a_real_one_near_it():
     assert near.solution.mesh_error == pytest.approx(real.solution.mesh_error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_first_mesh_that_seems_to_do_is_checked_against_a_finer_one():
     board = Checkerboard("zero")
     first = fl.solve(*board(board.mesh), 1.0, estimate=True)

@@ -73,6 +73,7 @@ def test_graded_mesh_reaches_rtol_beyond_its_condition_number(cell, n, power, ei
 @pytest.mark.parametrize(
     "cell, n", [("quadrilateral", 192), ("hexahedron", 24), ("interval", 1500)]
 )
+@pytest.mark.slow
 def test_large_grid_against_the_sine_transform(cell, n):
     V = space(cell, n)
     A, sine = fl.EllipticOperator(V, [fl.zero_boundary(V)]), Sine(V, n)

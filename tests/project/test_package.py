@@ -57,6 +57,7 @@ fl.solve
         ("import mpi4py; mpi4py.__version__ = '3.1.6'", "mpi4py 4.0 or later, but found 3.1.6"),
     ],
 )
+@pytest.mark.slow
 def test_an_unusable_build_is_named(change, words):
     imports = "from mpi4py import MPI; from petsc4py import PETSc; import dolfinx, numpy"
     assert words in python(f"{imports}; {change}; from fraclap_dolfinx import solve").stderr

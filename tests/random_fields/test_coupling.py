@@ -53,6 +53,7 @@ def unit_noise(self, seed, index):
         (two_degrees, False),
     ],
 )
+@pytest.mark.slow
 def test_each_sample_has_the_covariance_of_its_field(make, is_varying, monkeypatch):
     def field(V):
         x = ufl.SpatialCoordinate(V.mesh)

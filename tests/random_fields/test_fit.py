@@ -79,6 +79,7 @@ class DenseFit:
 
 
 @pytest.mark.partition
+@pytest.mark.slow
 def test_a_fit_and_its_predictions_on_a_line(capsys):
     x = np.random.default_rng(0).uniform(0.25, 0.75, (120, 1))
     x[100:] = x[:20]  # repeated points

@@ -83,6 +83,7 @@ def test_the_covariance_on_a_sphere_is_its_legendre_series():
 
 
 @pytest.mark.parametrize("cell, n", [("interval", 200), ("triangle", 24)])
+@pytest.mark.slow
 def test_on_a_tilted_plane_or_line_distances_are_those_of_the_space_around(cell, n):
     flat = box(cell, n, comm=MPI.COMM_SELF)
     dim, L = flat.topology.dim, np.array([[0.2, 0.05, 0], [0, 0.15, 0], [0.02, 0, 0.06]])
