@@ -20,7 +20,7 @@ _BESIDE_ROUNDING = 0.5  # beyond that, the basis's error is brought to this shar
 _ACCEPTED = 1.5  # but a certificate may show this share: more solves could hardly halve that bound
 _FUTILE_SOLVES = 2  # in a row that don't halve their own residual: then round-off blocks the loop
 _CERTIFICATES, _PROGRESS = 3, 0.7  # the loop ends if so many fail to lower the bound to this share
-# After a certificate that misses by less than this factor, the next comes within so many vectors.
+# Once a certificate has missed by less than this factor, each next comes within so many vectors.
 # Round-off may keep the sketch from ever asking for it, and the basis would grow in vain.
 _NEAR, _UNCHECKED = 10.0, 6
 _CHEAP_TIGHTENING = 0.3  # the easy solvers leave rough residuals, which the sketch underrates
@@ -184,7 +184,7 @@ def grow(
         if obstacle or step.is_blocked or basis.size >= due or loop.is_ready(step):
             projection, excess, following = loop.certify()
             certified.append(excess)
-            due = basis.size + _UNCHECKED if excess < _NEAR else np.inf
+            due = basis.size + _UNCHECKED if min(certified) < _NEAR else np.inf
             if _has_stalled(certified):
                 obstacle = "the bound has stopped falling"
             if following is None or obstacle:
