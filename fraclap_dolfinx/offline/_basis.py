@@ -9,10 +9,10 @@ from .._margins import UNCERTAINTY
 from ..algebra._algebra import Algebra
 from ..algebra._gram_schmidt import Products, make_independent
 from ..algebra._load import ScaledLoad
+from ..algebra._sketch import BUCKETS, Sketch
 from ..online._dense import bordered, pencil_pairs, triangle
 from ..online._projection import Projection
 
-_BUCKETS = 509  # the length of a sketch: it keeps norms to about 10% for a few dozen vectors
 _FIRST_CAPACITY = 24  # covers the usual basis without a copy; untouched rows take no memory
 _CHUNK = 2**16  # doubles in a piece of the basis that stays in the cache
 
@@ -49,8 +49,7 @@ class Basis:
         self._algebra, self._pencil, self._team = algebra, algebra.pencil, algebra.team
         self._load = load
         self._block = np.empty((0, len(load.vector)))
-        self._signs = np.copysign(self._pencil.dual_weights, self._pencil.random(seed=4))
-        self._signs *= self._pencil.smooth_gain()
+        self._sketch = Sketch(self._pencil, self._pencil.smooth_gain())
         self._products = np.empty((2, len(load.vector)))
         self._load_sketch = self._team.sum(self._sketch(load.vector))
         self._clear()
@@ -59,20 +58,13 @@ class Basis:
         self.size = 0
         self._mass = self._stiffness = np.zeros((0, 0))
         self._loads = np.zeros(0)
-        self._sketches = np.zeros((2, 0, _BUCKETS))
+        self._sketches = np.zeros((2, 0, BUCKETS))
         self._noise = np.zeros((0, 2))
 
     @property
     def rows(self) -> Array:
         """The vectors."""
         return self._block[: self.size]
-
-    def _sketch(self, x: Array) -> Array:
-        """Return this rank's share of a CountSketch, whose norm is the M⁻¹ bound of a smooth x."""
-        signed, whole = x * self._signs, len(x) - len(x) % _BUCKETS
-        buckets = signed[:whole].reshape(-1, _BUCKETS).sum(axis=0)
-        buckets[: len(x) - whole] += signed[whole:]
-        return np.roll(buckets, self._pencil.offset)
 
     def _measure(self, w: Array) -> _Measure:
         """Remove a vector's part in the kernel, and measure it in one reduction."""
