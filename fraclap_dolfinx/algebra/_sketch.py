@@ -17,7 +17,7 @@ class Sketch:
 
     def __call__(self, x: Array) -> Array:
         """Return this rank's share of a CountSketch."""
-        signed, whole = x * self._signs, len(x) - len(x) % BUCKETS
-        buckets = signed[:whole].reshape(-1, BUCKETS).sum(axis=0)
-        buckets[: len(x) - whole] += signed[whole:]
+        whole, signs = len(x) - len(x) % BUCKETS, self._signs
+        buckets = np.einsum("ij,ij->j", *(y[:whole].reshape(-1, BUCKETS) for y in (x, signs)))
+        buckets[: len(x) - whole] += x[whole:] * signs[whole:]
         return np.roll(buckets, self._offset)
