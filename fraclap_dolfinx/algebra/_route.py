@@ -11,6 +11,7 @@ class Route:
 
     def __init__(self, team: Team, destinations: Array) -> None:
         self._comm, self._order = team.comm, np.argsort(destinations, kind="stable")
+        self._back = np.argsort(self._order)
         self._sent = np.bincount(destinations, minlength=team.comm.size)
         self._received = np.array(team.comm.alltoall(self._sent.tolist()))
 
@@ -24,13 +25,11 @@ class Route:
 
     def send(self, rows: Array) -> Array:
         """Return the rows that arrive here."""
-        return self._exchange(rows[self._order], self._sent, self._received)
+        return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
 
     def reply(self, rows: Array) -> Array:
         """Answer each row that arrived. Return the answers to those that were sent, in order."""
-        answers = self._exchange(rows, self._received, self._sent)
-        answers[self._order] = answers.copy()
-        return answers
+        return self._exchange(rows, self._received, self._sent).take(self._back, axis=0)
 
 
 class Lookup:
@@ -45,7 +44,7 @@ class Lookup:
 
     def get(self, rows: Array) -> Array:
         """Return the wanted rows."""
-        return self._route.reply(rows[self._asked])
+        return self._route.reply(rows.take(self._asked, axis=0))
 
     def put(self, values: Array, rows: Array) -> None:
         """Overwrite each wanted row with a value, in place."""
@@ -53,4 +52,6 @@ class Lookup:
 
     def merge(self, how: np.ufunc, values: Array, rows: Array) -> None:
         """Merge a value into each wanted row, in place. With `np.add` it is `get`'s transpose."""
-        how.at(rows, self._asked, self._route.send(values))
+        arrived = self._route.send(values)
+        for column in np.ndindex(rows.shape[1:]):  # NumPy's `at` is quick in one dimension only
+            how.at(rows[(..., *column)], self._asked, arrived[(..., *column)])
