@@ -19,7 +19,6 @@ from ._route import Lookup
 from ._team import Team
 
 LANES = 8
-_RELAXATION = 1.2  # of a sweep: it saves about one iteration in 14, and more than this costs some
 
 
 def in_lanes(rows: int, dtype: type) -> Array:
@@ -94,10 +93,12 @@ class _Level:
         numbers = np.arange(n, dtype=np.intc).repeat(np.diff(rows.start))
         # A sweep cannot see the other ranks. It converges on any partition if half of each row's
         # couplings to them join its pivot (Baker, Falgout, Kolev and Yang, 2011).
-        pivots = [diagonal / _RELAXATION for diagonal in diagonals]
-        for pivot, values in zip(pivots, (rows.values, m), strict=True):
-            if values is not None:
-                pivot += np.bincount(owners, np.abs(values[rows.outside]), n) / 2
+        pivots = [
+            diagonal + np.bincount(owners, np.abs(values[rows.outside]), n) / 2
+            if values is not None
+            else diagonal
+            for diagonal, values in zip(diagonals, (rows.values, m), strict=True)
+        ]
         integers = {
             "start": rows.start,
             "first": rows.start[:-1] + np.bincount(owners[rows.is_before], minlength=n),

@@ -73,7 +73,7 @@ typedef VECTOR(double, IN_PART(double)) D;
 #define DIAGONAL(i) MIX(l->pivots[4 * (long)(i)], l->pivots[4 * (long)(i) + 1])
 #define PIVOT(i) MIX(l->pivots[4 * (long)(i) + 2], l->pivots[4 * (long)(i) + 3])
 
-/* A forward sweep of SOR from zero. If there is a load, b gets it first. The matrix is
+/* A forward Gauss-Seidel sweep from zero. If there is a load, b gets it first. The matrix is
    symmetric, so the same entries give the residual too, but for the ghosts' share. */
 void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b, REAL *x,
                 REAL *residual) {
