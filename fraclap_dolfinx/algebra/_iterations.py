@@ -67,10 +67,13 @@ class Iterations(ShiftSolver):
         """Return the solutions of one round, mended if need be, and their squared residuals."""
         solver, pencil, shifts = self._solver, self.pencil, self._shifts[numbers]
         x = self._solve(numbers, loads, targets)
-        products, squares = solver.true_products(shifts, x), np.empty(len(x))
+        products = np.empty((len(x) if self._history else 0, pencil.size))
+        squares = np.empty(len(x))
 
         def measure(j: int) -> Array:
-            residual = loads[j] - products[j]
+            product = solver.product(shifts[j, 0], shifts[j, 1], x[j], is_alone=len(x) == 1)
+            products[j : j + 1] = product
+            residual = np.subtract(loads[j], product, out=product)
             self.kernel.remove_from_load(residual)
             squares[j] = pencil.squared_dual(residual)
             return residual
@@ -81,7 +84,6 @@ class Iterations(ShiftSolver):
         for j in _missed(sizes, targets).tolist():
             if not sizes[j] <= pencil.noise(x[j]) @ shifts[j]:
                 x[j] += solver.refine(shifts[j, 0], shifts[j, 1], measure(j), targets[j])[0]
-                products[j] = pencil.shifted(shifts[j, 0], shifts[j, 1], x[j])
                 measure(j)
         if self._history:
             self._history.add(numbers, x, products)

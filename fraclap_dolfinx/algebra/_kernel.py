@@ -60,7 +60,7 @@ class Kernel:
         vectors = [*known, *given]
         self.rows = orthonormalise(team, vectors, (len(vectors), pencil.size), pencil.mass, _NEW)
         self.dim = len(self.rows)
-        self._duals = pencil.mass(self.rows)
+        self._duals = np.reshape([pencil.mass(z) for z in self.rows], self.rows.shape)
         defects = [pencil.dual_norm(pencil.stiffness(z)) + pencil.noise(z)[0] for z in self.rows]
         self.defect = float(np.linalg.norm(defects))
         self.least_shift = 64 * EPS * team.max(team.sum(self.rows**2 @ pencil.S.row_sizes))

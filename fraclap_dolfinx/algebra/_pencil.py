@@ -1,7 +1,6 @@
 """The stiffness and mass matrices on the free dofs, acting on NumPy vectors."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,8 +14,6 @@ from ._team import Team
 from ._units import Units
 
 CSR = tuple[Array, Array, Array]  # pointers, columns and values
-AT_ONCE = 4  # PETSc reads a matrix once for this many vectors, which halves the time of each
-_LEAST_BLOCK = 200_000  # a rank's entries times the vectors: with fewer, setting that up costs more
 
 
 class Scaled:
@@ -173,33 +170,11 @@ class Pencil:
         """Lend two contiguous arrays to PETSc vectors for a block, without copying."""
         return _Loan(self._wrappers, (x, y))
 
-    @contextmanager
-    def as_dense(self, *blocks: Array) -> Iterator[list[PETSc.Mat]]:
-        """Lend the rows of contiguous arrays to the columns of PETSc matrices. Collective."""
-        matrices = [
-            PETSc.Mat().createDense(
-                ((self.size, self.total), (PETSc.DECIDE, len(rows))),
-                array=rows.ravel(),
-                comm=self.team.comm,
-            )
-            for rows in blocks
-        ]
-        yield matrices
-        for matrix in matrices:
-            matrix.destroy()
-
     def times(self, matrix: PETSc.Mat, x: Array, out: Array | None = None) -> Array:
-        """Return the product of any matrix on the free dofs with x, or its rows. Collective."""
-        y = np.empty(x.shape) if out is None else out
-        if x.ndim == 1:
-            with self.as_petsc(x, y) as vectors:
-                matrix.mult(*vectors)
-        elif len(x) < AT_ONCE or len(x) * self.entries < _LEAST_BLOCK * self.team.comm.size:
-            for row, product in zip(np.ascontiguousarray(x), y, strict=True):
-                self.times(matrix, row, product)
-        else:
-            with self.as_dense(x, y) as blocks:
-                matrix.matMult(*blocks)
+        """Return the product with any matrix on the free dofs. Collective."""
+        y = np.empty_like(x) if out is None else out
+        with self.as_petsc(x, y) as vectors:
+            matrix.mult(*vectors)
         return y
 
     @cached_property
@@ -211,10 +186,10 @@ class Pencil:
         """Return S x. Collective."""
         return self.times(self.S.matrix, x, out)
 
-    def shifted(self, a: float | Array, b: float | Array, x: Array) -> Array:
-        """Return (a S + b M) x, without forming that matrix. For rows, a and b may be columns."""
+    def shifted(self, a: float, b: float, x: Array) -> Array:
+        """Return (a S + b M) x, without forming that matrix."""
         product, other = self.stiffness(x), self.mass(x)
-        if np.any(a != 1):
+        if a != 1:
             product *= a
         other *= b
         return np.add(product, other, out=product)
@@ -233,7 +208,7 @@ class Pencil:
         return float(np.sqrt(self.team.sum(self.squared_dual(residual))))
 
     def weigh(self, residual: Array) -> None:
-        """Change residuals in place so that Euclidean norms bound their M⁻¹ norms. Collective.
+        """Change a residual in place so that its Euclidean norm bounds its M⁻¹ norm. Collective.
 
         With X = D^-½ M D^-½, this applies the secant of x^-½ over the spectrum of X, which lies
         above that convex function. For smooth residuals it is sharper than `dual_norm`, by 3 for Q1

@@ -222,19 +222,23 @@ class Solver:
         main.prepare(1.0, self.least_shift)
         return self.kernel.remove(main.precondition(rhs))
 
-    def true_products(self, shifts: Array, rows: Array) -> Array:
-        """Return (a S + b M) x for each pair (a, b) and its row, without the lanes' kernels."""
-        if len(rows) != 1:
-            return self.pencil.shifted(shifts[:, :1], shifts[:, 1:], rows)
-        self._matrix.update(*shifts[0])  # a shift that is solved alone needs this matrix anyway
-        return self._matrix.times(rows)
+    def product(self, a: float, b: float, x: Array, *, is_alone: bool = True) -> Array:
+        """Return (a S + b M) x. A shift that is solved alone needs that matrix anyway."""
+        if not is_alone:
+            return self.pencil.shifted(a, b, x)
+        self._matrix.update(a, b)
+        return self._matrix.times(x)
 
     def products(self, shifts: Array, rows: Array) -> Array:
-        """Return the same for up to `width` rows, perhaps by the kernels. No bound rests on it."""
+        """Return `product` of each of up to `width` pairs (a, b) with its row.
+
+        It may use the lanes' kernels, so no bound may rest on it.
+        """
         if len(rows) >= policy.FEWEST_IN_LANES and self._has_lanes():
             assert self._lanes is not None
             return self._lanes.products(shifts, rows)
-        return self.true_products(shifts, rows)
+        pairs = zip(shifts, rows, strict=True)
+        return np.array([self.product(a, b, x, is_alone=len(rows) == 1) for (a, b), x in pairs])
 
     def residuals(self, shifts: Array, loads: Sequence[Array], rows: Array) -> Array:
         """Return each load less its entry of `products`."""

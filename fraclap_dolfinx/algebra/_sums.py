@@ -60,9 +60,10 @@ def in_pencil(pencil: Pencil, rational: Rational) -> Rational:
 def _linked(solver: ShiftSolver, link: Link, rows: Array) -> tuple[Array, Array]:
     """Return (p S + q M) times each row, and the squared round-off in its two terms."""
     pencil, rhs = solver.pencil, np.zeros_like(rows)
-    for factor, times in ((link.p, pencil.stiffness), (link.q, pencil.mass)):
-        if factor:
-            rhs += factor * times(rows)
+    for b, x in zip(rhs, rows, strict=True):
+        for factor, times in ((link.p, pencil.stiffness), (link.q, pencil.mass)):
+            if factor:
+                b += factor * times(x)
     solver.kernel.remove_from_load(rhs)
     return rhs, np.array([pencil.squared_noise(x) for x in rows]) * [link.p**2, link.q**2]
 

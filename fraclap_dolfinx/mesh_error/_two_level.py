@@ -112,8 +112,7 @@ class TwoLevel:
     def solve(self, shift: float, load: Array, x: Array) -> Array:
         """Return all that x lacks of (S + shift·M)⁻¹ load, or raise `ConvergenceError`."""
         solver = self._fine_solver()
-        residual = load - solver.true_products(np.array([[1.0, shift]]), x[None])[0]
-        return solver.solve(1.0, shift, residual, _FINE_RTOL)
+        return solver.solve(1.0, shift, load - solver.product(1.0, shift, x), _FINE_RTOL)
 
     def squared_norms(self, load: Array) -> Array:
         """Return the squared norms of a fine load's coarse and fine projections."""

@@ -9,7 +9,6 @@ from .._margins import UNCERTAINTY
 from ..algebra._algebra import Algebra
 from ..algebra._gram_schmidt import Products, make_independent
 from ..algebra._load import ScaledLoad
-from ..algebra._pencil import AT_ONCE
 from ..algebra._sketch import BUCKETS, Sketch
 from ..online._dense import bordered, pencil_pairs, triangle
 from ..online._projection import Projection
@@ -172,17 +171,16 @@ class Basis:
 
         residuals, noise = np.empty((n + 1, rows.shape[1])), np.zeros((n, 2))
         residuals[n] = self._load.vector
-        for first in range(0, n, AT_ONCE):
-            some = slice(first, min(first + AT_ONCE, n))
-            z = rows[some]
-            Mz, Sz = pencil.mass(z), pencil.stiffness(z, residuals[some])
-            if not first:
-                energy, mass = self._team.sum([z[0] @ Sz[0], z[0] @ Mz[0]])
-                self._algebra.finder.challenge(energy / mass * (1 + UNCERTAINTY), z[0])
-            noise[some] = [pencil.squared_noise(row) for row in z]
-            Sz /= theta[some, None]
+        for j, z in enumerate(rows):
+            Mz, Sz = pencil.mass(z, self._products[0]), pencil.stiffness(z, residuals[j])
+            if not j:
+                energy, mass = self._team.sum([z @ Sz, z @ Mz])
+                self._algebra.finder.challenge(energy / mass * (1 + UNCERTAINTY), z)
+            noise[j] = pencil.squared_noise(z)
+            Sz /= theta[j]
             Sz -= Mz
-            residuals[n] -= c[some] @ Mz
+            Mz *= c[j]
+            residuals[n] -= Mz
             pencil.weigh(Sz)
         pencil.weigh(residuals[n])
 

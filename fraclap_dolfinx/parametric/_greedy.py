@@ -45,7 +45,7 @@ def _lacking(algebra: Algebra, basis: ParametricBasis, load: ScaledLoad, step: R
         row[:] = right / size - pencil.shifted(a, b, row)
     residuals /= np.maximum(algebra.team.lengths(residuals), TINY)[:, None]
     errors = solver.solve_many(mixes[:, :2], list(residuals), np.full(len(mixes), _SOLVE))
-    gram = algebra.team.sum(errors @ pencil.stiffness(errors).T)
+    gram = algebra.team.sum(errors @ np.transpose([pencil.stiffness(x) for x in errors]))
     return algebra.team.on_root(_leading, gram, step.scores) @ errors
 
 

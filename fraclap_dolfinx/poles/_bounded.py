@@ -75,7 +75,7 @@ class BoundedFunction:
         self._last_norm = 0.0
 
     def _norms(self, rows: Array) -> Array:
-        return np.sqrt(self._team.sum(np.einsum("ij,ij->i", rows, self._pencil.mass(rows))))
+        return np.sqrt(self._team.sum([x @ self._pencil.mass(x) for x in rows]))
 
     def _guess_norms(self, loads: Sequence[ScaledLoad]) -> Array:
         """Return about the least norm of each sum, from a rough solve at the lowest eigenvalue."""

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from .._arrays import Array
@@ -161,13 +163,18 @@ class Factors(ShiftSolver):
         return shift[1] < shift[0] * self.kernel.least_shift
 
     def _substitute(self, shift: Shift, rhs: Array) -> Array:
-        solver, pencil, x = self._solvers[shift], self.pencil, np.empty(rhs.shape)
+        solver, pencil, x = self._solvers[shift], self.pencil, np.empty_like(rhs)
         if len(rhs) == 1:
             with pencil.as_petsc(rhs[0], x[0]) as vectors:
                 solver.ksp.solve(*vectors)
         else:
-            with pencil.as_dense(rhs, x) as blocks:
-                solver.ksp.matSolve(*blocks)
+            sizes, comm = ((pencil.size, pencil.total), (PETSc.DECIDE, len(rhs))), pencil.team.comm
+            blocks = [
+                PETSc.Mat().createDense(sizes, array=rows.ravel(), comm=comm) for rows in (rhs, x)
+            ]
+            solver.ksp.matSolve(*blocks)
+            for block in blocks:
+                block.destroy()
         if solver.matrix.multiple != 1:
             x *= solver.matrix.multiple
         return self.kernel.remove(x) if self._is_raised(shift) else x
@@ -177,19 +184,19 @@ class Factors(ShiftSolver):
         shift = self._shifts[number]
         x = self._substitute(shift, rhs)
         if self._is_raised(shift):
-            x += self._substitute(shift, rhs - self._product(shift, x))
+            x += self._substitute(shift, rhs - [self._product(shift, row) for row in x])
         return x
 
     def solved(self, numbers: Sequence[int], loads: Array, targets: Array) -> Iterator[Solved]:
         for k in numbers:
-            x, squares = self.solve(k, loads), [0.0] * len(loads)
-            if not np.isinf(targets[k]):
-                residuals = self._product(self._shifts[k], x)
-                residuals -= loads
-                self.kernel.remove_from_load(residuals)
-                squares = [self.pencil.squared_dual(residual) for residual in residuals]
-            for i, square in enumerate(squares):
-                yield Solved(k, i, x[i], square)
+            for i, x in enumerate(self.solve(k, loads)):
+                if np.isinf(targets[k]):
+                    yield Solved(k, i, x, 0.0)
+                    continue
+                residual = self._product(self._shifts[k], x)
+                residual -= loads[i]
+                self.kernel.remove_from_load(residual)
+                yield Solved(k, i, x, self.pencil.squared_dual(residual))
 
     def _product(self, shift: Shift, x: Array) -> Array:
         pencil, matrix = self.pencil, self._solvers[shift].matrix

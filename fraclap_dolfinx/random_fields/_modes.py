@@ -35,7 +35,7 @@ class _Outside:
 
     def __init__(self, pencil: Pencil, K: Inverse, modes: Array) -> None:
         self._team, self._K, self._modes = pencil.team, K, modes
-        self._duals = pencil.mass(modes)
+        self._duals = np.reshape([pencil.mass(z) for z in modes], modes.shape)
 
     def project(self, x: Array) -> Array:
         """Return a vector, or rows of them, without those modes."""

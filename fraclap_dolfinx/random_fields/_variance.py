@@ -74,11 +74,14 @@ class _Root:
         self._prior, self._dofs, self._phi = prior, prior.discrete.dofs, prior.law.power(1)
         self._accuracy = Accuracy(_FOR_POLES * rtol, linearity=1.0)
         self._directions = self._smooth_fields(_LEADING * self._dofs.space.block)
-        self.leading = self._mass(self._directions)
+        self.leading = self._masses(self._directions)
 
     def _mass(self, x: Array) -> Array:
         pencil = self._prior.discrete.algebra.pencil
         return pencil.units.mass * pencil.mass(x)
+
+    def _masses(self, rows: Array) -> Array:
+        return np.reshape([self._mass(x) for x in rows], rows.shape)
 
     def _white(self, numbers: range) -> Array:
         noise = self._prior.spde.noise
@@ -94,7 +97,7 @@ class _Root:
         """Return the levels and the covariance of some noise, as orthonormal free vectors."""
         free, kernel = self._dofs.positions, self._prior.discrete.algebra.kernel.rows
         once = self._solved(self._white(range(-count, 0)), with_levels=False).take(free, axis=1)
-        twice = self._solved(self._mass(once), with_levels=False).take(free, axis=1)
+        twice = self._solved(self._masses(once), with_levels=False).take(free, axis=1)
         vectors = np.r_[kernel, twice]
         return orthonormalise(self._dofs.space.team, vectors, vectors.shape, self._mass, _DEPENDENT)
 

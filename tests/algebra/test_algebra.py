@@ -75,20 +75,6 @@ def test_shifted_solves_match_dense_ones(alpha, beta, either_solver):
     np.testing.assert_allclose(whole(x), exact, atol=1e-10 * abs(exact).max())
 
 
-@pytest.mark.partition
-@pytest.mark.parametrize("count", [0, 1, 3, 4, 5, 11])
-@pytest.mark.parametrize("n", [2, 6, 140])  # ranks with no rows; one by one; and as a block
-def test_products_with_rows_match_scipys(n, count):
-    S, M = square(n)
-    pencil, rng = Pencil(team_of(COMM), scaled(S), scaled(M), Hints(2)), np.random.default_rng(0)
-    x, (a, b) = rng.normal(size=(count, S.shape[0])), rng.uniform(size=(2, count, 1))
-    exact = a * (S @ x.T).T / pencil.S.unit + b * (M @ x.T).T / pencil.M.unit
-    here = mine(S.shape[0])
-    for order in "CF":
-        product = pencil.shifted(a, b, np.array(x[:, here], order=order))
-        np.testing.assert_allclose(product, exact[:, here], atol=1e-14)
-
-
 def test_both_residual_norms_bound_the_true_one():
     S, M = square(10)
     pencil = algebra_of(S, M, dimension=2).pencil
