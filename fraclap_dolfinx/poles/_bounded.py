@@ -22,7 +22,7 @@ from ..online._expansion import check_range
 from ..online._parts import ErrorParts
 from ..scalar._functions import SpectralFunction
 from ._approximation import FIT_ROUNDING, approximate
-from ._solver import PoleSolver, starts_with_factors
+from ._solver import PoleSolver, ends_with_factors
 
 # The fit's share of `rtol`. More saves poles, but leaves less for round-off and for iterations.
 _WITH_FACTORS, _WITHOUT_FACTORS, _LEAST_SHARE = 0.9, 0.6, 0.1
@@ -59,7 +59,7 @@ class BoundedFunction:
         with self._team.together():
             check_range(phi, interval, 1.0)
             self._values = phi(self._lam)
-        share = _WITH_FACTORS if starts_with_factors(algebra, factorise) else _WITHOUT_FACTORS
+        share = _WITH_FACTORS if ends_with_factors(algebra, factorise) else _WITHOUT_FACTORS
         share = max(share - FIT_ROUNDING * interval.upper / interval.lower / rtol, _LEAST_SHARE)
         self._solves_share = _FOR_SOLVES * (1 - share)
         self._fit = fit = self._team.on_root(

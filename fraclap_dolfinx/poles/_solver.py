@@ -27,13 +27,11 @@ _FEWEST_IN_BLOCK = 4  # fewer loads than this go one by one, unless a block's fa
 _USUAL_ITERATIONS = 1.3  # of the lanes, for each solve of a load
 
 
-def starts_with_factors(algebra: Algebra, factorise: bool | None) -> bool:
-    """Return whether independent poles get their factors at once, if those fit. Collective."""
+def ends_with_factors(algebra: Algebra, factorise: bool | None) -> bool:
+    """Return whether poles get factors sooner or later, if those fit."""
     if factorise is not None or not algebra.rank:
         return bool(factorise)
-    if not policy.factors_pay(algebra.pencil, algebra.options):
-        return False
-    return not (policy.lanes_come_first(algebra.pencil) and algebra.solver.width > 1)
+    return policy.factors_pay(algebra.pencil, algebra.options)
 
 
 class PoleSolver:
@@ -54,9 +52,9 @@ class PoleSolver:
     def __len__(self) -> int:
         return len(self._solves)
 
-    def allow_factors(self) -> None:
-        """From now on, make factors once they pay."""
-        self._factorise = None
+    def allow_factors(self, is_allowed: bool) -> None:
+        """From now on, make factors once they pay, or make no more."""
+        self._factorise = None if is_allowed else False
 
     def _substitutions(self, loads: int, for_blocks: bool) -> float:
         return loads * len(self) * policy.substitution(self._algebra.pencil, for_blocks=for_blocks)
@@ -64,10 +62,12 @@ class PoleSolver:
     def _wants_factors(self, for_blocks: bool, ahead: int) -> bool:
         """Return whether to make factors now, when so many loads are known to come."""
         algebra = self._algebra
-        if starts_with_factors(algebra, self._factorise):
-            return True
-        if self._factorise is False or not policy.factors_pay(algebra.pencil, algebra.options):
+        if not ends_with_factors(algebra, self._factorise):
             return False
+        if self._factorise or not policy.lanes_come_first(algebra.pencil):
+            return True
+        if algebra.solver.width == 1:
+            return True  # there are no lanes
         if not for_blocks and (self._is_chain or len(self) < policy.FEWEST_IN_LANES):
             return True  # one load cannot fill the lanes
         saving = ahead * len(self) * _USUAL_ITERATIONS - self._substitutions(ahead, for_blocks)

@@ -96,10 +96,9 @@ class Spde:
         """
         algebra, worst, key = self.discrete.algebra, Verdict(), (phi, accuracy.rtol)
         if key not in self._poles:
-            self._poles[key] = BoundedFunction(algebra, phi, accuracy.rtol, factorise=False)
+            self._poles[key] = BoundedFunction(algebra, phi, accuracy.rtol)
         poles = self._poles[key]
-        if may_factorise:
-            poles.solver.allow_factors()
+        poles.solver.allow_factors(may_factorise)
         judge = accuracy.judge or partial(Verdict.warn_if_missed, rtol=accuracy.rtol)
         for block in poles.solver.blocks(count):
             loads = [algebra.load(load(index)) for index in block]

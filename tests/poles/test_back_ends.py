@@ -64,6 +64,16 @@ def test_a_large_block_gets_factors_at_once_and_a_small_one_none(rounds):
     assert dense.distance(many[-1], gather(A.V, few[-1])) < 2e-8 * dense.norm(gather(A.V, few[-1]))
 
 
+def test_factors_that_come_late_have_no_more_poles_than_those_asked_for(rounds):
+    A, _ = posed()
+    rtols = np.geomspace(1e-7, 1e-5, 12)
+    late, at_once, never = (
+        [len(fl.OperatorFunction(A, -0.5, rtol=r, factorise=choice)._poles.solver) for r in rtols]
+        for choice in (None, True, False)
+    )
+    assert late == at_once and sum(late) < sum(never)
+
+
 def test_a_chain_and_a_users_wish_get_factors_at_once(rounds):
     A, dense = posed()
     dense.check(fl.OperatorFunction(A, heat)(smooth), dense.apply(heat, smooth))
