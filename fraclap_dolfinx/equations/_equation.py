@@ -23,29 +23,28 @@ from ..algebra.runtime._threads import one_thread
 from ..discrete._operator import checked_discretisation, discretisation_of, update_dirichlet_values
 from . import _arguments as arguments
 from .forms._lowering import LoweredForms, Row
-from .nonlinear._convergence import Tolerances
 from .nonlinear._krylov import Linearisation
 from .nonlinear._options import warn_of_ignored_options, warn_of_unchecked_steps
+from .nonlinear._problem import Tolerances
 from .nonlinear._steady import SteadyState, steady_state
 from .system._data import warn_of_frozen_unknowns
 from .system._diagnostics import warn_of_misplaced_conditions
 from .system._powers import Counts
 from .system._system import System
+from .timestepping._clock import SAME_TIME_ULPS
 from .timestepping._etdrk4 import PhiFunctionCache
-from .timestepping._integrator import Integrator, StepsRequest
-from .timestepping._state import IntegratorState
+from .timestepping._integrator import Integrator
+from .timestepping._request import StepsRequest
+from .timestepping._state import Checkpoint
 
 T = TypeVar("T")
 # `steps` caps `rtol` at this value, since a looser tolerance would accept unstable steps.
 _MAX_STEP_RTOL = 0.1
-# Two times this many units in the last place apart count as one. That covers the different ways to
-# compute an output time, such as 3 * 0.1 and 0.3.
-_SAME_TIME_ULPS = 4
 
 
 def _is_before(time: float, other: float) -> bool:
     """Return whether a time is earlier than another by more than round-off."""
-    return bool(time < other - _SAME_TIME_ULPS * np.spacing(abs(other)))
+    return bool(time < other - SAME_TIME_ULPS * np.spacing(abs(other)))
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,7 @@ class Equation:
         self._is_closed = False
         self._is_intact = True
         self._solvers: tuple[Linearisation, PhiFunctionCache] | None = None
-        self._integrator_state: IntegratorState | None = None
+        self._checkpoint: Checkpoint | None = None
         self._last_integrator: Integrator | None = None
         with self._active_solvers() as (linearisation, _):
             warn_of_misplaced_conditions(linearisation.system)
@@ -203,7 +202,7 @@ class Equation:
             fields = linearisation.system.fields
             limits = None if bounds is None else arguments.bound_arrays(bounds, fields)
             tolerances = Tolerances(rtol, atol * np.sqrt([field.volume for field in fields]))
-            self._integrator_state = None
+            self._checkpoint = None
             writer = Progress("Newton", self._comm, progress)
             return steady_state(linearisation, tolerances, limits, self._options, writer)
 
@@ -218,6 +217,8 @@ class Equation:
         rates: fem.Function | Sequence[fem.Function | None] | None = None,
         implicit: bool = False,
         max_step: float | None = None,
+        breaks: ArrayLike = (),
+        dt: float | None = None,
         progress: bool = False,
     ) -> Iterator[float]:
         """Return an iterator that steps from `u`, and yields each output time with `u` updated.
@@ -242,6 +243,11 @@ class Equation:
             implicit: Whether to take implicit steps from the start, even where explicit steps are
                 possible.
             max_step: The longest step, which keeps a short pulse in F from being stepped over.
+            breaks: The times at which the data jump or bend, in any order. A step ends at each and
+                reads the data from its own side, and the next one starts afresh. They are not
+                yielded.
+            dt: The length of fixed steps, which are shortened only to reach a time or a break. No
+                step is then rejected for its error, and `rtol` sets only the accuracy of the solves.
             progress: Whether to show the progress, on rank 0.
 
         Raises:
@@ -268,8 +274,12 @@ class Equation:
                 rates=arguments.rates(rates, self._lowered),
                 implicit=same.flag("implicit", implicit),
                 max_step=np.inf if max_step is None else same.positive("max_step", max_step),
+                breaks=np.unique(same.vector("breaks", breaks)).tolist(),
+                dt=None if dt is None else same.positive("dt", dt),
                 progress=Progress("steps", self._comm, check.flag("progress", progress)),
             )
+            if (request.dt or 0.0) > request.max_step:
+                raise ValueError(f"dt={dt:g} exceeds max_step={max_step:g}")
             for A in self._operators:
                 discretisation_of(A)
             same.record(
@@ -305,11 +315,11 @@ class Equation:
         It does if there is a saved state, unless `t` was set back or, without `t`, the user has
         changed `u`.
         """
-        if self._integrator_state is None:
+        if self._checkpoint is None:
             return False
         if request.t is not None:
-            return not _is_before(start, self._integrator_state.time)
-        pairs = zip(system.fields, self._integrator_state.current.stacks, strict=True)
+            return not _is_before(start, self._checkpoint.time)
+        pairs = zip(system.fields, self._checkpoint.derivatives.stacks, strict=True)
         return not self._comm.any(
             [not np.array_equal(f.dofs.to_free(f.u.x.array), x[0]) for f, x in pairs]
         )
@@ -330,25 +340,28 @@ class Equation:
                 if (
                     integrator is None
                     or integrator is not self._last_integrator
-                    or self._integrator_state is None
+                    or self._checkpoint is None
                 ):
                     time = self._start_time(request, request.times[index:], time)
                     integrator = None
                     if not self._continues_last_call(linearisation.system, request, time):
-                        self._integrator_state = IntegratorState(linearisation.system)
-                assert self._integrator_state is not None
+                        self._checkpoint = Checkpoint.at_rest(linearisation.system)
+                assert self._checkpoint is not None
                 if integrator is None or integrator.system is not linearisation.system:
                     remaining = request._replace(times=request.times[index:])
                     integrator = Integrator(
                         linearisation,
                         phi_cache,
-                        self._integrator_state,
+                        self._checkpoint,
                         remaining,
                         self._options,
                         time,
                     )
                 self._last_integrator = integrator
-                integrator.advance_to(time, target)
+                try:
+                    integrator.advance_to(time, target)
+                finally:
+                    self._checkpoint = integrator.checkpoint
             time = target
             yield target
 
@@ -362,7 +375,7 @@ class Equation:
     def close(self) -> None:
         """Free the factors and matrices. `u` and the operators stay usable."""
         self._is_closed = True
-        self._integrator_state = None
+        self._checkpoint = None
         self._last_integrator = None
         self._release()
 

@@ -26,7 +26,7 @@ from ..offline._tolerance_check import ToleranceCheck
 from ..online._expansion import check_range
 from ..online.certificate._error_parts import ErrorParts
 from ..scalar._functions import SpectralFunction
-from ._approximation import FIT_ROUNDOFF, OutOfReachError, approximate
+from ._approximation import FIT_ROUNDOFF, CertifiedFit, OutOfReachError, approximate
 from ._solver import PoleSolver, will_factorise
 
 # The fraction of `rtol` that the approximant's error may take, if the solves use Cholesky factors.
@@ -211,6 +211,11 @@ class CertifiedFunction(ResourceOwner):
             x = self._sum([load], NEARLY_LINEAR, warm_start=False)[0].rows[0]
         nullspace_part = (self.at_zero or 0.0) * load.nullspace @ self.A_h.nullspace.rows
         return self._fit.size * x + nullspace_part
+
+    @property
+    def fit(self) -> CertifiedFit:
+        """The rational approximant, with the bounds on its error."""
+        return self._fit
 
     @property
     def relative_error(self) -> float:

@@ -1,6 +1,6 @@
 """PETSc options that belong to one operator, and leave the global options database unchanged."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from petsc4py import PETSc
@@ -62,6 +62,11 @@ class Options:
     def mentions(self, start: str) -> bool:
         """Return whether the user has set any key that begins with `start`."""
         return any(key.startswith(start) for key in self.keys())
+
+    def subset(self, keys: Iterable[str], suffix: str) -> "Options":
+        """Return only these of the user's options, under the prefix with this suffix."""
+        values = {key: self._values.get(key, self._in_database(key) or None) for key in keys}
+        return Options(self.prefix + suffix, values)
 
     @contextmanager
     def active(self, defaults: Settings) -> Iterator[None]:

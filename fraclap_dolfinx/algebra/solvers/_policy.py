@@ -86,6 +86,9 @@ _CHOLESKY: Settings = {
     "pc_type": "cholesky",
     "pc_factor_zeropivot": _ZERO_PIVOT,
 }
+_LU: Settings = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# The reason that a PC gives for a factorisation that lacks memory.
+OUT_OF_MEMORY = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 # PETSc's own Cholesky factor, for a matrix that the caller has permuted to reduce the fill-in.
 PREORDERED: Settings = {**_CHOLESKY, "pc_factor_mat_ordering_type": "natural"}
 
@@ -267,6 +270,17 @@ def pole_factor(
     return fastest
 
 
+def lu_solver(doubles: float) -> Settings:
+    """Return the options of an LU factorisation within this memory per rank. It needs MUMPS."""
+    settings = {
+        **_LU,
+        "mat_mumps_icntl_14": 200,  # the percentage of extra working space, for delayed pivots
+        "mat_mumps_icntl_23": max(int(8e-6 * doubles), 1),  # the most megabytes
+        "mat_mumps_icntl_48": 0,  # as in `_mumps_settings`
+    }
+    return settings if PETSc.Sys.hasExternalPackage("mumps") else {}
+
+
 def nonsymmetric_solver(dimension: int, total: int) -> Settings:
     """Return the options of a preconditioner for a sparse Jacobian: LU if affordable, else AMG.
 
@@ -275,5 +289,5 @@ def nonsymmetric_solver(dimension: int, total: int) -> Settings:
     """
     has_mumps = _mumps_settings(SolverHints(dimension)) is not None
     if has_mumps and (dimension < 3 or total <= _MAX_POLE_FACTOR_DOFS_3D):
-        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+        return {**_LU, "mat_mumps_icntl_14": 200}
     return {"ksp_type": "preonly", "pc_type": "gamg"}

@@ -28,6 +28,7 @@ class SparseBlock(ResourceOwner):
     Attributes:
         has_gradients: Whether the form has a spatial derivative of the test or the trial function.
         frobenius_norm: The matrix's norm, which `assemble` sets.
+        version: The number of times that the matrix has been assembled.
     """
 
     def __init__(self, name: str, form: ufl.Form, space: Space, compiler: FormCompiler) -> None:
@@ -39,6 +40,7 @@ class SparseBlock(ResourceOwner):
         }
         self.has_gradients = bool(self._gradients)
         self._snapshot: CoefficientSnapshot | None = None
+        self.version = 0
 
     @classmethod
     def derivative(
@@ -93,6 +95,7 @@ class SparseBlock(ResourceOwner):
     def assemble(self) -> "SparseBlock":
         """Assemble the matrix if it is stale, and return this block."""
         if self.is_stale():
+            self.version += 1
             self.matrix.zeroEntries()
             with self._compiler.assembling(self._compiled):
                 petsc.assemble_matrix(self.matrix, self._compiled)

@@ -10,36 +10,35 @@ vectors: each solve starts from the least-squares solution in the span of the ea
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from ..._arrays import TINY, Array
+from ...algebra.runtime._failures import reason_name
 from ...algebra.runtime._options import Options, Settings
 from ...algebra.runtime._ownership import ResourceOwner
 from ...poles._shell import ShellMatrix
-from ..preconditioners._block import BlockPreconditioner
+from ..preconditioners._fallback import FallbackPreconditioner
 from ..system._jacobian import Jacobian
 from ..system._system import System
+from ._options import explaining_petsc_errors
 
 # The defaults for GMRES. The restart length is generous, since restarts would cost iterations.
 KRYLOV_SETTINGS: Settings = {
     "ksp_gmres_restart": 100,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-    "ksp_max_it": 300,
     "ksp_atol": 0.0,
 }
 # A field's allowed error is at least this fraction of its preconditioned residual. A field that is
 # zero or pure round-off would otherwise have a tolerance that cannot be met.
-_MIN_ALLOWED_FRACTION = 1e-11
+_MIN_ALLOWED_FRACTION = 1e-13
 # An allowed error under this value counts as zero, since it is close to underflow.
 _NEGLIGIBLE_ALLOWED = TINY**0.9
 # The smallest divisor in W. It leaves room for the mass matrix's factor before overflow.
 _MIN_DIVISOR = 1e-295
-# A smaller singular value is raised to this one, so that the amplification stays finite.
-_MIN_SINGULAR_VALUE = 1e-30
 # The most Krylov vectors that are recycled. Each costs the memory of two state vectors.
 _MAX_RECYCLED = 24
 # The relative cut-off for the singular values of the recycled products' Gram matrix. It drops
@@ -48,9 +47,6 @@ _DEPENDENCE_TOLERANCE = 1e-6
 # The relative size of the values that replace exact zeros where the Jacobian is not finite. It is
 # far under round-off, but its low powers do not underflow.
 _PERTURBATION = 1e-30
-# The tolerance of the solve with a random load. A mode is missed if it makes up less than about
-# this fraction of the preconditioned load. A tighter tolerance costs more iterations.
-_PROBE_TOLERANCE = 1e-3
 
 
 def shell_matrix(
@@ -71,16 +67,14 @@ class Linearisation(ResourceOwner):
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.preconditioner = self.own(BlockPreconditioner(system))
+        self.preconditioner = self.own(FallbackPreconditioner(system))
 
-    def linearise(
-        self, input_coefficients: Sequence[float], is_free: Array, accuracy: float
-    ) -> bool:
+    def linearise(self, input_coefficients: Sequence[float], accuracy: float) -> bool:
         """Set up the Jacobian at the present inputs and powers. Return whether it is finite.
 
         `accuracy` is the relative error that the preconditioner's iterative solves may leave.
         """
-        self.is_free = is_free
+        self.is_free = ~self.system.is_dirichlet
         if self._set_jacobian(Jacobian(self.system, input_coefficients), accuracy):
             return True
         # UFL's derivative of |u|ᵖ u is 0 · ∞ at u = 0. So perturb the zeros by two tiny amounts. If
@@ -125,40 +119,53 @@ class Linearisation(ResourceOwner):
         """Return P times a residual. `is_free` may restrict P to fewer free entries."""
         return self.preconditioner(residual, self.is_free if is_free is None else is_free)
 
+    def null_vectors(self, is_free: Array) -> list[tuple[int, Array]]:
+        """Return the null vectors of J that `System.null_vectors` finds.
 
-class NewtonKrylovSolver(ResourceOwner):
-    """The weighted, preconditioned solver for J x = r: GMRES, or the user's type of KSP.
+        The sparse terms are tested alone too, so that a power's round-off hides no weak reaction.
+        """
+        J = self.jacobian
+        return self.system.null_vectors(is_free, [lambda x: J.apply_rows(J.changes(x)), J])
 
-    Every method is collective, and must be called within `Options.active`.
+    @property
+    def obstacle(self) -> str:
+        """The sentence that says why the preconditioner could not be strengthened, or ""."""
+        reason = self.preconditioner.obstacle
+        return reason and f"The preconditioner may not suit this Jacobian, and {reason}"
+
+
+class JacobianSolver(ResourceOwner):
+    """The weighted, preconditioned solver for J x = r: GMRES, or the type of KSP in `options`.
+
+    Every method is collective.
     """
 
-    settings: Settings = {
-        **KRYLOV_SETTINGS,
-        "ksp_type": "gmres",
-        "pc_type": "none",
-        "ksp_rtol": 0.0,
-    }
-
-    def __init__(self, linearisation: Linearisation, options: Options) -> None:
+    def __init__(self, linearisation: Linearisation, options: Options | None = None) -> None:
         self._linearisation, self._system = linearisation, linearisation.system
-        self._is_free: Array | None = None
+        self._options = options = options or Options("fraclap_correction_")
         self._norm_weights = self._system.weights * self._system.expand(
             [field.lumping_factor**0.5 for field in self._system.fields]
         )
         self._recycled_pairs: list[tuple[Array, Array]] = []
-        self._matrix = self.own(shell_matrix(self._system, self._weighted_product))
-        self._x, self._b = map(self.own, self._matrix.createVecs())
-        self.ksp = self.own(PETSc.KSP().create(self._system.comm.mpi))
-        self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.setOperators(self._matrix)
+        self._recycled_for: Jacobian | None = None
+        self._has_own_limit = options.get("ksp_max_it") is not None
+        with self.destroyed_on_error():
+            matrix = self.own(shell_matrix(self._system, self._weighted_product))
+            self._x, self._b = map(self.own, matrix.createVecs())
+            self._ksp = self.own(PETSc.KSP().create(self._system.comm.mpi))
+            self._ksp.setOptionsPrefix(options.prefix)
+            self._ksp.setOperators(matrix)
+            settings = {**KRYLOV_SETTINGS, "ksp_type": "gmres", "pc_type": "none"}
+            with self._explaining(), options.active(settings):
+                self._ksp.setFromOptions()
+                self._ksp.setUp()
 
-    def clear_recycled(self) -> None:
-        """Drop the recycled vectors, which belong to an earlier Jacobian."""
-        self._recycled_pairs.clear()
+    def _explaining(self) -> AbstractContextManager[None]:
+        return explaining_petsc_errors("a linear solve with the Jacobian failed", self._options)
 
     def _preconditioned_product(self, x: Array) -> Array:
         """Return P J x."""
-        return self._linearisation.precondition(self._linearisation.jacobian(x), self._is_free)
+        return self._precondition(self._linearisation.jacobian(x))
 
     def _weighted_product(self, weighted: Array) -> Array:
         """Apply W P J W⁻¹, and keep the pair (x, P J x) for recycling."""
@@ -198,57 +205,49 @@ class NewtonKrylovSolver(ResourceOwner):
         combination = comm.on_root(np.linalg.lstsq, gram, rhs, _DEPENDENCE_TOLERANCE)[0] / lengths
         return combination @ x, y - combination @ products
 
-    def _run(self, y: Array, target: float) -> Array | None:
-        """Solve P J x = y until the weighted residual is under `target`. Return None on failure."""
+    def _try(self, residual: Array, targets: Callable[[Array], Array]) -> Array | None:
+        """Solve with the present preconditioner, and return None on failure."""
+        system, ksp, preconditioner = self._system, self._ksp, self._linearisation.preconditioner
+        y = self._precondition(residual)
+        if not system.is_finite(y):
+            return None
+        if not system.comm.any(y):
+            return y
+        self._set_weights(y, targets(self.approximate_norms(y)) / preconditioner.underestimation)
+        start, y = self._recycled_guess(y) if self._recycled_pairs else (0.0, y)
         self._b.array[:] = y * self._weights
-        self.ksp.atol = target
-        self.ksp.solve(self._b, self._x)
-        self._system.counts.krylov_iterations += self.ksp.getIterationNumber()
-        return self._x.array_r / self._weights if self.ksp.getConvergedReason() > 0 else None
+        limit = None if self._has_own_limit else preconditioner.max_iterations
+        ksp.setTolerances(rtol=0.0, atol=1.0, max_it=limit)
+        with self._explaining():
+            ksp.solve(self._b, self._x)
+        system.counts.krylov_iterations += ksp.getIterationNumber()
+        x = start + self._x.array_r / self._weights
+        return x if ksp.getConvergedReason() > 0 and system.is_finite(x) else None
 
     def solve(
-        self, residual: Array, allowed: Array, tolerance: Callable[[float], float]
+        self,
+        residual: Array,
+        targets: Callable[[Array], Array],
+        precondition: Callable[[Array], Array] | None = None,
     ) -> Array | None:
-        """Return J⁻¹ times a residual, or None if the solve fails.
+        """Return J⁻¹ times a residual, or None if that fails even with the best preconditioner.
 
-        The error is about `tolerance(norm)` times each field's `allowed` error. Here `norm` is that
-        of the preconditioned residual, in units of the allowed errors.
+        `targets` maps the fields' norms of the preconditioned residual to their allowed errors.
+        `precondition` replaces the linearisation's own, and must not change while J stays.
         """
-        y = self._linearisation.precondition(residual)
-        if not self._system.is_finite(y):
-            return None
-        if not self._system.comm.any(y):
-            return y
-        self._set_weights(y, allowed)
-        norm = float(self._system.comm.euclidean_norms([y * self._weights])[0])
-        start, y = self._recycled_guess(y) if self._recycled_pairs else (0.0, y)
-        x = self._run(y, tolerance(norm))
-        return x if x is None else start + x
+        linearisation = self._linearisation
+        self._precondition = precondition or linearisation.precondition
+        if self._recycled_for is not linearisation.jacobian:
+            self._recycled_pairs, self._recycled_for = [], linearisation.jacobian
+        while (x := self._try(residual, targets)) is None:
+            self._recycled_pairs = []
+            if not linearisation.preconditioner.strengthen():
+                break
+        return x
 
-    def amplification(self, magnitudes: Array, is_free: Array) -> float:
-        """Estimate the largest ratio of an error to its preconditioned residual.
-
-        That is the inverse of the smallest singular value of W P J W⁻¹, which GMRES estimates while
-        it solves for a random load. The fields' `magnitudes` take the place of the allowed errors
-        in W, and the result is at least 1. The solver stays restricted to the entries `is_free`.
-        """
-        system, self._is_free = self._system, is_free
-        random_load = np.random.default_rng(system.comm.mpi.rank).standard_normal(system.size)
-        y = self._linearisation.precondition(random_load * system.weights, is_free)
-        y *= system.expand(magnitudes / np.maximum(self.approximate_norms(y), TINY))
-        self._set_weights(y, magnitudes)
-        self.ksp.setComputeSingularValues(True)
-        self._run(y, _PROBE_TOLERANCE)
-        has_iterated = self.ksp.getIterationNumber()
-        smallest = self.ksp.computeExtremeSingularValues()[1] if has_iterated else 1.0
-        return 1 / float(np.clip(smallest, _MIN_SINGULAR_VALUE, 1.0))
-
-
-@contextmanager
-def internal_krylov_solver(linearisation: Linearisation) -> Iterator[NewtonKrylovSolver]:
-    """Provide a solver that the user's options do not affect, for a `with` block. Collective."""
-    options = Options("fraclap_probe_")
-    settings = {**NewtonKrylovSolver.settings, "ksp_max_it": KRYLOV_SETTINGS["ksp_gmres_restart"]}
-    with NewtonKrylovSolver(linearisation, options) as krylov, options.active(settings):
-        krylov.ksp.setFromOptions()
-        yield krylov
+    @property
+    def failure(self) -> str:
+        """The cause of the last failed solve, for an error message."""
+        reason = self._ksp.getConvergedReason()
+        name = f" ({reason_name(PETSc.KSP, reason)})" if reason < 0 else ""
+        return f"a linear system that could not be solved{name}"

@@ -1,321 +1,285 @@
-"""An inexact Newton–Krylov method by PETSc's SNES, stopped by an estimate of each field's error.
+"""Newton's method, which accepts a root only on the word of true Newton corrections.
 
-Each step solves J δx = −R, for the Jacobian J and the residual R, by flexible GMRES. The linear
-tolerances are those of Eisenstat and Walker (Choosing the forcing terms in an inexact Newton
-method, SIAM J. Sci. Comput., 1996). SNES uses a backtracking line search, or its reduced-space
-active-set method if the solution has bounds. `_convergence.py` replaces SNES's convergence test.
-Once the residual is mostly round-off, a problem without bounds takes full steps, outside SNES.
+The *correction* at a point x is J⁻¹R, for the Jacobian J and the residual R there, solved by GMRES
+to a tenth or better. Let c be its norm in one field, and θ the ratio of c to the norm of the
+correction that led to x. If the corrections go on shrinking like that, they add up to
+
+    c / (1 − θ),
+
+which is the estimate of the field's error (Deuflhard, Newton Methods for Nonlinear Problems,
+Springer, 2004, section 2.1). It also holds at a multiple root, where θ does not tend to zero.
+
+Far from a root, the line search of `_search.py` moves x. The preconditioned residual decides how
+long that runs, but never whether a point is accepted. If the corrections stop shrinking because of
+round-off, the method ends with their size as its error, whether or not that meets the tolerance.
 """
 
-from petsc4py import PETSc
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import EPS, Array, euclidean_norm
-from ...algebra.runtime._failures import reason_name
+from ..._arrays import EPS, TINY, Array, euclidean_norm
 from ...algebra.runtime._options import Options
-from ...algebra.runtime._ownership import ResourceOwner
 from ...algebra.runtime._progress import SILENT, Progress
-from ...algebra.runtime._shell import set_preconditioner
-from ._convergence import ALMOST_INFINITE, ALMOST_ZERO, AffineInputs, ConvergenceTest, Tolerances
-from ._krylov import KRYLOV_SETTINGS, Linearisation, internal_krylov_solver, shell_matrix
-from ._options import explaining_petsc_errors
+from ._krylov import JacobianSolver
+from ._options import positive_option
+from ._problem import AlgebraicProblem, Iterate, Tolerances
+from ._search import search
 
-_SETTINGS = {
-    **KRYLOV_SETTINGS,
-    "ksp_type": "fgmres",  # iterative solves make the preconditioner vary
-    "snes_linesearch_type": "bt",
-    "snes_ksp_ew": None,  # Eisenstat and Walker's tolerances: no solve is tighter than it need be
-    "snes_ksp_ew_rtol0": 0.05,
-    "snes_ksp_ew_rtolmax": 0.1,
-    "snes_max_linear_solve_fail": 3,
-    "snes_max_it": 50,
-    "snes_stol": 0.0,
-    "snes_divergence_tolerance": ALMOST_INFINITE,
-}
-# Before version 3.24, PETSc limits the norm of a step to 1e8, whatever the units.
-if PETSc.Sys.getVersion() < (3, 24):
-    _SETTINGS["snes_linesearch_maxstep"] = ALMOST_INFINITE
-# The active-set method needs many steps, since the edge of a contact set moves only a few cells in
-# each. Its zero tolerance is 0, since an iterate on a bound lies exactly on it.
-_WITH_BOUNDS = {"snes_type": "vinewtonrsls", "snes_max_it": 500, "snes_vi_zero_tolerance": 0.0}
-_REASONS = PETSc.SNES.ConvergedReason
-# A linear solve may stop at this fraction of the residual that would end Newton's method. The
-# margin is there because the residual and the error do not fall at quite the same rate.
-_LAST_SOLVE_FRACTION = 0.1
-# That stopping point is at least this fraction of the present residual. The iterative solves inside
-# the Jacobian could not deliver a larger reduction.
-_MIN_LINEAR_RTOL = 1e-6
-# Once the scaled residual (see `_row_divisors`) is under this value, round-off may be the cause of
-# a stalled step, and so it is measured.
-_SMALL_RESIDUAL = 1e-9
-# A step has stalled if it leaves more than this fraction of the error.
-_STALL_RATIO = 0.9
-# Round-off is also measured after every so many stalled steps in a row. A single stalled step is
-# common far from the root.
-_MAX_STALLS = 3
-# The relative tolerance of the linear solves for steps without a line search. It is tight enough
-# that the linear solve is not what stalls such a step.
-_FULL_STEP_RTOL = 1e-3
-# If SNES fails after reducing the residual to this fraction, the scaling of its rows is out of
-# date. It is then restarted with a new scaling.
-_RESTART_REDUCTION = 1e-3
-# A failure to converge within this factor of the round-off level is not an error, since no method
-# could do much better. A field that is itself so small gets no warning from `steady_state`.
-NEAR_ROUNDOFF_FACTOR = 100.0
-# `is_near_roundoff` assumes at least this condition number, since a coarse mesh or an equation
-# without an operator still has round-off from its other terms.
+# The default limit on the steps.
+_MAX_ITERATIONS = 50
+# The same with bounds, where the edge of a contact set moves only a few cells in each step.
+_MAX_ITERATIONS_WITH_BOUNDS = 500
+# The fraction of the tolerance for Newton's method. The rest is for the rational approximants.
+_NEWTON_FRACTION = 0.5
+# The search aims at this multiple of the tolerance. The first correction gains the rest.
+_SEARCH_TARGET = 10.0
+# One search reduces the residual by at least this factor, so that it is worth its set-up.
+_MAX_SEARCH_REDUCTION = 1e-2
+# It reduces it by at most this factor. Then the scaling of the equations is out of date.
+_MIN_SEARCH_REDUCTION = 1e-10
+# The relative accuracy of a correction, if the Jacobian is known to be definite.
+_CORRECTION_RTOL = 0.1
+# The same for any other Jacobian. A nearly singular mode stays hidden only if it makes up less than
+# this fraction of the preconditioned residual.
+_INDEFINITE_CORRECTION_RTOL = 1e-3
+# A correction far above the tolerance is solved up to this accuracy, which saves Newton steps.
+_MIN_CORRECTION_RTOL = 1e-6
+# The corrections have stalled if θ is above this value.
+_MAX_CONTRACTION = 0.95
+# In the error estimate θ is at most this value, so that a correction far under the tolerance passes.
+_MAX_ESTIMATED_CONTRACTION = 0.99
+# A correction within this factor of the round-off is due to it, since round-off is only sampled.
+_ROUNDOFF_FACTOR = 100.0
+# Round-off is at least that of an operator with this condition number, since a coarse mesh or an
+# equation without an operator still has round-off from its other terms.
 _MIN_CONDITION_NUMBER = 1e4
 # A residual whose sum is under this fraction of its absolute sum counts as balanced: it does not
 # push the solution along the null space. The value leaves room for round-off.
 _BALANCE_TOLERANCE = 1e-8
 
 
+class Correction(NamedTuple):
+    """J⁻¹ times a load, and its norm in each field. The norms are inf if the solve has failed."""
+
+    step: Array
+    norms: Array
+
+
+class Root(NamedTuple):
+    """The result of Newton's method.
+
+    Attributes:
+        errors: The estimated error of each field. Round-off may leave it above the tolerance.
+        failure: The cause for which the method has failed, or "".
+    """
+
+    iterate: Iterate
+    errors: Array
+    failure: str = ""
+
+
 class Newton:
-    """One run of Newton's method, from an initial guess to a root.
+    """Newton's method for one problem and one tolerance.
 
     Every method is collective.
 
     Attributes:
-        convergence: The convergence test, which also holds the last iterate.
-        iterations: The number of Newton steps so far.
+        iterations: The number of steps so far.
     """
 
     def __init__(
         self,
-        linearisation: Linearisation,
-        affine_inputs: AffineInputs,
+        problem: AlgebraicProblem,
+        solver: JacobianSolver,
         tolerances: Tolerances,
         options: Options,
-        bounds: Array | None = None,
         progress: Progress = SILENT,
     ) -> None:
-        self._linearisation = linearisation
-        self._system = linearisation.system
-        self._is_free = affine_inputs.is_free
-        self._options, self._bounds, self._progress = options, bounds, progress
-        self.convergence = ConvergenceTest(linearisation, affine_inputs, tolerances, bounds)
+        self._problem, self._system, self._solver = problem, problem.system, solver
+        self._tolerances, self._options, self._progress = tolerances, options, progress
+        self._linearisation = problem.linearisation
+        default = _MAX_ITERATIONS if problem.bounds is None else _MAX_ITERATIONS_WITH_BOUNDS
+        self._max_iterations = int(positive_option(options, "snes_max_it") or default)
         self.iterations = 0
-        self._stalls = 0
-        self._largest_norms = np.zeros(len(self._system.fields))
+        self._largest_norms, self._roundoff = np.zeros((2, len(self._system.fields)))
 
-    def start(self, x: Array) -> None:
-        """Set the initial guess, clipped to the bounds.
+    def correction(self, iterate: Iterate, load: Array) -> Correction:
+        """Return J⁻¹ times a load, at the problem's latest iterate.
 
-        If the Jacobian is singular on a null space and no bound is active, an unbalanced load would
-        shift a field until it meets a bound. Such a field starts on that bound.
+        The step has no part along a null vector of J. What the preconditioner would put there still
+        counts in the norms, so that a load which no step can balance is not overlooked.
         """
-        system, convergence = self._system, self.convergence
-        convergence.evaluate_at(x if self._bounds is None else np.clip(x, *self._bounds))
-        if self._bounds is None or not convergence.is_finite:
-            return
-        is_touching = system.comm.any(convergence.is_inactive != self._is_free)
-        if self._linearisation.preconditioner.is_singular and not is_touching:
-            sums = [[r.sum(), abs(r).sum()] for r in system.split(convergence.residual)]
-            force, absolute_sum = system.comm.sum(sums).T
-            # The field moves against its residual, so a positive sum selects the lower bound.
-            bound = np.where(system.expand(force > 0), *self._bounds)
-            is_unbalanced = abs(force) > _BALANCE_TOLERANCE * absolute_sum
-            drifts = system.expand(is_unbalanced) & np.isfinite(bound)
-            convergence.evaluate_at(np.where(drifts, bound, convergence.x))
+        system, linearisation = self._system, self._linearisation
+        failed = Correction(0 * iterate.x, np.full(len(iterate.norms), np.inf))
+        if not system.comm.any(np.where(iterate.is_inactive, load, 0.0)):
+            return Correction(failed.step, np.zeros(len(iterate.norms)))
+        if not iterate.is_finite:
+            return failed
+        null_vectors = linearisation.null_vectors(iterate.is_inactive)
 
-    def _row_divisors(self) -> Array:
-        """Return divisors that scale all equations to one size, so the line search sees each.
-
-        The *scaled residual*, which SNES sees, then starts with a norm of at most 1 in each field.
-        """
-        system = self._system
-        convergence = self.convergence
-        linearisation = self._linearisation
-        sizes = system.load_norms(convergence.residual)
-        if len(sizes) > 1:
-            # An equation may start with a tiny residual, so the size of its terms counts too: the
-            # Jacobian times each field in turn, or times its step if that is the larger.
-            step = linearisation.precondition(convergence.residual)
-            exceeds_step = system.expand(convergence.norms > convergence.raw_errors)
-            typical = np.where(exceeds_step, convergence.x, step) * self._is_free
-            for field_selector in np.eye(len(sizes)):
-                terms = linearisation.jacobian(typical * system.expand(field_selector))
-                sizes = np.maximum(sizes, system.load_norms(terms))
-            if not sizes.all():
-                after_step = system.load_norms(convergence.residual_at(convergence.x - step))
-                sizes = np.where(sizes > 0, sizes, after_step)
-        return system.weights * system.expand(np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0))
-
-    def _test_convergence(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        """Adopt SNES's iterate, set the next linear tolerance, and return the converged reason.
-
-        PETSc's `norms` are those of the iterate, the step and the scaled residual.
-        """
-        convergence, before = self.convergence, self.convergence.scaled_error
-        x = snes.getSolution().array_r
-        residual = snes.getFunction()[0].array_r * self._divisors
-        convergence.evaluate_at(x, residual, is_step=True)
-        self._progress.converging(convergence.scaled_error, f"{self.iterations + iteration} steps")
-        self._largest_norms = np.maximum(self._largest_norms, convergence.norms)
-        has_stalled = iteration and convergence.scaled_error > _STALL_RATIO * before
-        self._stalls = self._stalls + 1 if has_stalled else 0
-        if self._stalls and (norms[2] < _SMALL_RESIDUAL or self._stalls % _MAX_STALLS == 0):
-            convergence.measure_roundoff()
-        if convergence.scaled_error <= 1 or self._try_zero_fields(EPS):
-            return int(_REASONS.CONVERGED_FNORM_RELATIVE)
-        if not convergence.is_finite:
-            return int(_REASONS.DIVERGED_JACOBIAN_DOMAIN)
-        if convergence.residual_is_roundoff and self._bounds is None:
-            return int(_REASONS.DIVERGED_LINE_SEARCH)  # `converge` then takes full steps
-        snes.getKSP().atol = norms[2] * max(
-            _LAST_SOLVE_FRACTION / convergence.scaled_error, _MIN_LINEAR_RTOL
-        )
-        is_at_limit = self.iterations + iteration >= snes.getTolerances()[3]
-        return int(_REASONS.DIVERGED_MAX_IT if is_at_limit else _REASONS.ITERATING)
-
-    def _try_zero_fields(self, fraction: float) -> bool:
-        """Zero the fields that have shrunk, if that solves their equations exactly.
-
-        A field has shrunk if its norm is at most `fraction` times its largest so far. A field that
-        tends to zero would never get a small relative error. Return whether any was set.
-        """
-        system, convergence = self._system, self.convergence
-        has_shrunk = (convergence.norms > 0) & (convergence.norms <= fraction * self._largest_norms)
-        if not has_shrunk.any():
-            return False
-        is_zeroed = system.expand(has_shrunk) & self._is_free
-        x = np.where(is_zeroed, 0.0, convergence.x)
-        x = x if self._bounds is None else np.clip(x, *self._bounds)
-        residual = convergence.residual_at(x)
-        if system.comm.any(is_zeroed & (residual != 0)):
-            return False
-        convergence.evaluate_at(x, residual)
-        return True
-
-    def _run(self, snes: PETSc.SNES, owner: ResourceOwner) -> None:
-        """Give SNES its callbacks and options, and solve. `owner` gets the PETSc objects."""
-        system = self._system
-        convergence = self.convergence
-        linearisation = self._linearisation
-        divisors = self._divisors
-
-        def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-            f.array[:] = convergence.residual_at(x.array_r) / divisors
-
-        def linearise(snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
-            convergence.evaluate_at(x.array_r)
-            J.assemble()
-
-        def product(x: Array) -> Array:
-            scaled = linearisation.jacobian(x * self._is_free) / divisors
-            return np.where(self._is_free, scaled, 0.0)
+        def along_null_vectors(x: Array) -> Array:
+            total = np.zeros(len(x))
+            for i, vector in null_vectors:
+                dual = system.fields[i].times_mass(system.split(vector)[i])
+                sums = system.comm.sum([dual @ system.split(y)[i] for y in (x, vector)])
+                total += sums[0] / sums[1] * vector
+            return total
 
         def precondition(r: Array) -> Array:
-            if self._bounds is None:
-                return linearisation.precondition(r * divisors)
-            # The active-set method passes only the inactive entries, and numbers them globally.
-            is_inactive = np.zeros(system.size, dtype=bool)
-            whole = np.zeros(system.size)
-            is_inactive[snes.getVIInactiveSet().indices - x.owner_range[0]] = True
-            whole[is_inactive] = r
-            correction = linearisation.precondition(whole * divisors, is_inactive & self._is_free)
-            return correction[is_inactive]
+            x = linearisation.precondition(r, iterate.is_inactive)
+            return x - along_null_vectors(x) if null_vectors and system.is_finite(x) else x
 
-        J = owner.own(shell_matrix(system, product))
-        vectors = []
-        for values in (convergence.x, 0.0, *(() if self._bounds is None else self._bounds)):
-            vectors.append(owner.own(J.createVecRight()))
-            vectors[-1].array[:] = values
-        x, f, *limits = vectors
-        snes.setOptionsPrefix(self._options.prefix)
-        snes.setFunction(residual, f)
-        snes.setJacobian(linearise, J)
-        set_preconditioner(snes.getKSP(), lambda r, out: np.copyto(out, precondition(r)))
-        snes.setFromOptions()
-        if limits:
-            snes.setVariableBounds(*limits)
-        snes.setConvergenceTest(self._test_convergence)
-        snes.solve(None, x)
-        if snes.getType() == "ksponly":  # this type never calls the convergence test
-            convergence.evaluate_at(x.array_r, is_step=True)
+        def targets(norms: Array) -> Array:
+            requested = self._tolerances.at(np.maximum(iterate.norms, norms)) + TINY
+            is_definite = linearisation.preconditioner.is_definite
+            rtol = _CORRECTION_RTOL if is_definite else _INDEFINITE_CORRECTION_RTOL
+            ratio = (norms / requested).max()
+            rtol = min(rtol, max(_CORRECTION_RTOL / max(ratio, 1.0), _MIN_CORRECTION_RTOL))
+            scales = np.maximum(requested, norms)
+            return rtol * euclidean_norm(norms / (scales + TINY)) * scales
 
-    def _run_once(self) -> int:
-        """Run SNES from the last iterate, and return its reason."""
-        self._divisors = self._row_divisors()
-        settings = {**_SETTINGS, **({} if self._bounds is None else _WITH_BOUNDS)}
-        with ResourceOwner() as owner:
-            snes = owner.own(PETSc.SNES().create(self._system.comm.mpi))
-            with (
-                explaining_petsc_errors("Newton's method failed", self._options),
-                self._options.active(settings),
-            ):
-                self._run(snes, owner)
-            self.iterations = self.iterations + max(snes.its, 1)
-            self._max_iterations = snes.getTolerances()[3]
-            self._system.counts.krylov_iterations += snes.getLinearSolveIterations()
-            is_at_limit = self.iterations >= self._max_iterations
-            return int(_REASONS.DIVERGED_MAX_IT if is_at_limit else snes.getConvergedReason())
+        if (step := self._solver.solve(load, targets, precondition)) is None:
+            return failed
+        norms = system.norms(step)
+        if null_vectors:
+            guess = linearisation.precondition(load, iterate.is_inactive)
+            norms += system.norms(along_null_vectors(guess))
+        return Correction(step, norms)
 
-    def _take_full_steps(self) -> str | None:
-        """Take Newton steps without a line search, for as long as the error falls.
+    def _start(self, x: Array) -> Iterate:
+        """Return the first iterate.
 
-        This serves where the residual is mostly round-off, so that a line search sees no decrease.
-        Return None on convergence, and otherwise the cause of the failure.
+        If J has a null vector and no bound is active, an unbalanced load would shift a field until
+        it meets a bound. Such a field starts on that bound.
         """
-        convergence = self.convergence
-        with internal_krylov_solver(self._linearisation) as krylov:
-            while convergence.scaled_error > 1:
-                x = convergence.x
-                allowed = np.maximum(convergence.requested_errors, convergence.roundoff_levels)
-                allowed = allowed + ALMOST_ZERO
-                before = euclidean_norm(convergence.raw_errors / allowed)
-                krylov.clear_recycled()
-                residual = convergence.residual
-                step = krylov.solve(residual, allowed, lambda norm: _FULL_STEP_RTOL * norm)
-                if step is None or self.iterations >= self._max_iterations:
-                    return "a residual that is mostly round-off"
-                convergence.evaluate_at(x - step, is_step=True)
+        system, problem = self._system, self._problem
+        iterate = problem.iterate_at(x)
+        if problem.bounds is None or not iterate.is_finite:
+            return iterate
+        x = np.array(iterate.x)
+        for i, _ in self._linearisation.null_vectors(iterate.is_inactive):
+            r, part = system.split(iterate.residual)[i], system.split(x)[i]
+            force, absolute_sum = system.comm.sum([r.sum(), abs(r).sum()])
+            if abs(force) > _BALANCE_TOLERANCE * absolute_sum:
+                # The field moves against its residual, so a positive sum selects the lower bound.
+                bound = system.split(problem.bounds[int(force < 0)])[i]
+                part[:] = np.where(np.isfinite(bound), bound, part)
+        return problem.iterate_at(x) if system.comm.any(x != iterate.x) else iterate
+
+    def _with_zeros(self, iterate: Iterate, fraction: float) -> Iterate | None:
+        """Return the iterate with its shrunken fields set to zero, if that solves their equations.
+
+        A field has shrunk if its norm is at most `fraction` times its largest so far. A field that
+        tends to zero would never get a small relative error.
+        """
+        self._largest_norms = np.maximum(self._largest_norms, iterate.norms)
+        has_shrunk = (iterate.norms > 0) & (iterate.norms <= fraction * self._largest_norms)
+        is_zeroed = self._system.expand(has_shrunk) & iterate.is_inactive
+        if not self._system.comm.any(is_zeroed & (iterate.x != 0)):
+            return None
+        x = np.where(is_zeroed, 0.0, iterate.x)
+        if self._problem.bounds is not None:
+            x = np.clip(x, *self._problem.bounds)
+        is_solved = not self._system.comm.any(
+            is_zeroed & ((self._problem.residual(x) != 0) | (x != 0))
+        )
+        return self._problem.iterate_at(x) if is_solved else None
+
+    def _measure_roundoff(self, iterate: Iterate) -> bool:
+        """Set each field's level of round-off, and return whether the residual is round-off."""
+        system = self._system
+        loads = system.roundoff(self._problem.inputs(iterate.x))
+        steps = (self._linearisation.precondition(load, iterate.is_inactive) for load in loads)
+        intervals = (operator.A_h.interval() for operator in system.operators)
+        condition_number = max([_MIN_CONDITION_NUMBER, *(i.upper / i.lower for i in intervals)])
+        levels = np.nan_to_num(np.sum([system.norms(step) for step in steps], axis=0), posinf=0.0)
+        self._roundoff = _ROUNDOFF_FACTOR * (levels + EPS * condition_number * iterate.norms)
+        return self._problem.is_roundoff(iterate.residual * iterate.is_inactive, loads)
+
+    def _contracts(self, iterate: Iterate, before: Array, after: Array) -> bool:
+        """Return whether the second of two corrections is smaller, in units of the tolerance."""
+        scales = self._tolerances.at(np.maximum(iterate.norms, before)) + self._roundoff
+        scales = np.where(scales > 0, scales, np.inf)
+        with np.errstate(all="ignore"):
+            sizes = [np.hypot.reduce(norms / scales) for norms in (before, after)]
+        return bool(sizes[1] < _MAX_CONTRACTION * sizes[0])
+
+    def _polish(self, iterate: Iterate) -> Root:
+        """Take full steps while their corrections shrink, until the tolerance is met."""
+        problem = self._problem
+        correction = self.correction(iterate, iterate.residual)
+        while correction.norms.any():
+            if not iterate.is_finite:
+                cause = "values of F or of its derivative that are not finite"
+                return Root(iterate, correction.norms, cause)
+            trial, following = iterate, correction
+            if np.isfinite(correction.norms).all():
+                trial = problem.iterate_at(iterate.x - correction.step)
+                trial = self._with_zeros(trial, EPS) or trial
+                following = self.correction(trial, trial.residual)
+            with np.errstate(all="ignore"):
+                ratios = np.fmin(following.norms / correction.norms, _MAX_ESTIMATED_CONTRACTION)
+                errors = following.norms / (1 - ratios)
+            requested = self._tolerances.at(trial.norms)
+            if (errors <= _NEWTON_FRACTION * requested).all():
                 self.iterations += 1
-                after = euclidean_norm(convergence.raw_errors / allowed)
-                has_stalled = not after < _STALL_RATIO * before
-                if has_stalled:
-                    convergence.evaluate_at(x)
-                convergence.measure_roundoff()
-                if has_stalled and convergence.scaled_error > 1:
-                    return "a residual that is mostly round-off"
-        return None
+                return Root(trial, errors)
+            pair = correction.norms, following.norms
+            if self.iterations >= self._max_iterations or not self._contracts(iterate, *pair):
+                iterate = problem.iterate_at(iterate.x)
+                residual_is_roundoff = self._measure_roundoff(iterate)
+                # A field that is pure round-off may have hidden the progress of the others.
+                if self.iterations >= self._max_iterations or not self._contracts(iterate, *pair):
+                    sizes = np.maximum(*pair)
+                    is_settled = (sizes <= self._roundoff) | (errors <= requested)
+                    if residual_is_roundoff or is_settled.all():
+                        return Root(iterate, sizes)
+                    has_solved = np.isfinite(correction.norms).all()
+                    cause = "corrections that do not shrink" if has_solved else self._solver.failure
+                    return Root(iterate, sizes, cause)
+            iterate, correction = trial, following
+            self.iterations += 1
+        return Root(iterate, correction.norms)
 
-    def converge(self) -> str | None:
-        """Iterate until the convergence test passes. Return None, or the cause of a failure."""
-        convergence, comm = self.convergence, self._system.comm
-        while convergence.scaled_error > 1:
-            if not convergence.is_finite:
-                return "values of F or of its derivative that are not finite"
-            start = convergence.residual
-            reason = self._run_once()
-            if reason > 0 or convergence.scaled_error <= 1:
-                continue
-            convergence.measure_roundoff()
-            if convergence.scaled_error <= 1 or self._try_zero_fields(convergence.tolerances.rtol):
-                continue
-            if convergence.residual_is_roundoff and self._bounds is None:
-                return self._take_full_steps()
-            before, after = comm.euclidean_norms(
-                [start / self._divisors, convergence.residual / self._divisors]
-            )
-            if convergence.is_finite and (
-                reason == _REASONS.DIVERGED_MAX_IT or not after < _RESTART_REDUCTION * before
-            ):
-                return reason_name(PETSc.SNES, reason)
-        return None
+    def _report(self, iterations: int, scaled_error: float) -> None:
+        self._progress.converging(scaled_error, f"{self.iterations + iterations} steps")
 
-    @property
-    def is_near_roundoff(self) -> bool:
-        """Whether each field's error is within its tolerance, or may be due to round-off.
-
-        The relative round-off of a power is about `EPS` times its operator's condition number.
-        """
-        convergence = self.convergence
-        intervals = [operator.A_h.interval() for operator in self._system.operators]
-        condition_numbers = (interval.upper / interval.lower for interval in intervals)
-        fraction = NEAR_ROUNDOFF_FACTOR * EPS * max([_MIN_CONDITION_NUMBER, *condition_numbers])
-        measured = NEAR_ROUNDOFF_FACTOR * convergence.roundoff_levels
-        limits = np.maximum(measured, fraction * convergence.norms)
-        limits = np.maximum(limits, convergence.requested_errors / convergence.amplification)
-        return bool((convergence.raw_errors <= limits).all())
+    def solve(self, x: Array) -> Root:
+        """Search from x and test the result, in turns, until a root is accepted or both fail."""
+        system, preconditioner = self._system, self._linearisation.preconditioner
+        iterate = self._start(x)
+        self._largest_norms = np.maximum(self._largest_norms, iterate.norms)
+        has_tested = False
+        while True:
+            failure, remaining = "", self._max_iterations - self.iterations
+            if iterate.is_finite and remaining > 0:
+                step = self._linearisation.precondition(iterate.residual, iterate.is_inactive)
+                guess = np.minimum(system.norms(step), TINY**-0.5)
+                requested = self._tolerances.at(np.maximum(iterate.norms, guess)) + self._roundoff
+                reduction = _SEARCH_TARGET / max((guess / (requested + TINY)).max(), 1.0)
+                if has_tested or reduction < _MAX_SEARCH_REDUCTION:
+                    reduction = np.clip(reduction, _MIN_SEARCH_REDUCTION, _MAX_SEARCH_REDUCTION)
+                    iterate, count, failure, achieved = search(
+                        self._problem, iterate, reduction, remaining, self._options, self._report
+                    )
+                    if failure == "DIVERGED_LINEAR_SOLVE" and preconditioner.strengthen():
+                        self.iterations += count
+                        continue
+                    self.iterations += max(count, 1)
+                    iterate = self._with_zeros(iterate, EPS) or iterate
+                    if achieved <= reduction:
+                        has_tested = False
+                        continue
+                    failure *= achieved > _MAX_SEARCH_REDUCTION
+            root, has_tested = self._polish(iterate), True
+            iterate = root.iterate
+            if not root.failure:
+                return root
+            if self.iterations >= self._max_iterations:
+                failure = "DIVERGED_MAX_IT"
+            if failure or not iterate.is_finite:
+                if zeroed := self._with_zeros(iterate, self._tolerances.rtol):
+                    return self._polish(zeroed)
+                is_named = not np.isfinite(root.errors).all() and "shrink" not in root.failure
+                return root if is_named else root._replace(failure=failure)

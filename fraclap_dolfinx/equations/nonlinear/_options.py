@@ -32,30 +32,35 @@ def warn_of_ignored_options(options: Options, prefix: str) -> None:
             warn_accuracy(f"the PETSc option {key} has no effect here: {advice}")
 
 
+def options_that_fix_steps(options: Options) -> list[str]:
+    """Return the user's options under which PETSc's TS would take steps of one size."""
+    keys = ["ts_type"] * (options.get("ts_type") not in (None, *_TS_TYPES_WITH_ERROR_ESTIMATE))
+    return keys + ["ts_adapt_type"] * (options.get("ts_adapt_type") == "none")
+
+
 def warn_of_unchecked_steps(options: Options) -> None:
     """Warn of the options under which a step may miss its tolerance."""
     overriding = ("ts_adapt_dt_min", "ts_adapt_always_accept", "ts_adapt_max_ignore")
     keys = [key for key in overriding if options.get(key) is not None]
-    if options.get("ts_type") not in (None, *_TS_TYPES_WITH_ERROR_ESTIMATE):
-        keys.append("ts_type")
-    if options.get("ts_adapt_type") == "none":
-        keys.append("ts_adapt_type")
-    for key in keys:
+    for key in keys + options_that_fix_steps(options):
         warn_accuracy(
             f"with the PETSc option {key}={options.get(key)} not every step's error is checked, so "
             "rtol may be missed"
         )
 
 
+def positive_options(options: Options, key: str) -> list[float]:
+    """Return the positive ones of an option's numbers, which commas separate."""
+    text = options.get(key)
+    try:
+        return [x for x in map(float, [] if text is None else text.split(",")) if x > 0]
+    except ValueError:
+        raise ValueError(f"the PETSc option {key} must be a number, not {text!r}") from None
+
+
 def positive_option(options: Options, *keys: str) -> float | None:
-    """Return the value of the first of these options that is set, if positive. Otherwise None."""
-    for key in keys:
-        if (text := options.get(key)) is not None:
-            try:
-                return float(text) if float(text) > 0 else None
-            except ValueError:
-                raise ValueError(f"the PETSc option {key} must be a number, not {text!r}") from None
-    return None
+    """Return the first positive number that these options have, or None."""
+    return next((value for key in keys for value in positive_options(options, key)), None)
 
 
 def _listed(options: Options) -> str:

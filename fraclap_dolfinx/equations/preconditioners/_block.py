@@ -10,7 +10,8 @@ An entry of the state is *free* if the solver may change it. Fields with no free
 import numpy as np
 
 from ..._arrays import Array
-from ...algebra.runtime._ownership import ResourceOwner
+from ...algebra.runtime._ownership import ResourceOwner, Slot
+from ...algebra.solvers import _policy as policy
 from ..forms._lowering import is_in_space
 from ..system._jacobian import Jacobian
 from ..system._powers import Operator
@@ -52,18 +53,17 @@ class BlockPreconditioner(ResourceOwner):
     Attributes:
         is_definite: Whether all fields form one group with a definite scalar symbol, and a null
             space of at most one dimension. The Jacobian then cannot be much closer to singular than
-            the preconditioner assumes. `prepare` sets this and `is_singular`.
-        is_singular: Whether a group's mean symbol is singular on its operators' null space.
+            the preconditioner assumes. `prepare` sets this and the other attributes.
+        underestimation: The largest `Symbol.underestimation` of the groups.
+        num_groups: The number of groups.
     """
 
     def __init__(self, system: System) -> None:
         self._system = system
         self._operators = [_operator_of(system, i) for i in range(len(system.fields))]
         self._poles: dict[Operator, PreconditionerPoles] = {}
-        # This owns the objects that are destroyed when the Jacobian changes.
-        self._jacobian_resources = self.own(ResourceOwner())
+        self._sparse = self.own(Slot[SparsePreconditioner]())
         self._symbol_groups: list[tuple[list[int], SymbolPreconditioner]] = []
-        self._sparse_groups: list[tuple[list[int], SparsePreconditioner]] = []
 
     def _symbol_preconditioner(
         self, field_indices: list[int], masks: list[Array], accuracy: float
@@ -85,8 +85,8 @@ class BlockPreconditioner(ResourceOwner):
 
     def prepare(self, jacobian: Jacobian, is_free: Array, accuracy: float) -> None:
         """Set up for a new Jacobian. Iterative solves may leave the relative error `accuracy`."""
-        self._symbol_groups, self._sparse_groups = [], []
-        self._jacobian_resources.destroy()
+        self._symbol_groups = []
+        self._sparse.destroy()
         system, self._jacobian = self._system, jacobian
         masks = system.split(is_free)
         free_counts = system.comm.sum([mask.sum() for mask in masks])
@@ -100,33 +100,27 @@ class BlockPreconditioner(ResourceOwner):
             i for i, count in enumerate(free_counts) if count and not self._operators[i]
         ]
         if sparse_fields:
-            inverse = self._jacobian_resources.own(SparsePreconditioner(jacobian, sparse_fields))
-            self._sparse_groups.append((sparse_fields, inverse))
+            size = int(free_counts[sparse_fields].sum())
+            settings = policy.nonsymmetric_solver(system.fields[0].space.mesh.topology.dim, size)
+            self._sparse.get(lambda: SparsePreconditioner(jacobian, sparse_fields, {}, settings))
         groups = [group for _, group in self._symbol_groups]
-        self.is_singular = any(group.is_singular for group in groups)
-        self.is_definite = (
-            not sparse_fields and len(groups) < 2 and all(g.is_definite for g in groups)
-        )
+        self.num_groups = len(groups) + bool(sparse_fields)
+        self.underestimation = max((group.underestimation for group in groups), default=1.0)
+        self.is_definite = self.num_groups == len(groups) == 1 and groups[0].is_definite
 
     def __call__(self, residual: Array, is_free: Array) -> Array:
-        """Return about J⁻¹ times a residual, with zero on the entries that are not free.
-
-        If the residual is not finite, all entries are inf.
-        """
+        """Return about J⁻¹ times a residual, with zero on the entries that are not free."""
         system, x = self._system, np.zeros(len(residual))
-        if not system.is_finite(residual):
-            return np.full(len(x), np.inf)
         masks = system.split(is_free)
         parts = system.split(x)  # views, through which x is filled
-        stages: list[tuple[list[int], SymbolPreconditioner | SparsePreconditioner]] = [
-            *self._symbol_groups,
-            *self._sparse_groups,
-        ]
-        for index, (field_indices, inverse) in enumerate(stages):
+        for index, (field_indices, inverse) in enumerate(self._symbol_groups):
             rest = system.split(residual - self._sparse_product(x) if index else residual)
             changes = inverse([rest[i] for i in field_indices], [masks[i] for i in field_indices])
             for i, change in zip(field_indices, changes, strict=True):
                 parts[i][:] = np.where(masks[i], change, 0.0)
+        if sparse := self._sparse.value:
+            coupling = self._sparse_product(x) if self._symbol_groups else 0.0
+            x += sparse(residual - coupling, is_free)
         return x
 
     def _sparse_product(self, x: Array) -> Array:

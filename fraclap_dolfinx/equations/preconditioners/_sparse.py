@@ -1,9 +1,10 @@
-"""A sparse preconditioner for the fields that are associated with no operator.
+"""A preconditioner from an assembled matrix K, which `_extended.py` builds for some of the fields.
 
-Their diagonal block of the Jacobian, without any powers, is assembled into one matrix K. It gets
-an LU factorisation by MUMPS, or algebraic multigrid (AMG) if it is large and in 3D, or if MUMPS is
-not available. The *joint vector*, on which K acts, has the states of these fields one after another
-on each rank.
+K gets an LU factorisation by MUMPS. If it has no powers, it gets algebraic multigrid (AMG) instead
+where it is large and in 3D, or where MUMPS is not available.
+
+K may be singular, as for a pressure that is free up to a constant. So its diagonal is increased a
+little, relative to each field's own terms.
 """
 
 from collections.abc import Sequence
@@ -13,138 +14,94 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..._arrays import Array
-from ..._margins import CANCELLATION_TOLERANCE
-from ...algebra.runtime._options import Options
+from ...algebra.runtime._options import Options, Settings
 from ...algebra.runtime._ownership import ResourceOwner
-from ...algebra.solvers import _policy as policy
-from ..system._field import Field
 from ..system._jacobian import Jacobian
+from ._extended import ExtendedMatrix, PowerFits
 
 # The diagonal is increased by this fraction, a little above round-off, so that a singular matrix
-# can be factorised. A zero on the diagonal becomes this multiple of the mass matrix's entry.
-_REGULARISATION = 1e-13
-# If a field's constants are in the null space, the diagonal is increased by about this fraction of
-# the lowest non-zero eigenvalue. Less would amplify round-off into a drift of the field's mean.
+# can be factorised.
+_REGULARISATION = 1e-14
+# If a field has a null vector, its diagonal is increased by about this fraction of the lowest
+# non-zero eigenvalue. Less would amplify round-off into a drift of the field's mean.
 _NULLSPACE_REGULARISATION = 1e-3
-
-
-def _prolongation(field: Field, first: int, size: int) -> PETSc.Mat:
-    """Return the matrix that maps the joint vector of the fields to one field's dofs.
-
-    The field's state starts at the global index `first`. The joint vector has `size` local entries.
-    """
-    # Each owned dof has one entry, 1, in the column of its value in the joint vector.
-    columns = np.zeros(field.space.owned, dtype=PETSc.IntType)
-    columns[field.dofs.positions] = first + np.arange(field.size)
-    if field.dofs.periodic:
-        field.dofs.periodic.scatter(columns)
-    csr = np.arange(len(columns) + 1, dtype=PETSc.IntType), columns, np.ones(len(columns))
-    sizes = (len(columns), PETSc.DECIDE), (size, PETSc.DECIDE)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=field.comm.mpi)
+# The diagonal of a field that has no terms at all. It only keeps the factorisation from failing.
+_ALMOST_ZERO_PIVOT = 1e-140
 
 
 class SparsePreconditioner(ResourceOwner):
-    """An approximate inverse of the Jacobian's sparse diagonal block for some fields.
+    """An approximate inverse of the Jacobian's diagonal block for some fields.
 
-    Every method is collective.
+    It includes the powers that have an entry in `fits`. Every method is collective.
+
+    Attributes:
+        jacobian: The Jacobian that the next factorisation takes.
     """
 
-    def __init__(self, jacobian: Jacobian, field_indices: Sequence[int]) -> None:
-        self._jacobian = jacobian
-        self._field_indices = field_indices
-        self._comm = jacobian.system.comm
-        self._fields = [jacobian.system.fields[i] for i in field_indices]
-        self._offsets = np.cumsum([0] + [field.size for field in self._fields])
+    def __init__(
+        self, jacobian: Jacobian, field_indices: Sequence[int], fits: PowerFits, settings: Settings
+    ) -> None:
+        self.jacobian, self._system = jacobian, jacobian.system
+        self._field_indices, self._fits, self._settings = field_indices, fits, settings
+        self._is_member = np.isin(np.arange(len(self._system.fields)), field_indices)
+        self._is_included = self._system.expand(self._is_member)
         self._cached: tuple[Array, PETSc.KSP] | None = None
 
-    def _matrix(self, is_free: Array) -> PETSc.Mat:
-        """Assemble the regularised block, with identity rows for the entries that are not free."""
-        size = int(self._offsets[-1])
-        offset = self._comm.mpi.scan(size) - size  # the global index of this rank's first entry
-        triples = zip(self._field_indices, self._fields, self._offsets, strict=False)
-        prolongations = {
-            i: _prolongation(field, offset + first, size) for i, field, first in triples
-        }
-        # K is the sum of coefficient · Pᵢᵀ block Pⱼ, where Pᵢ is the prolongation of field i.
-        terms = []
-        for i, field in zip(self._field_indices, self._fields, strict=True):
-            # Zero times the mass matrix puts the diagonal into the sparsity pattern.
-            terms.append((0.0, i, field.mass, i))
-            for function, block in self._jacobian.rows[i]:
-                # A power is no input, so it gets the index −1 and is left out.
-                j, coefficient = self._jacobian.input_coefficients.get(function, (-1, 0.0))
-                if j in prolongations:
-                    terms.append((coefficient, i, block, j))
-        K = None
-        for coefficient, i, block, j in terms:
-            right = block.matrix.matMult(prolongations[j])
-            term = prolongations[i].transposeMatMult(right)
-            term.scale(coefficient)
-            if K is not None:
-                term.axpy(1.0, K)
-                K.destroy()
-            K = term
-            right.destroy()
-        assert K is not None
+    def _apply(self, action: object, x: Array) -> Array:
+        """Apply K or its inverse to a state, with zeros for the powers' unknowns."""
+        right, left = self._vectors
+        count = np.count_nonzero(self._is_included)
+        right.array[:count] = x[self._is_included]
+        action(right, left)  # type: ignore[operator]
+        result = np.zeros(len(x))
+        result[self._is_included] = left.array_r[:count]
+        return result
+
+    def _regularise(self, K: PETSc.Mat, is_free: Array) -> None:
+        """Increase the diagonal of K, and make it 1 for the entries that are not free."""
+        system, jacobian = self._system, self.jacobian
+        products = [lambda x: self._apply(K.mult, x), *([jacobian] if self._fits else [])]
+        floating = {i for i, _ in system.null_vectors(is_free & self._is_included, products)}
         diagonal = K.getDiagonal()
-        weights = np.concatenate([f.weights for f in self._fields])
-        values = diagonal.array
-        regularisation = self._regularisation(K, diagonal.array, is_free)
-        values[:] = np.where(
-            values == 0, _REGULARISATION * weights**2, (1 + regularisation) * values
-        )
-        K.setDiagonal(diagonal)
-        K.zeroRowsColumns((offset + np.flatnonzero(~is_free)).astype(PETSc.IntType))
-        for resource in (diagonal, *prolongations.values()):
-            resource.destroy()
-        return K
-
-    def _regularisation(self, K: PETSc.Mat, diagonal: Array, is_free: Array) -> Array:
-        """Return the fraction by which each entry of the diagonal is increased."""
-        regularisation = np.full(len(diagonal), _REGULARISATION)
-        ones, sums = K.createVecs()
-        for field, first, last in zip(self._fields, self._offsets, self._offsets[1:], strict=False):
-            part = slice(first, last)
-            ones.array[:] = 0
-            ones.array[part] = 1
-            K.mult(ones, sums)
-            # The field's constants are in the null space if all its entries are free, and all its
-            # row sums vanish. The lowest non-zero eigenvalue is then about the diagonal over the
-            # square of the number of cells across the domain.
-            has_row_sum = abs(sums.array_r[part]) > CANCELLATION_TOLERANCE * abs(diagonal[part])
-            if not self._comm.any(~is_free[part] | has_row_sum):
+        ends = np.cumsum([system.fields[i].size for i in self._field_indices])
+        for i, values in zip(self._field_indices, np.split(diagonal.array, ends), strict=False):
+            field, mask = system.fields[i], system.split(is_free)[i]
+            fraction = _REGULARISATION
+            if i in floating:
+                # The lowest non-zero eigenvalue is about the diagonal over the square of the number
+                # of cells across the domain.
                 cells_across = field.dofs.total ** (1 / field.space.mesh.topology.dim)
-                regularisation[part] = _NULLSPACE_REGULARISATION / cells_across**2
-        ones.destroy()
-        sums.destroy()
-        return regularisation
+                fraction = _NULLSPACE_REGULARISATION / cells_across**2
+            values *= 1 + _REGULARISATION
+            if i in floating or system.comm.any(mask & (values == 0)):
+                # What fields outside K contribute to the Schur complement is added in full.
+                sizes = jacobian.schur_diagonal(i, is_free)
+                values += (np.where(self._is_member, fraction, 1.0) @ sizes) * field.weights**2
+            values[values == 0] = _ALMOST_ZERO_PIVOT
+            values[~mask] = 1.0
+        K.setDiagonal(diagonal)
+        diagonal.destroy()
 
-    def _solver(self, is_free: Array) -> PETSc.KSP:
-        """Return the KSP for these free entries. It is kept until they change."""
-        if self._cached is None or self._comm.any(self._cached[0] != is_free):
+    def set_up(self, is_free: Array) -> PETSc.KSP:
+        """Return the solver for these free entries. It is kept until they change."""
+        comm = self._system.comm
+        if self._cached is None or comm.any(self._cached[0] != is_free):
             self._cached = None
-            self.destroy()  # frees the previous KSP
-            K = self._matrix(is_free)
+            self.destroy()  # frees the previous solver
+            extended = ExtendedMatrix(self.jacobian, self._field_indices, self._fits, is_free)
+            K = self.own(extended.assembled())
+            self._vectors = [self.own(vector) for vector in K.createVecs()]
+            self._regularise(K, is_free)
             options = Options("fraclap_sparse_")
-            ksp = self.own(PETSc.KSP().create(K.comm))
-            self._cached = is_free, ksp
+            ksp = self.own(PETSc.KSP().create(comm.mpi))
             ksp.setOptionsPrefix(options.prefix)
             ksp.setOperators(K)
-            dimension = self._fields[0].space.mesh.topology.dim
-            with options.active(policy.nonsymmetric_solver(dimension, K.size[0])):
+            with options.active(self._settings):
                 ksp.setFromOptions()
                 ksp.setUp()
-            K.destroy()
+            self._cached = is_free, ksp
         return self._cached[1]
 
-    def __call__(self, residuals: Sequence[Array], masks: Sequence[Array]) -> list[Array]:
-        """Return each field's correction, from its residual and the mask of its free entries."""
-        is_free = np.concatenate(masks)
-        ksp = self._solver(is_free)
-        x, b = ksp.getOperators()[0].createVecs()
-        b.array[:] = np.concatenate(residuals) * is_free
-        ksp.solve(b, x)
-        changes = np.split(np.array(x.array_r), self._offsets[1:-1])
-        x.destroy()
-        b.destroy()
-        return changes
+    def __call__(self, residual: Array, is_free: Array) -> Array:
+        """Return the correction for a residual. Both are states, zero outside these fields."""
+        return self._apply(self.set_up(is_free).solve, residual * is_free)

@@ -87,6 +87,12 @@ def _leading_signs(terms: ValueAndMagnitude) -> Array:
     return np.where(terms.value[:, -1:] < 0, -1.0, 1.0)
 
 
+def _cancellation(inverse: Array, magnitude: Array) -> float:
+    """Return the largest trace(|σ⁻¹| magnitude) per row. For a scalar, it is magnitude / |σ|."""
+    traces = np.einsum("kij,kji->k", np.abs(inverse), magnitude)
+    return float(traces.max(initial=0.0)) / inverse.shape[-1]
+
+
 def _regular_inverse(value: Array, magnitude: Array, max_cancellation: float) -> Array | None:
     """Return the symbol's inverse at each λ, or None if the symbol is nearly singular.
 
@@ -97,9 +103,7 @@ def _regular_inverse(value: Array, magnitude: Array, max_cancellation: float) ->
     if not (signs == signs[0]).all() or not signs[0]:
         return None
     inverse = np.linalg.inv(value)
-    # This is trace(|σ⁻¹| magnitude) over the number of rows: for a scalar, magnitude / |σ|.
-    cancellation = np.einsum("kij,kji->k", np.abs(inverse), magnitude) / value.shape[-1]
-    return inverse if cancellation.max() <= max_cancellation else None
+    return inverse if _cancellation(inverse, magnitude) <= max_cancellation else None
 
 
 def _bin_inverse(value: Array, magnitude: Array) -> ValueAndMagnitude:
@@ -319,6 +323,23 @@ class Symbol:
         ratio = self._operator.diagonal_ratios.mean / operator.diagonal_ratios.mean
         return self._comm.on_root(_inverse, self._evaluate(self._bin_means, ratio * lam))
 
+    def underestimation(self) -> float:
+        """Return about the factor by which the substitutes of `_bin_inverse` may be too small.
+
+        The terms of a matrix can cancel at every λ, as for a fast exchange between two fields. Those
+        of a scalar cancel only near single values of λ, and a Krylov method finds such modes.
+        """
+        if len(self._fields) * self._num_components == 1:
+            return 1.0
+        A_h = self._operator.A_h
+        lam = np.geomspace(A_h.interval().lower, A_h.interval().upper, _NUM_SAMPLES)
+        terms = self._evaluate(self._bin_means, np.r_[lam, 0.0] if A_h.nullspace.dim else lam)
+        with np.errstate(all="ignore"):
+            is_regular = np.linalg.slogdet(terms.value)[0] != 0
+            factor = _cancellation(np.linalg.inv(terms.value[is_regular]), terms[1][is_regular])
+        is_singular = not is_regular[:, :_NUM_SAMPLES].all()
+        return self._comm.max([1.0, np.inf if is_singular else factor / _MAX_CANCELLATION])
+
     def local(self) -> Array:
         """Return the diagonal of the symbol without powers and diffusion, by node."""
         values = [coefficient.value for coefficient in self._nodal]
@@ -341,13 +362,11 @@ class NullSpaceInverse(NamedTuple):
         at_lowest: The inverse at the lowest non-zero eigenvalue, with the substitutes of
             `_bin_inverse`.
         is_uniform: Whether all bins have the same symbol at λ = 0.
-        is_singular: Whether the mean symbol is exactly singular at λ = 0.
     """
 
     inverse: Array
     at_lowest: Array
     is_uniform: bool
-    is_singular: bool
 
 
 def _nullspace_part(mean: ValueAndMagnitude, bins: ValueAndMagnitude) -> NullSpaceInverse:
@@ -355,10 +374,7 @@ def _nullspace_part(mean: ValueAndMagnitude, bins: ValueAndMagnitude) -> NullSpa
     at_lowest = _inverse(ValueAndMagnitude(mean.value[:, 1:], mean.magnitude[:, 1:]))
     value, magnitude = mean.value[0, :1], mean.magnitude[0, :1]
     with np.errstate(all="ignore"):
-        is_singular = not np.linalg.slogdet(value[0])[0]
-        inverse = (
-            None if is_singular else _regular_inverse(value, magnitude, _MAX_NULLSPACE_CANCELLATION)
-        )
+        inverse = _regular_inverse(value, magnitude, _MAX_NULLSPACE_CANCELLATION)
     is_uniform = bool((np.abs(bins.value - value) <= _ROUNDOFF_TOLERANCE * magnitude).all())
     chosen = at_lowest.value[0, 0] if inverse is None else inverse[0]
-    return NullSpaceInverse(chosen, at_lowest.value[0, 0], is_uniform, is_singular)
+    return NullSpaceInverse(chosen, at_lowest.value[0, 0], is_uniform)

@@ -216,7 +216,7 @@ class SymbolPreconditioner:
         self._nullspace: NullSpaceInverse | None = (
             symbol.on_nullspace() if all(dimensions) else None
         )
-        self.is_singular = self._nullspace is not None and self._nullspace.is_singular
+        self.underestimation = symbol.underestimation()
         self.is_definite = symbol.is_definite and dimensions[0] <= 1
 
     def _rows_of(self, position: int) -> slice:

@@ -48,7 +48,7 @@ def warn_of_frozen_unknowns(system: System) -> None:
             )
 
 
-def _read(system: System) -> list[Array]:
+def read_data(system: System) -> list[Array]:
     """Return a copy of the values of each coefficient, constant and Dirichlet condition."""
     data = [power.source for power in system.powers if power.source is not None]
     for linear_form in (*system.rows, *system.arguments):
@@ -79,9 +79,9 @@ class CheckedUpdate:
         self._calls += 1
         if self._has_warned or self._calls.bit_count() > 1:
             return
-        before = _read(self._system)
+        before = read_data(self._system)
         comm.run_callback(self._update, time)
-        for first, second in zip(before, _read(self._system), strict=True):
+        for first, second in zip(before, read_data(self._system), strict=True):
             # A value that is not finite is left to the residual's own check.
             is_finite = np.isfinite(first) & np.isfinite(second)
             first, second = first[is_finite], second[is_finite]

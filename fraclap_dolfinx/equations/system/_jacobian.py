@@ -46,7 +46,8 @@ class Jacobian:
             that coefficient.
         arguments: The partial derivatives of each power's argument.
         rows: The partial derivatives of each field's equation.
-        block_norms: The Frobenius norms of all those sparse blocks.
+        blocks: All those sparse blocks.
+        block_norms: Their Frobenius norms.
         is_finite: Whether those norms are finite, and no input coefficient is near overflow.
     """
 
@@ -61,16 +62,46 @@ class Jacobian:
         changing = system.with_dependent_powers(self.input_coefficients)
         self.arguments = [form.partial_derivatives(changing) for form in system.arguments]
         self.rows = [form.partial_derivatives(changing) for form in system.rows]
-        blocks = [
+        self.blocks = blocks = [
             partial.block.assemble()
             for partials in (*self.arguments, *self.rows)
             for partial in partials
         ]
         self.block_norms = np.array([block.frobenius_norm for block in blocks])
+        self._version = system.rtol, [(block, block.version) for block in blocks]
+        self._coefficients = input_coefficients
         self.is_finite = bool(
             np.isfinite(self.block_norms).all()
             and np.max(input_coefficients) < _MAX_INPUT_COEFFICIENT
         )
+
+    def resembles(self, other: "Jacobian", tolerance: float) -> bool:
+        """Return whether another one differed only in its input coefficients, by this fraction."""
+        is_close = np.allclose(self._coefficients, other._coefficients, rtol=tolerance, atol=0.0)
+        return is_close and self._version == other._version
+
+    def schur_diagonal(self, index: int, is_free: Array) -> Array:
+        """Estimate each field's part in the diagonal of one field's Schur complement.
+
+        The parts are multiples of the mass matrix's diagonal D, from Rayleigh quotients of random
+        vectors. If the field's own block is not zero, that is the only part. Otherwise the part of
+        the field k is that of −Jᵢₖ Jₖₖ⁻¹ Jₖᵢ, with Jₖₖ replaced by a multiple of D too.
+        """
+        system, weights = self.system, self.system.weights**2
+        selectors = np.eye(len(system.fields))
+
+        def quotient(z: Array, load: Array) -> float:
+            numerator, denominator = system.comm.sum([z @ load, z @ (weights * z)])
+            return float(numerator / denominator) if denominator else 0.0
+
+        probes = [system.probe(k) * is_free for k in range(len(selectors))]
+        loads = self(probes[index]) * is_free
+        parts = selectors[index] * quotient(probes[index], loads)
+        for k in np.flatnonzero(system.load_norms(loads) * (not parts.any())):
+            if own := quotient(probes[k], self(probes[k])):
+                response = system.expand(selectors[k]) * loads / (own * weights)
+                parts[k] = -quotient(probes[index], self(response))
+        return parts
 
     def residual_change(self, changes: Mapping[fem.Function, Array]) -> Array:
         """Return the residual's linearised change, for given changes of inputs or powers.

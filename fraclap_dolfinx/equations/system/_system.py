@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_coeffi
 from ufl.algorithms.analysis import extract_type
 
 from ..._arrays import EPS, Array
+from ..._margins import CANCELLATION_TOLERANCE
 from ...algebra.runtime._ownership import ResourceOwner
 from ..forms._linear_form import Functions, LinearForm
 from ..forms._lowering import LoweredForms, Row
@@ -26,6 +27,11 @@ _MAX_VALUE = 1e150
 # A relative change of the inputs by a few units in the last place. It changes the rounding errors
 # in the residual, and little else.
 _PERTURBATION = 3 * EPS
+# The relative change of a power in the finite difference for its effect on the residual. It is far
+# above round-off, and small enough for the effect to be linear.
+_POWER_PERTURBATION = 1e-6
+# The tightest tolerance for the powers, which is close to round-off.
+_MIN_POWERS_RTOL = 1e-13
 
 
 class System(ResourceOwner):
@@ -177,6 +183,11 @@ class System(ResourceOwner):
         """Whether each entry has a Dirichlet value."""
         return np.concatenate([field.is_dirichlet for field in self.fields])
 
+    @property
+    def dirichlet_values(self) -> Array:
+        """The state that has the Dirichlet values, and zeros elsewhere."""
+        return np.concatenate([field.dirichlet_values for field in self.fields])
+
     def read(self) -> Array:
         """Return the state of the user's functions, with the present Dirichlet values.
 
@@ -208,19 +219,61 @@ class System(ResourceOwner):
         """Return each field's M-norm of M⁻¹ times its load, with M replaced by its diagonal."""
         return self.comm.euclidean_norms(self.split(load / self.weights))
 
-    def set_tolerance(self, rtol: float) -> None:
-        """Set the relative tolerance of the powers' rational approximants."""
-        self.rtol = rtol
+    def probe(self, field_index: int) -> Array:
+        """Return a state with random signs in one field, and zeros in the others. Not collective."""
+        signs = np.random.default_rng(self.comm.mpi.rank).choice([-1.0, 1.0], self.size)
+        return signs * self.expand(np.arange(len(self.fields)) == field_index)
+
+    def null_vectors(
+        self, is_free: Array, products: Sequence[Callable[[Array], Array]]
+    ) -> list[tuple[int, Array]]:
+        """Return the states that all these linear maps send to zero, each with its field's index.
+
+        The candidates are the null space of a field's operator, or else its constants. They are
+        orthogonal in the field's mass. A field with an entry that is not free has none.
+        """
+        found = []
+        for i, (field, mask) in enumerate(zip(self.fields, self.split(is_free), strict=True)):
+            if self.comm.any(~mask):
+                continue
+            candidates = np.tile(np.eye(field.space.block), field.size // field.space.block)
+            for operator in field.constraining_operators[:1]:
+                candidates = operator.A_h.nullspace.rows
+            for candidate in candidates:
+                x = np.zeros(self.size)
+                self.split(x)[i][:] = candidate
+                norms = ([self.load_norms(f(z)) for z in (x, x * self.probe(i))] for f in products)
+                if all((small <= CANCELLATION_TOLERANCE * large).all() for small, large in norms):
+                    found.append((i, x))
+        return found
+
+    def is_linear_in(self, functions: Functions) -> bool:
+        """Return whether F's derivatives in these inputs depend on no input at all."""
+        changing = set(self.with_dependent_powers(self.inputs))
+        return all(
+            changing.isdisjoint(partial.block.form.coefficients())
+            for form in (*self.rows, *self.arguments)
+            for partial in form.partial_derivatives(self.with_dependent_powers(functions))
+        )
+
+    def set_tolerance(self, rtol: float) -> bool:
+        """Set the relative tolerance of the powers' approximants. Return whether it has changed."""
+        before, self.rtol = self.rtol, max(rtol, _MIN_POWERS_RTOL)
         for power in self.powers:
-            power.set_tolerance(rtol)
+            power.set_tolerance(self.rtol)
+        return self.rtol != before
 
     def evaluate(
-        self, inputs: Sequence[Array], omitted: Functions = (), incremental: bool = False
+        self,
+        inputs: Sequence[Array],
+        omitted: Functions = (),
+        incremental: bool = False,
+        perturbed: OperatorPower | None = None,
     ) -> bool:
         """Write the inputs, and compute all powers that are not `omitted`.
 
         Return whether the inputs and the powers' loads are finite. For `incremental`, see
-        `OperatorPower.evaluate`.
+        `OperatorPower.evaluate`. The `perturbed` power grows by `_POWER_PERTURBATION`.
         """
         if not self.is_finite(*inputs):
             return False
@@ -230,6 +283,8 @@ class System(ResourceOwner):
                 if not self.is_finite(load := argument()):
                     return False
                 power.evaluate(load, incremental)
+                if power is perturbed:
+                    power.function.x.array[:] *= 1 + _POWER_PERTURBATION
         return True
 
     def join_loads(self, loads: Sequence[Array]) -> Array:
@@ -246,6 +301,18 @@ class System(ResourceOwner):
             return None
         residual = self.join_loads([row(omitted) for row in self.rows])
         return residual if self.is_finite(residual) else None
+
+    def approximation_loads(self, inputs: Sequence[Array], omitted: Functions = ()) -> list[Array]:
+        """Return, for each power, the residual's change if it errs as much as its approximant may."""
+        loads = []
+        powers = [power for power in self.powers if power.function not in omitted]
+        if powers and (residual := self.residual(inputs, omitted)) is not None:
+            for power in powers:
+                self.evaluate(inputs, omitted, incremental=True, perturbed=power)
+                change = self.join_loads([row(omitted) for row in self.rows]) - residual
+                loads.append(power.poles.relative_error / _POWER_PERTURBATION * change)
+            self.evaluate(inputs, omitted, incremental=True)
+        return loads
 
     def roundoff(
         self,

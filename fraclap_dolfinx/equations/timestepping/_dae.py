@@ -1,116 +1,170 @@
-"""An equation as a first-order differential-algebraic equation (DAE), in one vector for TS.
+"""An equation as a differential-algebraic equation (DAE) of first order, G(t, y, y′) = 0.
 
-A field of order 1 in time gets the unknowns (u, p) with u′ = p. A field of order 2 gets (u, v, p)
-with u′ = v and v′ = p. These unknowns are the field's *stack*. For a fractional order, the stack is
-that of the next integer. The user's F = 0 is then the algebraic equation that determines p, or u
-itself for a field without a time derivative. The vector also holds the memory variables z of
-Caputo's derivatives (see `_caputo.py`), and the time t since the last output time, with t′ = 1.
-
-Finally it holds an *error proxy* for each controlled quantity y (see `_tolerance.py`). The proxy is
-M y on the dofs without a Dirichlet condition, where M is the mass matrix, scaled so that its
-Euclidean norm is about the norm of y. PETSc's TS controls only the errors of the proxies. F gives
-their derivative, so they stay continuous where y itself jumps with a Dirichlet value.
+The vector y holds the fields' stacks and Caputo's memory (see `_state.py`). In a stack, each row is
+the time derivative of the row before. The user's F = 0 is the algebraic equation for the last row.
+On the Dirichlet dofs, u minus its prescribed value takes the place of F. Each memory variable obeys
+z′ = −ξ z + u′, as in `_caputo.py`. So all equations but F = 0 are linear.
 """
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from ..._arrays import Array
+from ..forms._lowering import is_in_space
 from ..system._system import System
-from ._state import Derivatives, IntegratorState
+from ._clock import Clock
+from ._state import Checkpoint, Derivatives, State
+from ._stepper import NOT_FINITE, StepFailure
 
-
-class DAEVector(NamedTuple):
-    """Views of the parts of a vector of the DAE."""
-
-    derivatives: Derivatives
-    error_proxies: list[Array]
-    time: Array
+# The blocks of a mass matrix that couple a node's components count as regular up to this condition
+# number. Any larger one only costs a consistent start that may be needless.
+_MAX_NODE_CONDITION = 1e4
 
 
 class FirstOrderDAE:
-    """The layout of the DAE's vector, and all its equations except F = 0. Those are linear.
+    """The layout of the DAE's vector, its residual and its norms.
 
-    The methods that apply a mass matrix or take a norm are collective.
+    The methods that evaluate or measure something are collective.
 
     Attributes:
-        controlled: For each controlled quantity, the index of its field and its row in that field's
-            stack of derivatives.
+        controlled: For each controlled quantity, the index of its field and its row in the stack.
+        decay_rates: The column of the rates ξ of the memory variables.
     """
 
-    def __init__(self, system: System, integrator_state: IntegratorState) -> None:
-        self._system, self._integrator_state = system, integrator_state
-        self.controlled = [(i, 0) for i in range(len(system.time_orders))]
-        self.controlled += [
-            (i, 1) for i, time_order in enumerate(system.time_orders) if time_order == 2
-        ]
+    def __init__(self, system: System, clock: Clock, checkpoint: Checkpoint) -> None:
+        self.system, self.clock = system, clock
+        stacks, memory = checkpoint.derivatives
+        self._shapes = [array.shape for array in (*stacks, *memory.values())]
+        self._ends = np.cumsum([0] + [rows * size for rows, size in self._shapes]).tolist()
+        self._memory_keys = list(memory)
+        self.controlled = [(i, 0) for i in range(len(stacks))]
+        self.controlled += [(i, 1) for i, order in enumerate(system.time_orders) if order == 2]
+        rule = checkpoint.exponentials
+        self.decay_rates = rule.decay_rates[:, None] if rule else np.zeros((0, 1))
+        orders = {rate.order for rate in system.rates if rate.order % 1}
+        self._weights = {order: rule.weights(order % 1) for order in orders if rule}
 
-    def pack(self, local_time: float) -> Array:
-        """Return the DAE's vector for the integrator's current state."""
-        current = self._integrator_state.current
-        arrays = [*current.arrays(), *self.error_proxies(current.stacks), np.array([local_time])]
-        return np.concatenate([array.ravel() for array in arrays])
-
-    def unpack(self, vector: Array) -> DAEVector:
+    def unpack(self, vector: Array) -> Derivatives:
         """Return views of the parts of a vector."""
-        current = self._integrator_state.current
-        templates = [*current.arrays(), *(current.stacks[i][0] for i, _ in self.controlled)]
-        # The order is that of `pack`. The split leaves one piece after the templates: the time.
-        pieces = np.split(vector, np.cumsum([array.size for array in templates]))
-        views = (
-            piece.reshape(array.shape) for piece, array in zip(pieces, templates, strict=False)
-        )
-        stacks = [next(views) for _ in current.stacks]
-        memory = {key: next(views) for key in current.memory}
-        return DAEVector(Derivatives(stacks, memory), list(views), pieces[-1])
+        triples = zip(self._ends, self._ends[1:], self._shapes, strict=False)
+        views = [vector[start:end].reshape(shape) for start, end, shape in triples]
+        count = len(self.system.fields)
+        return Derivatives(views[:count], dict(zip(self._memory_keys, views[count:], strict=True)))
 
-    def error_proxies(self, stacks: list[Array]) -> list[Array]:
-        """Return the error proxy of each controlled quantity."""
-        proxies = []
-        for i, row in self.controlled:
-            field = self._system.fields[i]
-            scales = ~field.is_dirichlet / (field.weights * field.lumping_factor**0.5)
-            proxies.append(scales * field.times_mass(stacks[i][row]))
-        return proxies
+    def values(self, vector: Array) -> Array:
+        """Return the fields u of a vector, as a state of the system."""
+        return np.concatenate([stack[0] for stack in self.unpack(vector).stacks])
 
-    def norms(self, stacks: list[Array]) -> Array:
+    def state(self, time: float, vector: Array) -> State:
+        """Return the state with this local time and this vector."""
+        return State(time, vector, self.norms(vector))
+
+    def norms(self, vector: Array) -> Array:
         """Return the norm of each controlled quantity."""
-        fields = self._system.fields
-        return np.array([fields[i].norm(stacks[i][row]) for i, row in self.controlled])
+        stacks = self.unpack(vector).stacks
+        return np.array([self.system.fields[i].norm(stacks[i][k]) for i, k in self.controlled])
 
-    @property
-    def _decay_rates(self) -> Array:
-        assert self._integrator_state.exponentials is not None
-        return self._integrator_state.exponentials.decay_rates[:, None]
+    def error_norms(self, vector: Array) -> Array:
+        """Return about the norm of each controlled quantity y, from M y on the free dofs.
 
-    def residual(self, state: DAEVector, rates: DAEVector, F: Array, out: DAEVector) -> None:
-        """Write the DAE's residual into `out`, for a state and its time derivative `rates`.
-
-        The user's residual F goes into the last row of each field's stack.
+        M is the mass matrix. That product stays continuous where a Dirichlet value or its rate
+        jumps, while y does not.
         """
-        stacks, memory = state.derivatives
-        for i, rows in enumerate(out.derivatives.stacks):
-            rows[:-1] = rates.derivatives.stacks[i][:-1] - stacks[i][1:]
-            rows[-1] = self._system.split(F)[i]
+        fields, stacks = self.system.fields, self.unpack(vector).stacks
+        loads = [(fields[i], fields[i].times_mass(stacks[i][k])) for i, k in self.controlled]
+        scaled = (b * ~f.is_dirichlet / (f.weights * f.lumping_factor**0.5) for f, b in loads)
+        return self.system.comm.euclidean_norms(scaled)
+
+    def inputs(self, derivatives: Derivatives) -> list[Array]:
+        """Return the values of the system's inputs: the fields, followed by each `Dt` in F."""
+        stacks, memory = derivatives
+        values = [stack[0] for stack in stacks]
+        for _, field, order in self.system.rates:
+            row = int(np.ceil(order))
+            if order in self._weights:
+                weights, fast = self._weights[order]
+                values.append(weights @ memory[field, row] + fast * stacks[field][row])
+            else:
+                values.append(stacks[field][row])
+        return values
+
+    def input_coefficients(self, shift: float, only_highest: bool = False) -> list[float]:
+        """Return each input's change if the fields change by 1, and d/dt acts as the factor `shift`.
+
+        With `only_highest`, only the last rows of the stacks change, and not the memory.
+        """
+        # The inputs are linear in the stacks and the memory, so they are evaluated on a single dof.
+        stacks = [shift ** np.arange(order + 1.0)[:, None] for order in self.system.time_orders]
+        memory = {(i, k): stacks[i][k] / (shift + self.decay_rates) for i, k in self._memory_keys}
+        if only_highest:
+            for array in (*(stack[:-1] for stack in stacks), *memory.values()):
+                array[:] = 0
+        return [float(value[0]) for value in self.inputs(Derivatives(stacks, memory))]
+
+    def equations(self, time: float, vector: Array, incremental: bool = False) -> Array:
+        """Return F, with u minus its Dirichlet value on the Dirichlet dofs, at a local time."""
+        system = self.system
+        self.clock.set_local_time(time)
+        residual = system.residual(self.inputs(self.unpack(vector)), incremental=incremental)
+        if residual is None:
+            raise StepFailure(NOT_FINITE)
+        return np.where(
+            system.is_dirichlet, self.values(vector) - system.dirichlet_values, residual
+        )
+
+    def residual(self, vector: Array, rate: Array, equations: Array) -> Array:
+        """Return G for y and y′, given the result of `equations`. That goes into the last rows."""
+        result = np.array(rate)
+        (stacks, memory), out = self.unpack(vector), self.unpack(result)
+        for rows, stack, F in zip(out.stacks, stacks, self.system.split(equations), strict=True):
+            rows[:-1] -= stack[1:]
+            rows[-1] = F
         for (i, row), z in memory.items():
-            z_residual = np.multiply(self._decay_rates, z, out=out.derivatives.memory[i, row])
-            z_residual += rates.derivatives.memory[i, row]
-            z_residual -= stacks[i][row]
-        proxies = zip(state.error_proxies, self.error_proxies(stacks), strict=True)
-        for proxy_residual, (proxy, exact) in zip(out.error_proxies, proxies, strict=True):
-            proxy_residual[:] = proxy - exact
-        out.time[:] = rates.time - 1
+            out.memory[i, row] += self.decay_rates * z - stacks[i][row]
+        return result
 
-    def back_substitute(self, rhs: Derivatives, u: Array, shift: float, out: Derivatives) -> None:
-        """Write into `out` the changes of the derivatives and the memory, for a change of u.
+    def back_substitute(self, residual: Array, u: Array, shift: float) -> Array:
+        """Return the change of y that goes with a change of u, by the DAE's linear equations.
 
-        They solve the linear equations with the right-hand side `rhs`, where d/dt becomes `shift`.
+        Their right-hand side is `residual`, and d/dt acts as the factor `shift`.
         """
-        for stack, rows, part in zip(out.stacks, rhs.stacks, self._system.split(u), strict=True):
+        result = np.empty(len(residual))
+        rhs, out = self.unpack(residual), self.unpack(result)
+        for stack, rows, part in zip(out.stacks, rhs.stacks, self.system.split(u), strict=True):
             stack[0] = part
             for k in range(1, len(stack)):
                 stack[k] = shift * stack[k - 1] - rows[k - 1]
         for (i, row), z in out.memory.items():
             np.add(rhs.memory[i, row], out.stacks[i][row], out=z)
-            z /= shift + self._decay_rates
+            z /= shift + self.decay_rates
+        return result
+
+    @cached_property
+    def _highest_rates(self) -> dict[object, int]:
+        """The functions of the time derivatives that read a stack's last row, with their fields."""
+        orders = self.system.time_orders
+        return {f: i for f, i, order in self.system.rates if np.ceil(order) == orders[i]}
+
+    def is_plain_ode(self) -> bool:
+        """Return whether the mass matrix is plainly regular, so that any u is a consistent start.
+
+        The *mass matrix* is F's derivative in the highest time derivatives. It is plainly regular
+        if each equation has that of one field, linearly, with a capacity at every node.
+        """
+        system, rates = self.system, list(self._highest_rates)
+        is_in_power = any(argument.has(rates) for argument in system.arguments)
+        if not all(system.time_orders) or is_in_power or not system.is_linear_in(rates):
+            return False
+        found = []
+        for field, row in zip(system.fields, system.rows, strict=True):
+            partials = row.partial_derivatives(rates)
+            if len(partials) != 1 or not is_in_space(partials[0].function, field.space):
+                return False
+            function, block = partials[0]
+            sizes = np.linalg.svd(np.nan_to_num(block.assemble().node_blocks), compute_uv=False)
+            is_singular = sizes[:, -1] * _MAX_NODE_CONDITION <= sizes[:, 0]
+            if block.has_gradients or system.comm.any(is_singular):
+                return False
+            found.append(self._highest_rates[function])
+        return len(set(found)) == len(found)

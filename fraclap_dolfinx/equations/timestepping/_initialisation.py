@@ -1,92 +1,174 @@
-"""Consistent initialisation of a differential-algebraic equation (DAE).
+"""A consistent start for a differential-algebraic equation (DAE), also after a jump in its data.
 
-A field without a time derivative is *algebraic*. Given the other fields, Newton's method solves for
-the algebraic fields, and where necessary for the highest time derivatives, so that F = 0. See
-Hairer and Wanner, Solving Ordinary Differential Equations II, Springer, 1996.
+The *mass matrix* is F's derivative in the highest time derivatives. Where it is singular, F = 0 has
+constraints: for a field without `Dt`, where a capacity is zero, or for a combination of fields. A
+start is *consistent* if it meets them. It keeps the mass matrix times u, and may change the rest.
+
+An implicit Euler step of a length δ → 0 does just that, whatever the constraints are (Brenan,
+Campbell and Petzold, Numerical Solution of Initial-Value Problems in Differential-Algebraic
+Equations, SIAM, 1996, section 5.3). So three short steps are taken, by Newton's method. The first
+absorbs the jump. The other two are extrapolated back to the start, which leaves an error of order
+δ², and they give the time derivatives too.
 """
 
 import numpy as np
 
+from ..._arrays import EPS, Array
 from ..._errors import ConvergenceError
 from ...algebra.runtime._options import Options
-from ..nonlinear._convergence import AffineInputs, Tolerances
-from ..nonlinear._krylov import Linearisation
+from ..nonlinear._krylov import JacobianSolver, Linearisation
 from ..nonlinear._newton import Newton
+from ..nonlinear._problem import AffineInputs, AlgebraicProblem, Tolerances
+from ..system._jacobian import Jacobian
 from ..system._system import System
-from ._state import Derivatives, IntegratorState
+from ._dae import FirstOrderDAE
+from ._state import State
+
+# δ is this fraction of √rtol times the equation's shortest time scale, so that the error is far
+# under the tolerance. With a far smaller δ, round-off in the mass matrix would hide the constraints.
+_STEP_FRACTION = 1e-2
+# δ is at least this fraction of a time step, however fast the equation is.
+_MIN_STEP_FRACTION = 1e-30
+# The fraction of the tolerance for Newton's method. The extrapolation amplifies its errors fivefold.
+_NEWTON_FRACTION = 0.1
+# A change under this fraction of the tolerance is no jump, so the user's own values stay.
+_NEGLIGIBLE_FRACTION = 1e-2
+# A field that is at rest keeps its values if its change is at most this many times that in one step.
+_MAX_STEPS_OF_DRIFT = 10.0
 
 
-def check_constraints(system: System) -> None:
-    """Raise if an equation has neither a time derivative nor an algebraic field.
+def check_index(system: System) -> None:
+    """Raise if a field without `Dt` is only the multiplier of a constraint on the other fields.
 
-    Such a constraint makes the index of the DAE higher than 1.
+    That makes the index of the DAE higher than 1.
     """
     pairs = zip(system.inputs, system.time_orders, strict=False)
-    algebraic_fields = [u for u, time_order in pairs if not time_order]
-    rates = system.inputs[len(system.fields) :]
-    solvable = system.with_dependent_powers([*algebraic_fields, *rates])
-    for field, row in zip(system.fields, system.rows, strict=True):
-        if not row.has(solvable):
-            raise ValueError(
-                f"F{field.label} has neither Dt nor a field without Dt, so steps cannot solve it "
-                "for anything: differentiate this constraint in time"
-            )
-
-
-def _needs_rates(system: System) -> bool:
-    """Return whether the highest time derivatives must be initialised too.
-
-    They must if they occur in an algebraic field's equation, or nonlinearly. Otherwise the first
-    step finds them.
-    """
+    algebraic = [u for u, time_order in pairs if not time_order]
     rates = system.with_dependent_powers(system.inputs[len(system.fields) :])
-    pairs = zip(system.rows, system.time_orders, strict=True)
-    if any(row.has(rates) for row, time_order in pairs if not time_order):
-        return True
-    partials = (
-        partial
-        for form in (*system.rows, *system.arguments)
-        for partial in form.partial_derivatives(rates)
-    )
-    return any(not set(partial.block.form.coefficients()).isdisjoint(rates) for partial in partials)
+    constraints = [i for i, row in enumerate(system.rows) if not row.has(rates)]
+    on_others = [
+        i for i in constraints if not system.rows[i].has(system.with_dependent_powers(algebraic))
+    ]
+    if on_others and len(algebraic) > len(constraints) - len(on_others):
+        raise ValueError(
+            f"F{system.fields[on_others[0]].label} has neither Dt nor a field without Dt, so steps "
+            "cannot solve it for anything: differentiate this constraint in time"
+        )
 
 
-def consistent_initialisation(
+def _short_step(dae: FirstOrderDAE, step: float, fraction: float) -> float:
+    """Return a δ for which the mass matrix dominates by 1 / `fraction`, wherever it is not zero."""
+    system, delta = dae.system, fraction * step
+    probes = [
+        (1 + system.probe(i) / 2) * abs(system.probe(i)) for i in np.flatnonzero(system.time_orders)
+    ]
+    while delta > _MIN_STEP_FRACTION * step:
+        whole, mass = (
+            Jacobian(system, dae.input_coefficients(1 / delta, only)) for only in (False, True)
+        )
+        excess = 0.0
+        for z in probes if whole.is_finite else ():
+            masses = mass(z)
+            ratios = np.abs(whole(z)[masses != 0] / masses[masses != 0] - 1)
+            excess = max(excess, system.comm.max(ratios) / fraction)
+        if excess <= 2:
+            break
+        delta /= min(excess, 1 / fraction)
+    return delta
+
+
+def _euler_step(
+    dae: FirstOrderDAE,
     linearisation: Linearisation,
-    integrator_state: IntegratorState,
+    vector: Array,
+    delta: float,
+    boundary: Array,
     tolerances: Tolerances,
     options: Options,
-    time: float,
-) -> None:
-    """Solve for the algebraic fields and any needed time derivatives, in place. Collective.
+) -> Array:
+    """Return the vector after an implicit Euler step, which moves the Dirichlet dofs by `boundary`.
 
-    The unknown is the last row of each field's stack of derivatives (see `Derivatives`).
+    Newton's unknown is the increment of a field with `Dt`, and the value of any other field.
     """
-    system = linearisation.system
-    stacks, memory = integrator_state.current
-    is_solved_for = np.equal(system.time_orders, 0) | _needs_rates(system)
-    if not is_solved_for.any():
-        return
-    # Each input is affine in the last row. Its offset is its value with that row zero, and its
-    # coefficient is its response to a 1 there. The infinite shift keeps the memory fixed.
-    known = Derivatives([np.vstack([stack[:-1], 0 * stack[-1]]) for stack in stacks], memory)
-    input_coefficients = integrator_state.input_coefficients(
-        [np.eye(len(stack))[-1] for stack in stacks], np.inf
-    )
-    affine_inputs = AffineInputs(
-        integrator_state.inputs(known),
-        input_coefficients,
-        system.expand(is_solved_for) & ~system.is_dirichlet,
-    )
-    # The user's atol is in the units of u, so it does not apply to a time derivative.
-    tolerances = tolerances._replace(atol=tolerances.atol * np.equal(system.time_orders, 0))
-    newton = Newton(linearisation, affine_inputs, tolerances, options)
-    newton.start(np.concatenate([stack[-1] for stack in stacks]))
-    if (cause := newton.converge()) and not newton.is_near_roundoff:
-        raise ConvergenceError(
-            f"the constraints could not be met at t = {time:.9g}, where Newton's method failed "
-            f"with {cause}. They may have no solution, or many; or else start the fields "
-            "without Dt nearer to their values"
+    system, shift = dae.system, 1 / delta
+    is_algebraic = system.expand(np.equal(system.time_orders, 0))
+    u = dae.values(vector)
+    G = dae.residual(vector, 0 * vector, 0 * u)
+
+    def after(x: Array) -> Array:
+        return vector - dae.back_substitute(G, np.where(is_algebraic, u, 0.0) - x, shift)
+
+    inputs = AffineInputs(dae.inputs(dae.unpack(after(0 * u))), dae.input_coefficients(shift))
+    # The first guess continues with the present u′.
+    stacks = dae.unpack(vector).stacks
+    x = np.concatenate([delta * stack[1] if len(stack) > 1 else stack[0] for stack in stacks])
+    x = np.where(system.is_dirichlet, boundary + is_algebraic * u, x)
+    with JacobianSolver(linearisation) as solver:
+        root = Newton(AlgebraicProblem(linearisation, inputs), solver, tolerances, options).solve(x)
+    if root.failure:
+        advice = (
+            "They may have no solution, or many; or else start the fields nearer to their values"
         )
-    for stack, part in zip(stacks, system.split(newton.convergence.x), strict=True):
-        stack[-1] = part
+        if system.is_linear_in(system.inputs):
+            advice = "They are linear, so they may contradict each other, or leave a field open"
+        raise ConvergenceError(
+            f"the constraints could not be met at t = {dae.clock.time:.9g}, where Newton's method "
+            f"failed with {root.failure}. {linearisation.obstacle or advice}"
+        )
+    return after(root.iterate.x)
+
+
+def consistent_start(
+    dae: FirstOrderDAE,
+    linearisation: Linearisation,
+    state: State,
+    step: float,
+    tolerances: Tolerances,
+    options: Options,
+) -> State:
+    """Return the state made consistent with the data at its time. Collective.
+
+    `step` is about the size of the next time step.
+    """
+    system, clock, count = dae.system, dae.clock, len(dae.system.fields)
+
+    def dirichlet_values(time: float) -> Array:
+        clock.set_local_time(time)
+        return system.dirichlet_values
+
+    boundary_rate = clock.derivative(dirichlet_values, state.time, step)
+    jump = np.where(system.is_dirichlet, dirichlet_values(state.time) - dae.values(state.vector), 0)
+    fraction = _STEP_FRACTION * tolerances.rtol**0.5
+    is_finite = system.evaluate(dae.inputs(dae.unpack(state.vector)))
+    delta = _short_step(dae, step, fraction) if is_finite else fraction * step
+    # For a field with `Dt`, the tolerance asks for a u′ that is accurate over a time step. In a
+    # field of order 2, a jump is an impulse in u′, which must cancel between the first two steps.
+    requested = tolerances.at(state.norms[:count])
+    atol = np.where(system.time_orders, requested * delta / step, tolerances.atol)
+    has_impulse = 2 in system.time_orders and system.comm.any(jump)
+    rtol = max(tolerances.rtol * (delta / step if has_impulse else 1.0), 1e3 * EPS)
+    accuracy = Tolerances(_NEWTON_FRACTION * rtol, _NEWTON_FRACTION * atol)
+    vectors = [state.vector]
+    for k in range(3 if system.rates else 1):
+        start = np.array(vectors[-1])
+        for stack in dae.unpack(start).stacks if k == 1 else ():
+            stack[1:][-1:] = 0  # the jump's impulse is no guess for the rate
+        boundary = delta * boundary_rate + (0 if k else 1) * jump
+        vectors.append(_euler_step(dae, linearisation, start, delta, boundary, accuracy, options))
+    if not system.rates:
+        return dae.state(state.time, vectors[1])
+
+    drift = vectors[3] - vectors[2]
+    result = vectors[2] - 2 * drift
+    changes, drifts = dae.norms(result - state.vector), _MAX_STEPS_OF_DRIFT * dae.norms(drift)
+    is_kept = changes <= _NEGLIGIBLE_FRACTION * tolerances.rtol * state.norms
+    is_kept |= np.maximum(changes, state.norms) <= drifts
+    old, last, new = map(dae.unpack, (state.vector, vectors[3], result))
+    for (i, row), keeps in zip(dae.controlled, is_kept, strict=True):
+        if keeps:
+            new.stacks[i][row] = old.stacks[i][row]
+    prescribed = system.split(system.dirichlet_values)
+    for i, field in enumerate(system.fields):
+        new.stacks[i][1:][-1:] = last.stacks[i][1:][-1:]
+        new.stacks[i][0, field.is_dirichlet] = prescribed[i][field.is_dirichlet]
+    return dae.state(state.time, result)

@@ -1,50 +1,51 @@
-"""The driver of adaptive time integration, from one output time to the next.
+"""The integrator: the loop over a stepper and a controller, from one output time to the next.
 
-A stepper attempts a step and proposes the next step size. The driver fits the steps to the output
-times, retries rejected steps, and handles a step size that *collapses*, which means that it shrinks
-to the resolution of the time. The driver starts with explicit ETDRK4, unless the user has asked for
-implicit steps or set an option of PETSc's TS. It switches to the Rosenbrock method if ETDRK4 cannot
-go on. See "Steps in time" in docs/method_equations.md.
-
-The *interval* runs from one output time to the next, and the *local time* counts from its start.
+It fits the steps to the output times and the breaks, and makes the state consistent after a break.
+It also handles a step size that *collapses*, which means that it shrinks to the resolution of the
+time. See "Steps in time" in docs/method_equations.md.
 """
 
-import logging
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from bisect import insort
 
 import numpy as np
-from dolfinx import fem
 
 from ..._arrays import EPS, Array
 from ..._errors import ConvergenceError, warn_accuracy
 from ...algebra.runtime._options import Options
-from ...algebra.runtime._progress import Progress
-from ..nonlinear._convergence import Tolerances
 from ..nonlinear._krylov import Linearisation
 from ..nonlinear._options import options_clause, positive_option
-from ..system._data import CheckedUpdate
+from ..nonlinear._problem import Tolerances
+from ..system._data import CheckedUpdate, read_data
 from ..system._diagnostics import DirichletMismatchCheck
+from ._breaks import Break, error_from_data, find_jump
 from ._clock import Clock
-from ._etdrk4 import ETDRK4, PhiFunctionCache
-from ._initialisation import check_constraints, consistent_initialisation
-from ._rosenbrock import Rosenbrock
+from ._controller import FixedController, Proposal
+from ._dae import FirstOrderDAE
+from ._etdrk4 import PhiFunctionCache
+from ._initialisation import check_index, consistent_start
+from ._methods import MethodChoice, controller_for
+from ._request import StepsRequest
 from ._slow_progress import SlowProgressMonitor
-from ._state import IntegratorState
-from ._stepper import INACCURATE, NeedsImplicitSteps, Stepper
+from ._state import Checkpoint
+from ._stepper import INACCURATE, Candidate, NeedsImplicitSteps, StepFailure
 from ._tolerance import StepTolerance
 
-logger = logging.getLogger("fraclap_dolfinx")
-
 # The tolerance of the powers' rational approximants, as a fraction of `rtol`. Their error is then
-# small beside that of a step.
+# small beside that of a step, unless the equation amplifies it.
 _POWERS_FRACTION = 0.1
 # The loosest tolerance of the powers. Their error is systematic, and no step's estimate sees it.
 _MAX_POWERS_RTOL = 1e-5
+# The effect of the powers' errors is measured once in this many steps. It changes slowly.
+_POWERS_CHECK_PERIOD = 8
+# If that effect exceeds the tolerance, the powers are refitted this much closer. A refit is costly,
+# so it leaves room for a further growth.
+_REFIT_FACTOR = 1e-3
 # The first step, as a fraction of the first interval. A rejection soon corrects a poor guess.
 _FIRST_STEP_FRACTION = 1e-2
 # A step may be stretched by this factor to reach an output time, which avoids a tiny last step.
 _MAX_STRETCH = 1.1
+# A fixed step may be stretched by this factor, which only makes up for round-off in the times.
+_MAX_FIXED_STRETCH = 1 + 1e-9
 # A step under this fraction of the local time has collapsed, since it hardly changes that time.
 _MIN_STEP_OF_LOCAL_TIME = 8 * EPS
 # A step under this fraction of the interval has collapsed too. This limit applies near the local
@@ -53,305 +54,390 @@ _MIN_STEP_OF_INTERVAL = 1e-30
 # The uncertainty of a moment, as a fraction of the interval. It is several shortest steps.
 # `StepTolerance.allowed` uses it for a quantity that starts from zero.
 _TIME_RESOLUTION = 64 * EPS
-# The longest span of time. It leaves room for a few factors before overflow.
-_MAX_SPAN = 1e300
-# The shortest interval. Its shortest step, and the inverse of that, leave room for a few factors.
-_MIN_INTERVAL = 1e-250
+# A gap of round-off between two times is skipped if it is under this fraction of `rtol` times a
+# step, since the solution hardly changes in it.
+_NEGLIGIBLE_GAP_FRACTION = 1e-3
 # If the step size may grow by this factor, the solution is smooth up to that point. A collapse
-# right after such a step is taken for a jump in the data, and not for a blow-up.
+# right after such a step is taken for a switch in the equation, and not for a blow-up.
 _SMOOTH_GROWTH = 2.0
 # After a collapse, the step size restarts at this many shortest steps, which leaves room for a mild
 # rejection before the next collapse.
-_RESTART_STEP_FACTOR = 4
-# Round-off is first measured after this many attempts, unless rejections call for it earlier. That
-# compiles a form, which short runs are spared.
-_FIRST_ROUNDOFF_CHECK = 128
-# The attempts between later measurements, each of which costs several residuals.
-_ROUNDOFF_CHECK_PERIOD = 64
-# The attempts between measurements while round-off is close to the tolerance, and so must be up to
-# date.
-_SHORT_ROUNDOFF_CHECK_PERIOD = 8
-# Round-off is also measured at every so many attempts of one step, since it may be the cause of the
-# rejections.
-_REJECTIONS_PER_ROUNDOFF_CHECK = 8
-
-
-class StepsRequest(NamedTuple):
-    """The checked arguments of one call of `steps`."""
-
-    times: list[float]
-    rtol: float
-    atol: Array
-    t: fem.Constant | None
-    update: Callable[[float], object] | None
-    rates: Sequence[fem.Function | None]
-    implicit: bool
-    max_step: float
-    progress: Progress
+_RESTART_STEP_FACTOR = 16
 
 
 class Integrator:
     """The step loop for one call of `steps`, on one system.
 
     Every method is collective.
+
+    Attributes:
+        checkpoint: What a later call needs, at the time that the user's functions hold.
     """
 
     def __init__(
         self,
         linearisation: Linearisation,
         phi_cache: PhiFunctionCache,
-        integrator_state: IntegratorState,
+        checkpoint: Checkpoint,
         request: StepsRequest,
         options: Options,
         start: float,
     ) -> None:
-        self.system = linearisation.system
-        self._linearisation = linearisation
-        self._request = request
-        self.integrator_state, self._options = integrator_state, options
-        system = self.system
-        rtol = request.rtol
-        span = request.times[-1] - start
-        gaps = np.diff([start, *request.times])
-        if span > _MAX_SPAN or gaps[gaps > 0].min(initial=1.0) < _MIN_INTERVAL:
-            raise ValueError(
-                f"times must lie between {_MIN_INTERVAL:g} and {_MAX_SPAN:g} apart, for "
-                "double precision to hold the steps and their inverses: rescale the time"
-            )
-        check_constraints(system)
+        self.system = system = linearisation.system
+        self._linearisation, self._request, self._options = linearisation, request, options
+        rtol, self._start, self._span = request.rtol, start, request.times[-1] - start
+        check_index(system)
+        self._breaks = [Break.declared(time) for time in request.breaks if time >= start]
+        self._max_step = min(
+            request.max_step, positive_option(options, "ts_adapt_dt_max") or np.inf
+        )
+        self.checkpoint = checkpoint.with_memory(
+            system, request.shortest_gap(start), self._span, rtol
+        )
         update = None if request.update is None else CheckedUpdate(system, request.update, rtol)
         self._clock = Clock(system, request.t, update)
-        self._tolerances = Tolerances(
-            rtol, request.atol * np.sqrt([field.volume for field in system.fields])
-        )
+        self._dae = FirstOrderDAE(system, self._clock, self.checkpoint)
+        self._methods = MethodChoice(self._dae, linearisation, phi_cache, request, options, start)
+        self._first_step = request.dt or positive_option(options, "ts_dt", "ts_time_step")
+        self._proposal: Proposal | None = None
+        volumes = np.array([field.volume for field in system.fields])
+        self._tolerances = Tolerances(rtol, request.atol * np.sqrt(volumes))
         # The span of time over which an error in u′ adds up in u. See `StepTolerance`.
-        horizons = [
-            np.inf if rate is not None else integrator_state.elapsed + span or 1.0
-            for rate in request.rates
-        ]
-        self._step_tolerance = StepTolerance(
-            self._tolerances, system.time_orders, np.array(horizons)
-        )
+        horizon = checkpoint.elapsed + self._span or 1.0
+        horizons = np.array([horizon if rate is None else np.inf for rate in request.rates])
+        self._tolerance = StepTolerance(self._tolerances, system.time_orders, horizons)
         self._mismatch_check = DirichletMismatchCheck(system)
-        petsc_max_step = positive_option(options, "ts_adapt_dt_max") or np.inf
-        self._max_step = min(request.max_step, petsc_max_step)
-        self._step = positive_option(options, "ts_dt", "ts_time_step") or 0.0
-        max_count = positive_option(options, "ts_max_steps") or np.inf
-        self._max_step_count = system.counts.steps + max_count
-        integrator_state.extend_memory(gaps[gaps > 0].min(initial=self._max_step), span, rtol)
-        self._implicit = Rosenbrock(linearisation, integrator_state, self._clock, options, rtol)
-        self._stepper: Stepper = self._implicit
-        if not request.implicit and not options.mentions("ts_"):
-            self._stepper = ETDRK4(
-                system, phi_cache, integrator_state, self._clock, rtol, span or 1.0
-            )
-        self._start, self._span = start, span
         self._first_count = system.counts.steps
-        self._attempts_until_check = _FIRST_ROUNDOFF_CHECK
+        self._max_count = positive_option(options, "ts_max_steps") or np.inf
+        self._data: list[Array] = []  # the user's data, as the last output has left them
         self._has_warned = False
 
-    def _read(self) -> None:
-        """Copy the user's `u` and `rates` into the integrator's state."""
-        system, stacks = self.system, self.integrator_state.current.stacks
-        for stack, state in zip(stacks, system.split(system.read()), strict=True):
-            stack[0] = state
-        for field, stack, rate in zip(system.fields, stacks, self._request.rates, strict=True):
-            if rate is not None:
-                stack[1] = field.read(rate, "rates")
+    @property
+    def _time(self) -> float:
+        """The user's time at the last accepted step."""
+        return self._clock.origin + self._state.time
 
-    def _write(self, time: float) -> None:
-        """Copy the integrator's state and the time into the user's `u`, `rates` and `t`."""
+    def _read(self) -> bool:
+        """Take the state from the user's `u` and `rates`. Return whether anything is new."""
+        system, old = self.system, self.checkpoint.derivatives.vector()
+        vector = np.array(old)
+        stacks, values = self._dae.unpack(vector).stacks, system.split(system.read())
+        for i, rate in enumerate(self._request.rates):
+            stacks[i][0] = values[i]
+            if rate is not None:
+                stacks[i][1] = system.fields[i].read(rate, "rates")
+        self._state = self._dae.state(0.0, vector)
+        pairs = zip([old, *self._data], [vector, *read_data(system)], strict=False)
+        return system.comm.any([not self._data, *(not np.array_equal(*pair) for pair in pairs)])
+
+    def _write(self, time: float, elapsed: float) -> None:
+        """Put the state and the time into the checkpoint, and the user's `u`, `rates` and `t`."""
+        derivatives = self._dae.unpack(self._state.vector)
+        self.checkpoint = self.checkpoint._replace(
+            derivatives=derivatives, time=time, elapsed=elapsed
+        )
         self._clock.write(time)
-        self.integrator_state.time = time
-        system, stacks = self.system, self.integrator_state.current.stacks
-        for field, stack, rate in zip(system.fields, stacks, self._request.rates, strict=True):
+        for field, stack, rate in zip(
+            self.system.fields, derivatives.stacks, self._request.rates, strict=True
+        ):
             field.write(stack[0], field.u)
             if rate is not None:
                 field.write(stack[1], rate)
-
-    def _make_consistent(self) -> None:
-        """Solve for the algebraic fields, and any needed time derivatives, at the clock's time."""
-        consistent_initialisation(
-            self._linearisation,
-            self.integrator_state,
-            self._tolerances,
-            self._options,
-            self._clock.time,
-        )
 
     def advance_to(self, start: float, target: float) -> None:
         """Integrate from `start` to `target`, and write the result into the user's functions.
 
         After a failure, those functions hold the last accepted step.
         """
-        self.system.set_tolerance(min(_POWERS_FRACTION * self._request.rtol, _MAX_POWERS_RTOL))
-        self._clock.start(start)
-        self._read()
-        self._local_time, self._interval_length = 0.0, target - start
-        self._slow_progress = SlowProgressMonitor(self._interval_length, self._max_step)
+        system, clock, rtol = self.system, self._clock, self._request.rtol
+        system.set_tolerance(
+            min(_POWERS_FRACTION * rtol, _MAX_POWERS_RTOL, self.checkpoint.powers_rtol)
+        )
+        clock.start(start)
+        is_new, self._data = self._read(), []
+        self._interval_start, self._interval = start, target - start
+        if self._proposal is None and self._interval:
+            first = self._first_step or _FIRST_STEP_FRACTION * self._interval
+            self._controller = controller_for(self._request, self._options, first)
+            self._proposal = Proposal(first)
+        self._slow_progress = SlowProgressMonitor(
+            self._interval, self._request.dt or self._max_step
+        )
+        time = None
         try:
-            self._make_consistent()
-            while self._local_time < self._interval_length and self.system.rates:
-                self._run()
-            self._local_time = self._interval_length
-            self._clock.set_time(target)
-            if self._interval_length and not all(self.system.time_orders):
-                # The steps do not control the algebraic fields' errors, so these are solved again.
-                stacks = self.integrator_state.current.stacks
-                for field, stack in zip(self.system.fields, stacks, strict=True):
-                    stack[0] = np.where(field.is_dirichlet, field.dirichlet_values, stack[0])
-                self._make_consistent()
+            self._begin(is_new)
+            self._run(target)
+            clock.set_time(target)
+            while 0 in system.time_orders and self._refit_powers(np.equal(system.time_orders, 0)):
+                self._begin()
+            self._warn_of_roundoff(target)
+            time = target
         except ConvergenceError:
-            self._clock.set_local_time(self._local_time)
-            self._mismatch_check.warn([stack[0] for stack in self.integrator_state.current.stacks])
+            clock.set_local_time(self._state.time)
             raise
         finally:
-            self.integrator_state.elapsed += self._local_time
-            has_arrived = self._local_time == self._interval_length
-            self._write(target if has_arrived else start + self._local_time)
-        self._mismatch_check.warn([stack[0] for stack in self.integrator_state.current.stacks])
-        self._report(target)
-
-    def _report(self, target: float) -> None:
-        """Warn once if round-off exceeds the tolerance, and report the progress."""
-        tolerance, system = self._step_tolerance, self.system
-        is_missed = tolerance.is_near_roundoff()[: len(system.fields)]
-        is_missed &= np.not_equal(system.time_orders, 0)
-        if is_missed.any() and not self._has_warned:
-            self._has_warned = True
-            warn_accuracy(
-                f"rtol={tolerance.rtol:g} was not reached at t = {target:g}: "
-                f"u{system.fields[is_missed.argmax()].label} is near the round-off of its equation"
-            )
+            self._methods.destroy()
+            time = self._time if time is None else time
+            self._write(time, self.checkpoint.elapsed + (time - start))
+            if time != target:
+                self._proposal = None
+        self._mismatch_check.warn(system.split(self._dae.values(self._state.vector)))
+        self._data = read_data(system)
         count = system.counts.steps - self._first_count
         self._request.progress.say(f"t = {target:g} after {count} steps, now of {self._step:.2g}")
 
-    def _run(self) -> None:
-        """Step to the end of the interval, or until the explicit method must be replaced."""
-        clock = self._clock
-        self._step = self._step or _FIRST_STEP_FRACTION * self._interval_length
-        clock.set_local_time(self._local_time)
-        self._rejections = 0
-        self._was_smooth = True
-        self._rejection_reason = ""
-        self._rejected_step = 0.0
-        try:
-            remaining = self._request.times[-1] - clock.origin - self._local_time
-            with self._stepper.running(self._local_time, remaining):
-                # Data that depend on time see it only to the precision of the user's time.
-                time_resolution = (
-                    _TIME_RESOLUTION * self._interval_length
-                    + 2 * float(np.spacing(abs(clock.origin))) * clock.is_time_dependent
-                )
-                self._step_tolerance.restart(self._stepper.norms, time_resolution)
-                while self._local_time < self._interval_length:
-                    self._advance()
-                if self._step_tolerance.is_near_roundoff().any() and not self._has_warned:
-                    # The level is scaled from an old measurement, and too rough to warn by.
-                    step = min(self._step, self._max_step)
-                    levels = self._stepper.step_roundoff(self._local_time, step)
-                    self._step_tolerance.set_roundoff(levels, step)
-        except NeedsImplicitSteps as reason:
-            if self.system.comm.mpi.rank == 0:
-                logger.info(
-                    "steps are implicit from t = %g on, as %s",
-                    clock.origin + self._local_time,
-                    reason,
-                )
-            self._stepper = self._implicit
+    @property
+    def _step(self) -> float:
+        """The size of the next step, unless a time or a break shortens it."""
+        fallback = _FIRST_STEP_FRACTION * (self._span or 1.0)
+        return min(self._proposal.step if self._proposal else fallback, self._max_step)
 
-    def _advance(self) -> None:
-        """Attempt a step that fits the interval, or handle a collapse. Set the next step size."""
-        proposed = min(self._step, self._max_step)
-        remaining = self._interval_length - self._local_time
-        shortest = max(
-            _MIN_STEP_OF_LOCAL_TIME * self._local_time,
-            _MIN_STEP_OF_INTERVAL * self._interval_length,
+    def _begin(self, may_have_jumped: bool = True) -> None:
+        """Start afresh from the present state, which is made consistent if it may not be."""
+        system, dae, state = self.system, self._dae, self._state
+        self._methods.destroy()
+        self._clock.set_local_time(state.time)
+        gaps = system.is_dirichlet & (dae.values(state.vector) != system.dirichlet_values)
+        if may_have_jumped and (system.comm.any(gaps) or self._methods.needs_consistent_start):
+            arguments = self._step, self._tolerances, self._options
+            self._state = consistent_start(dae, self._linearisation, state, *arguments)
+        # Data that depend on time see it only to the precision of the user's time.
+        clock_resolution = 2 * float(np.spacing(abs(self._time))) * self._clock.matters
+        self._tolerance.restart(
+            self._state.norms, _TIME_RESOLUTION * self._interval + clock_resolution
         )
-        if self._step < min(shortest, remaining):
-            self._handle_collapse(shortest)
-            return
-        stretch = 1.0 if self._rejections else _MAX_STRETCH
-        arrives = remaining <= min(stretch * proposed, self._max_step * (1 + 4 * EPS))
-        # If two steps remain, they are made equal, so that the last is not tiny.
-        step = remaining if arrives else min(proposed, remaining / 2)
-        self._update_roundoff(step)
-        next_step = self._attempt(step, lambda norms: self._step_tolerance.allowed(norms, step))
-        # A step that was shortened only to fit the interval must not reduce the next step size.
-        was_shortened = not self._rejections and step < proposed <= self._step and next_step >= step
-        self._step = max(next_step, proposed) if was_shortened else next_step
+        self._was_smooth, self._reason = True, INACCURATE
+        if self._proposal:
+            step = max(self._proposal.step, _RESTART_STEP_FACTOR * self._shortest)
+            self._proposal = Proposal(step, rejections=self._proposal.rejections)
 
-    def _attempt(
-        self, step: float, allowed: Callable[[Array], Array], is_jump: bool = False
-    ) -> float:
-        """Attempt a step, record its outcome, and return the proposed size of the next."""
-        counts = self.system.counts
-        if counts.steps >= self._max_step_count:
+    @property
+    def _shortest(self) -> float:
+        """The step size under which the steps have collapsed."""
+        return max(
+            _MIN_STEP_OF_LOCAL_TIME * self._state.time, _MIN_STEP_OF_INTERVAL * self._interval
+        )
+
+    def _run(self, target: float) -> None:
+        """Step to the target, and start afresh at each break on the way."""
+        clock = self._clock
+        while True:
+            upcoming = self._breaks[0] if self._breaks and self._breaks[0].time <= target else None
+            end = upcoming.time if upcoming else target
+            clock.latest = upcoming.before if upcoming else np.inf
+            remaining = (end - clock.origin) - self._state.time
+            resolution = min(
+                _MIN_STEP_OF_LOCAL_TIME * max(abs(end), self._step),
+                _NEGLIGIBLE_GAP_FRACTION * self._request.rtol * self._step,
+            )
+            is_negligible = remaining <= resolution * (
+                upcoming is not None
+                or clock.earliest > -np.inf
+                or remaining <= _MIN_STEP_OF_LOCAL_TIME * abs(end)
+            )
+            if self.system.rates and not is_negligible:
+                try:
+                    self._advance(end - clock.origin)
+                except NeedsImplicitSteps as reason:
+                    self._methods.switch_to_implicit(self._time, str(reason))
+                    self._begin()
+                continue
+            self._state = self._state._replace(time=end - clock.origin)
+            if upcoming is None and self.system.rates:
+                return
+            # At an output time the data are those of that time itself. The break then comes again.
+            clock.move_origin(end, -np.inf if end == target else self._breaks.pop(0).after)
+            self._state = self._state._replace(time=0.0)
+            self._begin()
+            if end == target:
+                return
+
+    def _fitted_step(self, remaining: float) -> float:
+        """Return the size of the next step, so that the steps end just after `remaining`."""
+        assert self._proposal is not None
+        limit = min(
+            self._max_step * (1 + 4 * EPS), self._methods.stepper.longest_step * _MAX_STRETCH
+        )
+        if isinstance(self._controller, FixedController):
+            if self._step > limit:
+                raise NeedsImplicitSteps("the linear part grows too fast for these steps")
+            slack = _MIN_STEP_OF_LOCAL_TIME * abs(self._time)
+            return remaining if remaining <= _MAX_FIXED_STRETCH * self._step + slack else self._step
+        step = min(self._step, limit / _MAX_STRETCH if limit < self._max_step else limit)
+        if remaining <= min(step * (1.0 if self._proposal.rejections else _MAX_STRETCH), limit):
+            return remaining
+        return min(step, remaining / 2)  # two equal steps avoid a tiny last one
+
+    def _advance(self, end: float) -> None:
+        """Attempt one step towards a local time, and have the controller judge it."""
+        assert self._proposal is not None
+        state, counts, stepper = self._state, self.system.counts, self._methods.stepper
+        if self._proposal.step < min(self._shortest, end - state.time):
+            return self._recover(end)
+        if counts.steps - self._first_count >= self._max_count:
             raise ConvergenceError(
                 f"ts_max_steps was reached at t = {self._time:.9g}. u is at that time"
             )
-        next_step, rejection_reason = self._stepper.attempt(self._local_time, step, allowed)
+        step, error, candidate = self._fitted_step(end - state.time), np.inf, None
+        is_fixed = isinstance(self._controller, FixedController)
+        try:
+            if not is_fixed and self._tolerance.is_roundoff_due(step, self._proposal.rejections):
+                self._measure_roundoff(step)
+            candidate, error, jump = self._attempt(step, checks_data=not is_fixed)
+            self._reason = INACCURATE
+            if jump and (not self._breaks or jump.time < self._breaks[0].time):
+                counts.rejected += 1
+                self._proposal = self._proposal._replace(rejections=self._proposal.rejections + 1)
+                return insort(self._breaks, jump)
+        except StepFailure as failure:
+            self._reason = str(failure)
         self._clock.check_orders()
-        if rejection_reason:
+        if is_fixed:
+            self._check_fixed_step(candidate, step)
+        self._proposal = self._controller.judge(self._proposal, step, error, stepper.order)
+        if self._proposal.rejections or candidate is None:
             counts.rejected += 1
-            self._rejections += 1
-            self._rejection_reason, self._rejected_step = rejection_reason, step
-            return next_step
+            return None
         counts.steps += 1
-        self._rejections = 0
-        self._was_smooth = next_step >= _SMOOTH_GROWTH * step and not is_jump
-        arrives = step >= self._interval_length - self._local_time
-        self._local_time = self._interval_length if arrives else self._local_time + step
-        self._step_tolerance.accept(self._stepper.norms, step, is_jump)
-        self._slow_progress.record_step(self._local_time, self._time)
-        if self._local_time < self._interval_length:
+        self._state = candidate.state._replace(
+            time=end if step >= end - state.time else state.time + step
+        )
+        self._was_smooth = self._proposal.step >= _SMOOTH_GROWTH * step
+        self._tolerance.accept(self._state.norms, step)
+        self._slow_progress.record_step(
+            self._clock.origin - self._interval_start + self._state.time, self._time
+        )
+        if self._state.time < end:
             self._request.progress.show(
                 (self._time - self._start) / self._span, f"t = {self._time:g}"
             )
-        return next_step
+        if (counts.steps - self._first_count) % _POWERS_CHECK_PERIOD == 1:
+            if self._refit_powers(np.full(len(self.system.fields), True), step, state.norms):
+                self._state = state
+                return self._begin()
+        remaining = self._request.times[-1] - self._time
+        return self._methods.record_stiffness(candidate.stiffness, remaining / step)
 
-    @property
-    def _time(self) -> float:
-        """The user's time at the last accepted step."""
-        return self._clock.origin + self._local_time
+    def _attempt(self, step: float, checks_data: bool) -> tuple[Candidate, float, Break | None]:
+        """Return a step's result, its scaled error, and any jump in the data that spoils it."""
+        assert self._proposal is not None
+        state, stepper, fraction = (
+            self._state,
+            self._methods.stepper,
+            self._proposal.tolerance_fraction,
+        )
 
-    def _update_roundoff(self, step: float) -> None:
-        """Measure a step's round-off if that is due. It matters only to a field near that level."""
-        tolerance = self._step_tolerance
-        self._attempts_until_check -= 1
-        period = _REJECTIONS_PER_ROUNDOFF_CHECK
-        is_due = self._attempts_until_check <= 0 or self._rejections % period == period - 1
-        if is_due or tolerance.needs_new_roundoff(step):
-            tolerance.set_roundoff(self._stepper.step_roundoff(self._local_time, step), step)
-            matters = tolerance.roundoff_matters(step)
-            self._attempts_until_check = (
-                _SHORT_ROUNDOFF_CHECK_PERIOD if matters else _ROUNDOFF_CHECK_PERIOD
+        def allowed(norms: Array) -> Array:
+            return self._tolerance.allowed(norms, step, fraction)
+
+        candidate = stepper.attempt(state, step, allowed)
+        limits, jump = allowed(candidate.state.norms), None
+        with np.errstate(over="ignore"):
+            error = min(float((candidate.errors / limits).max()), 1 / EPS)
+            if checks_data and self._clock.matters:
+                frozen = candidate.state if error <= 1 else state
+                from_data = error_from_data(stepper, frozen, state.time, step)
+                if (data_error := min(float((from_data / limits).max()), 1 / EPS)) > 1:
+                    jump = find_jump(stepper, self._clock, state, step, limits)
+                error = max(error, data_error)
+        return candidate, error, jump
+
+    def _check_fixed_step(self, candidate: Candidate | None, step: float) -> None:
+        """Leave explicit steps that are unstable, and name a fixed step that is far too long."""
+        if self._methods.is_explicit and (candidate is None or candidate.stiffness > 1):
+            raise NeedsImplicitSteps("explicit steps of this size are unstable")
+        if candidate is None:
+            raise ConvergenceError(
+                f"a fixed step of {step:g} failed at t = {self._time:.9g}, because {self._reason}. "
+                "Try a shorter one. u is at that time"
             )
+        norms = self._state.norms
+        is_lost = (candidate.errors > np.maximum(norms, candidate.state.norms)) & (norms > 0)
+        if is_lost.any() and not self._has_warned:
+            self._measure_roundoff(step)
+            is_lost &= candidate.errors > self._tolerance.allowed(norms, step)
+            for i in self._tolerance.fields[is_lost][:1]:
+                self._has_warned = True
+                warn_accuracy(
+                    f"a fixed step of {step:g} is far too long at t = {self._time:.9g}: its "
+                    f"estimated error exceeds u{self.system.fields[i].label} itself"
+                )
 
-    def _handle_collapse(self, shortest: float) -> None:
-        """Recover from a collapsed step size, or raise a `ConvergenceError`.
+    def _inputs(self) -> list[Array]:
+        """Set the clock to the last accepted step, and return the system's inputs there."""
+        self._clock.set_local_time(self._state.time)
+        return self._dae.inputs(self._dae.unpack(self._state.vector))
 
-        The remedies are, in this order: to step over a jump in the data, to give a vanished field
-        an absolute tolerance, and to switch to implicit steps.
+    def _effect(self, loads: list[Array], step: float) -> Array:
+        """Return the errors that some loads in the residual cause in a step from the last one."""
+        stepper, state = self._methods.stepper, self._state
+        try:
+            return sum((stepper.response(state, step, load) for load in loads), 0 * state.norms)
+        except StepFailure:  # the next step fails too, and names the cause
+            return 0 * state.norms
+
+    def _measure_roundoff(self, step: float) -> None:
+        perturb_time = self._clock.time_perturbation(self._state.time)
+        loads = self.system.roundoff(self._inputs(), self._methods.stepper.omitted, perturb_time)
+        self._tolerance.set_roundoff(self._effect(loads, step), step)
+
+    def _refit_powers(
+        self, is_judged: Array, step: float = 0.0, before: Array | float = 0.0
+    ) -> bool:
+        """Tighten the powers if their errors matter to the judged fields. Return whether they do."""
+        system, step = self.system, step or self._step
+        loads = system.approximation_loads(self._inputs(), self._methods.stepper.omitted)
+        norms = np.maximum(self._state.norms, before)
+        is_missed = (self._effect(loads, step) > self._tolerance.allowed(norms, step)) & (norms > 0)
+        is_missed &= is_judged[self._tolerance.fields]
+        if not is_missed.any() or not system.set_tolerance(_REFIT_FACTOR * system.rtol):
+            return False
+        self.checkpoint = self.checkpoint._replace(powers_rtol=system.rtol)
+        return True
+
+    def _warn_of_roundoff(self, target: float) -> None:
+        """Warn once if round-off exceeds the tolerance."""
+        tolerance = self._tolerance
+        if tolerance.is_near_roundoff().any() and not self._has_warned:
+            self._measure_roundoff(self._step)  # the last measurement is too old to warn by
+            for i in np.flatnonzero(tolerance.is_near_roundoff()[: len(self.system.fields)])[:1]:
+                self._has_warned = True
+                warn_accuracy(
+                    f"rtol={tolerance.rtol:g} was not reached at t = {target:g}: "
+                    f"u{self.system.fields[i].label} is near the round-off of its equation"
+                )
+
+    def _recover(self, end: float) -> None:
+        """Go on after a collapse of the step size, or raise a `ConvergenceError`.
+
+        The remedies are to give a vanished field an absolute tolerance, to switch to implicit
+        steps, and to cross a switch in the equation by a tiny explicit Euler step.
         """
-        if self._was_smooth and self._rejection_reason == INACCURATE:
-            step = min(self._rejected_step, self._interval_length - self._local_time)
-            self._was_smooth = False
-            self._attempt(step, self._step_tolerance.allowed_at_jump, is_jump=True)
-        elif len(vanished := self._step_tolerance.relax_vanished_fields()):
-            label = self.system.fields[vanished[0]].label
+        system, state = self.system, self._state
+        if len(vanished := self._tolerance.relax_vanished_fields()):
             warn_accuracy(
-                f"rtol={self._step_tolerance.rtol:g} was not reached: u{label} "
+                f"rtol={self._tolerance.rtol:g} was not reached: u{system.fields[vanished[0]].label} "
                 f"vanishes at t = {self._time:.9g}, and from there on its error is only small "
                 "beside its earlier size. Pass atol"
             )
-        elif self._stepper is not self._implicit:
-            self._step = _RESTART_STEP_FACTOR * shortest
+            return self._begin(may_have_jumped=False)
+        if self._methods.is_explicit:
             raise NeedsImplicitSteps("the explicit steps have collapsed")
-        else:
-            raise ConvergenceError(
-                f"the time step collapsed at t = {self._time:.13g}, because "
-                f"{self._rejection_reason}. The solution may blow up there"
-                f"{options_clause(self._options)}. u is at that time"
+        if self._was_smooth and self._reason == INACCURATE:
+            step = min(_RESTART_STEP_FACTOR * self._shortest, end - state.time)
+            change = -step * self._dae.residual(
+                state.vector, 0 * state.vector, np.zeros(system.size)
             )
-        self._step = _RESTART_STEP_FACTOR * shortest
+            allowed = self._tolerance.allowed(state.norms, step)
+            if (self._dae.norms(change) <= allowed)[state.norms > 0].all():
+                self._state = self._dae.state(state.time + step, state.vector + change)
+                self._begin()
+                self._was_smooth = False
+                return None
+        cause = "The solution may blow up there"
+        if "linear system" in self._reason or system.is_linear_in(system.inputs):
+            cause = self._linearisation.obstacle or "F or its data may be singular there"
+        raise ConvergenceError(
+            f"the time step collapsed at t = {self._time:.13g}, because {self._reason}. {cause}"
+            f"{options_clause(self._options)}. u is at that time"
+        )

@@ -21,7 +21,7 @@ from ...algebra.runtime._ownership import ResourceOwner
 from ...discrete._operator import EllipticOperator, discretisation_of
 from ...poles._shared_poles import SharedPoleFit
 from ...poles._solver import PoleSolver
-from ..nonlinear._convergence import ALMOST_ZERO
+from ..nonlinear._problem import ALMOST_ZERO
 from ..system._field import Field, translations_of, unweighted_mass
 from ..system._powers import Counts
 from ._semilinear import LinearPart
@@ -67,7 +67,7 @@ class PhiFunctions(ResourceOwner):
         self, field: Field, part: LinearPart, rtol: float, horizon: float, counts: Counts
     ) -> None:
         self._field = field
-        self._powers = part.powers
+        self._powers = part
         self._counts = counts
         self._tolerance, self._horizon = _FIT_FRACTION * rtol, horizon
         if field.constraining_operators:

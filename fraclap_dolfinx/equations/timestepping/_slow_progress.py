@@ -40,7 +40,7 @@ class SlowProgressMonitor:
             self._has_warned = True
             step = latest / _WINDOW_STEPS
             is_capped = step * _MAX_WINDOW_RATIO > self._max_step
-            advice = "Raise max_step" if is_capped else "Loosen rtol, pass atol"
+            advice = "Raise max_step or dt" if is_capped else "Loosen rtol, pass atol"
             warn(
                 f"at t = {time:.9g} the steps are about {step:.2g} long, so the next output time "
                 f"is {remaining:.1g} steps away. {advice}, or for the end state use solve",

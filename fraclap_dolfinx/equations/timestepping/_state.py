@@ -1,4 +1,9 @@
-"""The state of time integration: the fields, their time derivatives and Caputo's memory."""
+"""The frozen records of time integration: the state after a step, and what outlives a call.
+
+A field of order 1 in time has the unknowns u and u′, and a field of order 2 has u″ too. These are
+the rows of the field's *stack*. For a fractional order, the stack is that of the next integer. A
+field without a time derivative is *algebraic*, and has the one row u.
+"""
 
 from typing import NamedTuple
 
@@ -18,8 +23,7 @@ class Derivatives(NamedTuple):
     """The values of all fields with their time derivatives, or increments of those values.
 
     Attributes:
-        stacks: For each field, an array with the rows u, u′, …, up to its highest order in time,
-            rounded up. A field without a time derivative has the one row u.
+        stacks: The stack of each field.
         memory: The memory variables z of Caputo's derivatives (see `_caputo.py`), with a row for
             each exponential. The key is the field's index and the row of its stack that drives z.
     """
@@ -27,86 +31,70 @@ class Derivatives(NamedTuple):
     stacks: list[Array]
     memory: dict[tuple[int, int], Array]
 
-    def arrays(self) -> list[Array]:
-        """Return the stacks, followed by the arrays of memory variables."""
-        return [*self.stacks, *self.memory.values()]
+    def vector(self) -> Array:
+        """Return all the values as one new vector."""
+        return np.concatenate([array.ravel() for array in (*self.stacks, *self.memory.values())])
 
 
-class IntegratorState:
-    """The data that time integration carries from one step to the next.
-
-    It outlives a call of `steps`, and a rebuild of the `System`. No method is collective.
+class State(NamedTuple):
+    """The solution at one moment.
 
     Attributes:
-        current: The fields and their derivatives at the last accepted step.
-        elapsed: The time that has been integrated since this state was created.
-        time: The user's time at which the integrator last stopped.
-        exponentials: The quadrature for Caputo's derivatives, or None if there are none.
+        time: The local time, as `_clock.py` defines it.
+        vector: The `Derivatives` as one vector, which is never changed.
+        norms: The norms of the controlled quantities, as `_tolerance.py` defines them.
     """
 
-    def __init__(self, system: System) -> None:
-        # For each time derivative: its field, its order, and the row of the stack that it needs.
-        self._rates = [(rate.field, rate.order, int(np.ceil(rate.order))) for rate in system.rates]
-        pairs = zip(system.time_orders, system.fields, strict=True)
-        self.current = Derivatives(
-            [np.zeros((time_order + 1, field.size)) for time_order, field in pairs], {}
-        )
-        self.elapsed, self.time = 0.0, 0.0
-        self.exponentials: SumOfExponentials | None = None
-        self._weights: dict[float, tuple[Array, float]] = {}
+    time: float
+    vector: Array
+    norms: Array
 
-    def extend_memory(self, shortest: float, span: float, rtol: float) -> None:
+
+class Checkpoint(NamedTuple):
+    """All that a later call of `steps` needs in order to go on. It outlives the `System`.
+
+    Attributes:
+        time: The user's time at which the integrator has stopped.
+        elapsed: The time that has been integrated since the memory began.
+        exponentials: The quadrature for Caputo's derivatives, or None if there is none yet.
+        powers_rtol: The tolerance of the powers' approximants, if it had to be tightened.
+    """
+
+    derivatives: Derivatives
+    time: float = 0.0
+    elapsed: float = 0.0
+    exponentials: SumOfExponentials | None = None
+    powers_rtol: float = 1.0
+
+    @classmethod
+    def at_rest(cls, system: System) -> "Checkpoint":
+        """Return a checkpoint of zeros, without any memory."""
+        pairs = zip(system.time_orders, system.fields, strict=True)
+        return cls(Derivatives([np.zeros((order + 1, field.size)) for order, field in pairs], {}))
+
+    def with_memory(
+        self, system: System, shortest: float, span: float, rtol: float
+    ) -> "Checkpoint":
         """Add the exponentials that a further `span` needs, with output times `shortest` apart.
 
         Warn if `rtol` is tighter than the spacing of the existing exponentials allows.
         """
-        fractional_parts = {order: order % 1 for _, order, _ in self._rates if order % 1}
-        if not fractional_parts or not span:
-            return
-        tolerance = _MEMORY_FRACTION * rtol
+        fractional = [rate for rate in system.rates if rate.order % 1]
+        if not fractional or (self.exponentials and not span):
+            return self
+        tolerance, span = _MEMORY_FRACTION * rtol, span or 1.0
         old = self.exponentials or SumOfExponentials.at(tolerance, span)
         if rtol < old.tolerance:
             warn_accuracy(
                 f"rtol={rtol:g} may be missed, as the memory of Caputo's derivative was begun to "
                 f"{old.tolerance:g}: pass the tighter rtol to the first call too"
             )
-        new = old.covering(shortest, self.elapsed + span, max(fractional_parts.values()), tolerance)
+        largest_part = max(rate.order % 1 for rate in fractional)
+        new = old.covering(min(shortest, span), self.elapsed + span, largest_part, tolerance)
         memory = {
-            (field, row): new.extended_memory(self.current.memory[field, row], old)
+            key: new.extended_memory(self.derivatives.memory[key], old)
             if self.exponentials
-            else np.zeros((len(new.decay_rates), self.current.stacks[field].shape[1]))
-            for field, order, row in self._rates
-            if order in fractional_parts
+            else np.zeros((len(new.decay_rates), system.fields[key[0]].size))
+            for key in sorted({(rate.field, int(rate.order) + 1) for rate in fractional})
         }
-        self._weights = {order: new.weights(part) for order, part in fractional_parts.items()}
-        self.current = self.current._replace(memory=memory)
-        self.exponentials = new
-
-    def inputs(self, derivatives: Derivatives | None = None) -> list[Array]:
-        """Return the values of the system's inputs for these derivatives, by default `current`.
-
-        The inputs are the fields, followed by each `Dt` in F.
-        """
-        stacks, memory = derivatives or self.current
-        values = [stack[0] for stack in stacks]
-        for field, order, row in self._rates:
-            if order in self._weights:
-                weights, fast = self._weights[order]
-                values.append(weights @ memory[field, row] + fast * stacks[field][row])
-            else:
-                values.append(stacks[field][row])
-        return values
-
-    def input_coefficients(self, stacks: list[Array], shift: float) -> list[float]:
-        """Return each input's change when the rows of the stacks change by the given numbers.
-
-        The memory variables respond as in a backward Euler step of length 1 / `shift`.
-        """
-        decay_rates = np.zeros(0) if self.exponentials is None else self.exponentials.decay_rates
-        # The inputs are linear in the stacks and the memory, so they are evaluated on a single dof.
-        columns = [np.reshape(stack, (-1, 1)) for stack in stacks]
-        memory = {
-            (i, row): columns[i][row] / (shift + decay_rates[:, None])
-            for i, row in self.current.memory
-        }
-        return [float(coefficient[0]) for coefficient in self.inputs(Derivatives(columns, memory))]
+        return self._replace(derivatives=self.derivatives._replace(memory=memory), exponentials=new)

@@ -1,58 +1,67 @@
 """The interface between the integrator and a method that takes single time steps.
 
-Times are local: they count from the last output time. `_tolerance.py` defines the controlled
-quantities.
+A stepper neither accepts a step nor chooses its size, and it keeps no state of the solution. Times
+are local (see `_clock.py`), and errors are those of the controlled quantities (see
+`_tolerance.py`).
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol, TypeAlias
 
 from ..._arrays import Array
+from ..forms._linear_form import Functions
+from ._state import State
 
 # The map from the controlled quantities' norms after a step to their allowed errors.
 AllowedErrors: TypeAlias = Callable[[Array], Array]
 
-# The step size grows by at most this factor from one attempt to the next, since the error estimate
-# says little about a much longer step.
-MAX_STEP_FACTOR = 4.0
-# The step size shrinks at most to this fraction, so that one huge error estimate does not ruin it.
-MIN_STEP_FACTOR = 0.1
 # Two reasons for rejecting a step, worded for use in an error message.
 INACCURATE = "the error stays above rtol"
 NOT_FINITE = "the values stop being finite"
 
 
-class Attempt(NamedTuple):
-    """The outcome of a step: the next step size, and the reason for a rejection or None."""
+class Candidate(NamedTuple):
+    """The result of a step.
 
-    next_step: float
-    rejection_reason: str | None = None
+    Attributes:
+        errors: The estimated local error of each controlled quantity.
+        stiffness: For an explicit method, the step size over the longest stable one.
+    """
+
+    state: State
+    errors: Array
+    stiffness: float = 0.0
+
+
+class StepFailure(Exception):
+    """The signal that a step has no result, with the reason. A shorter step may have one."""
 
 
 class NeedsImplicitSteps(Exception):
-    """The signal that the implicit method must take over from the last accepted step."""
+    """The signal that an implicit method must take over, with the reason."""
 
 
 class Stepper(Protocol):
-    """A time-stepping method, which keeps the `IntegratorState` at its last accepted step.
-
-    Every method is collective.
+    """A one-step method. Every method is collective, and may raise either of the two signals.
 
     Attributes:
-        norms: The norms of the controlled quantities at that step.
+        order: The power of the step size with which the error estimate falls.
+        longest_step: The longest step that the method can take.
+        omitted: The time derivatives and the powers that the method treats exactly.
     """
 
-    norms: Array
+    order: int
+    longest_step: float
+    omitted: Functions
 
-    def running(self, local_time: float, remaining: float) -> AbstractContextManager[None]:
-        """Return the context in which steps are taken, starting from the `IntegratorState`.
+    def attempt(self, state: State, step: float, allowed: AllowedErrors) -> Candidate:
+        """Take one step from a state. `allowed` sets the accuracy of the solves within it."""
 
-        `remaining` is the time from `local_time` to the last output time of the call.
-        """
+    def residual(self, state: State, time: float) -> Array:
+        """Return the residual of a state for the data at another time, without `omitted` terms."""
 
-    def attempt(self, local_time: float, step: float, allowed: AllowedErrors) -> Attempt:
-        """Try a step, and accept it if its estimated errors are within the allowed ones."""
+    def response(self, state: State, step: float, load: Array) -> Array:
+        """Return about the errors that a constant load in the residual causes within a step."""
 
-    def step_roundoff(self, local_time: float, step: float) -> Array:
-        """Estimate the round-off that a step leaves in each controlled quantity."""
+    def destroy(self) -> None:
+        """Free the PETSc objects."""

@@ -14,13 +14,13 @@ norm, after the step size has collapsed.
 import numpy as np
 
 from ..._arrays import EPS, Array
-from ..nonlinear._convergence import ALMOST_INFINITE, ALMOST_ZERO, Tolerances
+from ..nonlinear._problem import ALMOST_INFINITE, ALMOST_ZERO, Tolerances
 
 # A smaller norm counts as zero. It is far enough above underflow to be multiplied by `rtol`.
 _UNDERFLOW = 1e-290
 # A step that ends near zero has a round-off of about this fraction of the norm before the step.
 _CANCELLATION_FRACTION = 100 * EPS
-# Even at an onset or a jump, the error may be at most this many times the norm. A larger error is a
+# Even at an onset, the error may be at most this many times the norm. A larger error is a
 # sign of instability.
 _MAX_RELATIVE_ERROR = 1e3
 # The round-off that was measured for one step is scaled linearly to steps up to this many times
@@ -32,13 +32,21 @@ _ROUNDOFF_MARGIN = 30.0
 # A field under this fraction of its largest norm so far has nearly vanished. Its relative tolerance
 # may then be the reason why the step size collapses.
 _VANISHED_FRACTION = 1e-6
+# Round-off is first measured after this many attempts, unless rejections call for it earlier. That
+# compiles a form, which short runs are spared.
+_FIRST_ROUNDOFF_CHECK = 128
+# The attempts between later measurements, each of which costs several residuals.
+_ROUNDOFF_CHECK_PERIOD = 64
+# The attempts between measurements while round-off is close to the tolerance, and so must be up to
+# date. It is also measured after this many rejections of one step, which it may have caused.
+_SHORT_ROUNDOFF_CHECK_PERIOD = 8
 
 
 class StepTolerance:
     """The allowed local errors of the controlled quantities, with the history that they need.
 
-    A quantity's *onset* is the last moment at which it was zero to round-off, or more than doubled
-    at a jump in the data. No method is collective.
+    A quantity's *onset* is the last moment at which it was zero to round-off. No method is
+    collective.
 
     Attributes:
         fields: The index of each quantity's field. The fields themselves come first.
@@ -58,7 +66,7 @@ class StepTolerance:
         count = len(self.fields)
         self._atol = np.r_[tolerances.atol, np.zeros(count - len(time_orders))]
         self.norms, self._largest_norms, self._measured_roundoff = np.zeros((3, count))
-        self._roundoff_step = np.inf
+        self._roundoff_step, self._attempts_until_check = np.inf, _FIRST_ROUNDOFF_CHECK
         self._roundoff_norms = np.ones(count)
         self._times_from_onset = np.full(count, np.inf)
         self._onset_uncertainties = np.zeros(count)
@@ -68,10 +76,9 @@ class StepTolerance:
         self._time_resolution = time_resolution
         self.accept(norms, 0.0)
 
-    def accept(self, norms: Array, step: float, after_jump: bool = False) -> None:
+    def accept(self, norms: Array, step: float) -> None:
         """Record the norms at the end of an accepted step, and update the onsets."""
         is_at_rest = norms <= np.maximum(self._measured_roundoff, _UNDERFLOW)
-        is_at_rest |= after_jump & (norms > 2 * self.norms)
         self._times_from_onset = np.where(is_at_rest, 0.0, self._times_from_onset + step)
         self._onset_uncertainties = np.where(
             is_at_rest, self._time_resolution, self._onset_uncertainties
@@ -91,16 +98,22 @@ class StepTolerance:
         """Record the round-off that was measured for a step of this length, times its margin."""
         self._roundoff_step, self._roundoff_norms = step, self.norms
         self._measured_roundoff = _ROUNDOFF_MARGIN * roundoff_levels
+        is_close = self.roundoff_matters(step)
+        period = _SHORT_ROUNDOFF_CHECK_PERIOD if is_close else _ROUNDOFF_CHECK_PERIOD
+        self._attempts_until_check = period
 
     def roundoff_matters(self, step: float) -> bool:
         """Return whether the round-off is within `_ROUNDOFF_MARGIN` of any requested error."""
         levels = self.roundoff_levels(step)
         return bool((levels > self.requested_errors(self.norms) / _ROUNDOFF_MARGIN).any())
 
-    def needs_new_roundoff(self, step: float) -> bool:
-        """Return whether round-off matters, but was measured for a far shorter step."""
+    def is_roundoff_due(self, step: float, rejections: int) -> bool:
+        """Count an attempt, and return whether round-off should be measured before it."""
+        self._attempts_until_check -= 1
+        is_stuck = (rejections + 1) % _SHORT_ROUNDOFF_CHECK_PERIOD == 0
         is_far_longer = step > _MAX_ROUNDOFF_EXTRAPOLATION * self._roundoff_step
-        return is_far_longer and self.roundoff_matters(step)
+        is_outdated = is_far_longer and self.roundoff_matters(step)
+        return self._attempts_until_check <= 0 or is_stuck or is_outdated
 
     def is_near_roundoff(self) -> Array:
         """Return for each quantity whether round-off, even without its margin, exceeds the request.
@@ -115,8 +128,10 @@ class StepTolerance:
         """Return the errors that the user asks for, at these norms."""
         return self.rtol * norms + self._atol
 
-    def allowed(self, norms: Array, step: float) -> Array:
+    def allowed(self, norms: Array, step: float, fraction: float = 1.0) -> Array:
         """Return the errors that a step may make, if it leads to these norms.
+
+        Only this `fraction` of the errors that the user asks for is used.
 
         A quantity that starts from zero like a high power of the time has a large relative error in
         its first step, however short that is. But its onset is known only to the resolution δt of
@@ -125,19 +140,13 @@ class StepTolerance:
         relative = np.minimum(
             self._onset_uncertainties / (self._times_from_onset + step), _MAX_RELATIVE_ERROR
         )
-        allowed = self.requested_errors(norms) + relative * norms + self.roundoff_levels(step)
+        allowed = (
+            fraction * self.requested_errors(norms) + relative * norms + self.roundoff_levels(step)
+        )
         allowed += _CANCELLATION_FRACTION * self.norms + self.rtol * _UNDERFLOW
         rates = slice(self._num_fields, None)
         allowed[rates] = np.maximum(allowed[rates], allowed[self.fields[rates]] / self._horizons)
         return allowed
-
-    def allowed_at_jump(self, norms: Array) -> Array:
-        """Return the errors that a step over a jump in the data may make."""
-        return (
-            self.requested_errors(norms)
-            + _MAX_RELATIVE_ERROR * np.maximum(norms, self.norms)
-            + _UNDERFLOW
-        )
 
     def relax_vanished_fields(self) -> Array:
         """Give nearly vanished quantities an atol, if they have none. Return their `fields`."""

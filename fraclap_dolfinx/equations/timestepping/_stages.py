@@ -1,0 +1,105 @@
+"""The linear systems of an implicit step, for the DAE G(t, y, y′) = 0 of `_dae.py`.
+
+Each stage solves with W = ∂G/∂y + shift · ∂G/∂y′, where the *shift* is a multiple of 1/h for the
+step size h. The DAE's linear equations are eliminated in closed form, so GMRES solves only for the
+fields u.
+"""
+
+import numpy as np
+
+from ..._arrays import TINY, Array
+from ...algebra.runtime._options import Options
+from ...algebra.runtime._ownership import ResourceOwner
+from ..nonlinear._krylov import JacobianSolver, Linearisation
+from ._dae import FirstOrderDAE
+from ._state import State
+from ._stepper import StepFailure
+
+# A linear solve may leave this fraction of the step's allowed error, so that it hardly disturbs the
+# error estimate.
+_LINEAR_SOLVE_FRACTION = 0.03
+# Relative to a field's change in the step, a linear solve may leave at most this many times `rtol`.
+# Many short steps would otherwise add up their errors. The preconditioner's solves are as accurate.
+_LINEAR_RTOL_FACTOR = 10.0
+# The upper limit of that relative error, which keeps the solves accurate at a loose `rtol`.
+_MAX_LINEAR_RTOL = 1e-2
+# A field that hardly changes is solved for to at least this fraction of its allowed error. A smaller
+# one would ask for round-off.
+_MIN_SOLVE_FRACTION = 1e-8
+
+
+class StageSolver(ResourceOwner):
+    """The solver with W, at one state and one shift at a time.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self, dae: FirstOrderDAE, linearisation: Linearisation, options: Options, rtol: float
+    ) -> None:
+        self._dae, self._system, self._linearisation = dae, dae.system, linearisation
+        self._accuracy = min(_LINEAR_RTOL_FACTOR * rtol, _MAX_LINEAR_RTOL)
+        self._solver = self.own(JacobianSolver(linearisation, options))
+        self._shift, self._jacobian = 0.0, None
+
+    def linearise(self, shift: float) -> None:
+        """Set up W at the point where the DAE's `equations` were evaluated last."""
+        self._shift, self._jacobian = shift, None
+        self._largest_changes = np.zeros(len(self._system.fields))
+        if not self._linearisation.linearise(self._dae.input_coefficients(shift), self._accuracy):
+            raise StepFailure("the derivative of F is not finite")
+        self._jacobian = self._linearisation.jacobian
+
+    def is_outdated(self) -> bool:
+        """Return whether W would differ at the point where the `equations` were evaluated last."""
+        return any(block.is_stale() for block in self._linearisation.jacobian.blocks)
+
+    def _targets(self, allowed: Array, changes: Array) -> Array:
+        """Return the errors that a solve may leave, if it changes the fields by about `changes`.
+
+        All fields get one accuracy relative to their changes. Otherwise the error in a large field
+        could be large beside a small one that is computed from it. An error in u causes one in u′
+        that is `shift` times as large, so the tolerance of a controlled u′ counts for u too.
+        """
+        limits = np.full(len(changes), np.inf)
+        for (i, row), limit in zip(self._dae.controlled, allowed, strict=True):
+            limits[i] = min(limits[i], _LINEAR_SOLVE_FRACTION * limit / self._shift**row)
+        self._largest_changes = changes = np.maximum(self._largest_changes, changes)
+        with np.errstate(over="ignore"):
+            accuracy = min(self._accuracy, (limits / (changes + TINY)).min())
+        # A field that starts from zero has no allowed error yet, so its change takes that place.
+        accuracy = max(accuracy, _LINEAR_SOLVE_FRACTION * self._accuracy / _LINEAR_RTOL_FACTOR / 10)
+        return np.maximum(accuracy * changes, _MIN_SOLVE_FRACTION * limits)
+
+    def solve(self, residual: Array, allowed: Array | None) -> Array:
+        """Return W⁻¹ times a residual of the DAE, well within the `allowed` errors.
+
+        Without `allowed`, the preconditioner stands in for the solve. The Dirichlet dofs are solved
+        for first, and their effect moves to the right-hand side.
+        """
+        dae, system, linearisation = self._dae, self._system, self._linearisation
+        equations = np.concatenate([stack[-1] for stack in dae.unpack(residual).stacks])
+        u = np.where(system.is_dirichlet, equations, 0.0)
+        # The inputs' changes if the free dofs of u stay fixed, as arrays like `u.x.array`.
+        known = dae.inputs(dae.unpack(dae.back_substitute(residual, u, self._shift)))
+        triples = zip(system.inputs, system.input_fields, known, strict=True)
+        changes = {
+            f: system.fields[i].dofs.to_field(x) for f, i, x in triples if system.comm.any(x)
+        }
+        load = equations - linearisation.jacobian.residual_change(changes)
+        if allowed is None:
+            free = linearisation.preconditioner.underestimation * linearisation.precondition(load)
+        else:
+            free = self._solver.solve(load, lambda norms: self._targets(allowed, norms))
+        if free is None or not system.is_finite(free):
+            raise StepFailure(f"of {self._solver.failure}")
+        return dae.back_substitute(residual, u + free, self._shift)
+
+    def effect(self, state: State, shift: float, load: Array) -> Array:
+        """Return the norms of about W⁻¹ times a load in F. W is set up if it is not at hand."""
+        dae = self._dae
+        if shift != self._shift or self._jacobian is not self._linearisation.jacobian:
+            dae.equations(state.time, state.vector)
+            self.linearise(shift)
+        zero = np.zeros(len(state.vector))
+        return dae.norms(self.solve(dae.residual(zero, zero, load), None))
