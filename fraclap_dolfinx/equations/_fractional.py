@@ -17,7 +17,8 @@ from ..scalar._user import Phi
 from . import _arguments as arguments
 from ._equation import Equation
 from .forms._lowering import Row, is_in_space
-from .forms._markers import PowerMarker, RateMarker, read_order
+from .forms._markers import read_order
+from .forms._nodes import PowerMarker, RateMarker
 
 
 def _row(label: str, given: Mapping[str, Any]) -> Row:
@@ -25,8 +26,6 @@ def _row(label: str, given: Mapping[str, Any]) -> Row:
     A, s, F, u = given["A"], given["s"], given["F"], given["u"]
     discrete = None if A is None else discretisation_of(A)
     space = Space(u.function_space) if discrete is None else discrete.space
-    # The terms u′ and Aˢu, which are multiplied by the mass matrix and added to F.
-    mass_terms = [RateMarker(u, 1.0), *([] if A is None else [PowerMarker(A, s, u, label, True)])]
     with space.comm.collective_errors():
         if not is_in_space(u, space):
             raise ValueError(f"u{label} must be a real Function in the space of A{label}")
@@ -39,6 +38,8 @@ def _row(label: str, given: Mapping[str, Any]) -> Row:
             f"s{label} is ignored, since A{label} is None: pass an operator, or None as the order"
         )
     compiler = FormCompiler(space, None, None) if discrete is None else discrete.compiler
+    # The terms u′ and Aˢu, which are multiplied by the mass matrix and added to F.
+    mass_terms = [RateMarker(u, 1.0), *([] if A is None else [PowerMarker(A, s, u, label, True)])]
     return Row(label, u, space, compiler, form, given["bcs"], mass_terms, may_be_periodic=False)
 
 

@@ -279,6 +279,15 @@ class FormCompiler:
             integrals += [integral.reconstruct(metadata=metadata) for integral in group]
         return ufl.Form(integrals)
 
+    def with_own_rules(self, form: ufl.Form) -> ufl.Form:
+        """Return the form with this compiler's quadrature, which no other compiler then changes."""
+        return ufl.Form(
+            [
+                integral.reconstruct(metadata={"quadrature_rule": "default", **integral.metadata()})
+                for integral in self.with_fixed_quadrature(form).integrals()
+            ]
+        )
+
     def _with_quadrature(self, form: ufl.Form) -> ufl.Form:
         """Return the form with the user's quadrature options, or else with exact degrees.
 

@@ -2,22 +2,29 @@
 
 A marker is the placeholder that `power` or `Dt` returns. Lowering records what each auxiliary
 function stands for, so that a solver can fill it before the residual is assembled.
+
+`ufl.derivative` leaves terms G(φ(A) e(v)), where G and e are linear and v is the test function. As
+A is self-adjoint in its mass form m, such a term equals m(e(v), w) for the *adjoint power*
+w = φ(A) M⁻¹ g. Here M is the matrix of m, and g is the load of G on A's space.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.traversal import iter_expressions
 
+from ...discrete._discretisation import Discretisation
 from ...discrete._operator import discretisation_of
 from ...discrete.assembly._forms import FormCompiler, Marker, check_form, check_terminals, is_zero
 from ...discrete.spaces._space import Space
 from ...discrete.spaces._views import in_terms_of, is_alias
-from ._markers import PowerMarker, RateMarker
+from ._multiples import constant_ratio
+from ._nodes import PowerMarker, RateMarker
 
 
 class Row(NamedTuple):
@@ -54,8 +61,8 @@ class PowerTerm(NamedTuple):
 
     Attributes:
         source: The argument e if it is a function in A's space, and otherwise None.
-        form: The linear form m(e, v) in A's mass m. It is None if it is zero, or if there is a
-            `source`.
+        form: The linear form m(e, v) in A's mass m, or G for an adjoint power. It is None if it is
+            zero, or if there is a `source`.
     """
 
     function: fem.Function
@@ -74,7 +81,23 @@ def is_in_space(function: Any, space: Space) -> bool:
 
 
 def _markers(expression: Any) -> list[Marker]:
-    return [f for f in extract_coefficients(expression) if isinstance(f, Marker)]
+    """Return the markers that are not inside another, in the same order on all ranks."""
+    stack = list(iter_expressions(expression))
+    seen = set(stack)
+    while stack:
+        if not isinstance(node := stack.pop(), Marker):
+            stack += set(node.ufl_operands) - seen
+            seen.update(node.ufl_operands)
+    return sorted((node for node in seen if isinstance(node, Marker)), key=Marker.count)
+
+
+def _expanded(name: str, expression: Any) -> Any:
+    """Return a form or an expression without any `ufl.derivative` or `ufl.diff` of a power."""
+    nodes = extract_type(expression, (classes.CoefficientDerivative, classes.VariableDerivative))
+    nodes = [node for node in nodes if extract_type(node, PowerMarker)]
+    if any(isinstance(node, classes.CoordinateDerivative) for node in nodes):
+        raise ValueError(f"{name} has a power inside ufl.derivative by the mesh's coordinates")
+    return expand_derivatives(expression) if nodes else expression
 
 
 class LoweredForms:
@@ -91,7 +114,7 @@ class LoweredForms:
     def __init__(self, rows: Sequence[Row]) -> None:
         self._given = rows
         self._rates: dict[tuple[int, float], Rate] = {}
-        self._powers: dict[tuple[Any, ...], PowerTerm] = {}
+        self._powers: dict[ufl.Coefficient, PowerTerm] = {}
         self.rows = [self._row(row) for row in rows]
         self.rates = list(self._rates.values())
         self.powers = list(self._powers.values())
@@ -109,9 +132,7 @@ class LoweredForms:
 
     def _row(self, row: Row) -> Row:
         name = f"F{row.label}"
-        form = row.form
-        if form:
-            form = self._checked_form(name, self._replace_markers(name, form), row.space)
+        form = row.form and self._form(name, row.form, row.space, row.compiler)
         mass_terms = [self._function(name, marker) for marker in row.mass_terms]
         return row._replace(form=form, mass_terms=mass_terms)
 
@@ -124,22 +145,66 @@ class LoweredForms:
             form = in_terms_of(row.u, form)
         return form
 
-    def _replace_markers(self, name: str, expression: Any) -> Any:
-        """Return a form or an expression with a function for each marker.
+    def _form(
+        self, name: str, form: ufl.Form, space: Space, compiler: FormCompiler
+    ) -> ufl.Form | None:
+        """Return a linear form without markers, or None if it is zero."""
+        form = _expanded(name, form)
+        # Each power of the test function gets a plain coefficient, so that UFL can't look into it.
+        stand_ins = {m: ufl.Coefficient(m.A.V) for m in _markers(form) if extract_arguments(m)}
+        if stand_ins and len(form.arguments()) != 1:
+            check_form(name, form, 1, space)  # raises
+        form = self._replace_markers(name, form, stand_ins)
+        zeros = {f: ufl.zero(*f.ufl_shape) for f in stand_ins.values()}
+        parts = [self._checked_form(name, ufl.replace(form, zeros) if zeros else form, space)]
+        for marker, stand_in in stand_ins.items():
+            G = expand_derivatives(ufl.derivative(form, stand_in, ufl.TestFunction(marker.A.V)))
+            if not zeros.keys().isdisjoint(G.coefficients()):
+                raise ValueError(f"{name} is not linear in its test function")
+            parts.append(self._moved_across(name, marker, G, space, compiler))
+        return sum(filter(None, parts)) or None
 
-        UFL would differentiate a power as a constant, so a power inside `ufl.derivative` or
-        `ufl.diff` is refused, unless the derivative is with respect to that power.
+    def _moved_across(
+        self, name: str, marker: PowerMarker, G: ufl.Form, space: Space, compiler: FormCompiler
+    ) -> ufl.Form | None:
+        """Return the lowered form m(e(v), w) for the term G(φ(A) e(v)), or None if it is zero."""
+        discrete = self._discretisation(name, marker)
+        if (G := self._checked_form(name, G, discrete.space)) is None:
+            return None
+        w = None
+        # The power that was differentiated may constrain an unknown, even if it is no longer in F.
+        if isinstance(marker.base, RateMarker) or self._unknown_index(marker.base) is not None:
+            term = self._power(name, marker.of(marker.base))
+            is_comparable = compiler.quadrature == discrete.compiler.quadrature
+            if is_comparable and self._unknown_index(term.source) is not None:
+                w = self._reused(name, term, G)
+        if w is None:
+            w = discrete.space.function(0.0)
+            self._powers[w] = PowerTerm(w, marker, None, compiler.with_own_rules(G))
+        test, trial = discrete.m.arguments()
+        moved = ufl.replace(discrete.m, {test: marker.e, trial: w})
+        form = self._form(name, moved, space, discrete.compiler)
+        return form and discrete.compiler.with_own_rules(form)
+
+    def _reused(self, name: str, term: PowerTerm, G: ufl.Form) -> Any:
+        """Return the adjoint power in terms of the power of u, if G = c m(u, ·). Otherwise None.
+
+        The energy m(u, φ(A) u) / 2 then needs only one power, and its flow is semilinear. The power
+        of zero takes away the part that is due to A's Dirichlet values.
         """
-        derivatives = classes.CoefficientDerivative, classes.VariableDerivative
-        for node in extract_type(expression, derivatives):
-            differentiated, variables = node.ufl_operands[:2]
-            inside = [f for f in _markers(differentiated) if isinstance(f, PowerMarker)]
-            if inside and not set(inside) <= set(_markers(variables)):
-                raise ValueError(
-                    f"{name} has a power inside ufl.derivative or ufl.diff, which would take it "
-                    "for a constant: write that term's derivative out"
-                )
-        functions = {marker: self._function(name, marker) for marker in _markers(expression)}
+        m = discretisation_of(term.marker.A).m
+        c = constant_ratio(G, ufl.replace(m, {m.arguments()[1]: term.source}))
+        if c is None:
+            return None
+        of_zero = self._power(name, term.marker.of(ufl.zero(*term.function.ufl_shape)))
+        return c * (term.function - of_zero.function)
+
+    def _replace_markers(self, name: str, expression: Any, stand_ins: Mapping[Any, Any]) -> Any:
+        """Return a form or an expression with a function, or a stand-in, for each marker."""
+        functions = {
+            marker: stand_ins[marker] if marker in stand_ins else self._function(name, marker)
+            for marker in _markers(expression)
+        }
         return ufl.replace(expression, functions) if functions else expression
 
     def _function(self, name: str, marker: Marker) -> fem.Function:
@@ -152,7 +217,8 @@ class LoweredForms:
     def _rate(self, name: str, marker: RateMarker) -> Rate:
         index = self._unknown_index(marker.u)
         if index is None:
-            raise ValueError(f"{name} has Dt of a Function that is not one of the unknowns u")
+            kind = "a Function" if isinstance(marker.u, fem.Function) else "an expression"
+            raise ValueError(f"{name} has Dt of {kind} that is not one of the unknowns u")
         if (index, marker.order) not in self._rates:
             function = self._given[index].space.function(0.0)
             self._rates[index, marker.order] = Rate(function, index, marker.order)
@@ -165,23 +231,25 @@ class LoweredForms:
             (i for i, row in rows if is_in_space(e, row.space) and is_alias(e, row.u)), None
         )
 
-    def _power(self, name: str, marker: PowerMarker) -> PowerTerm:
-        """Return the term of a power, after lowering the markers in its argument."""
+    def _discretisation(self, name: str, marker: PowerMarker) -> Discretisation:
         discrete = discretisation_of(marker.A)
-        e = self._replace_markers(name, marker.e)
         if discrete.space.mesh is not self._given[0].space.mesh:
             raise ValueError(f"{name} has a power of an operator on another mesh than u")
+        return discrete
+
+    def _power(self, name: str, marker: PowerMarker) -> PowerTerm:
+        """Return the term of a power, after lowering the markers in its argument."""
+        discrete = self._discretisation(name, marker)
+        e = self._replace_markers(name, _expanded(name, marker.e), {})
         name = f"the argument of a power in {name}"
         index = self._unknown_index(e)
         check_terminals(name, e, discrete.space)
         e = e if index is None else self._given[index].u
-        # A number is compared by value, and a `Constant` or a function φ by identity. The tuple
-        # keeps an id from equalling a number.
-        s = marker.s if isinstance(marker.s, int | float) else (id(marker.s),)
-        key = id(marker.A), s, marker.is_order, e
+        key = marker.of(e, marker.base)
         if key not in self._powers:
             source, form = e, None
-            if not is_in_space(e, discrete.space):
+            # A `source` would get A's Dirichlet values, which the argument of a derivative lacks.
+            if marker.base is not None or not is_in_space(e, discrete.space):
                 load = ufl.replace(discrete.m, {discrete.m.arguments()[1]: e})
                 source = None
                 form = self._checked_form(name, load, discrete.space)

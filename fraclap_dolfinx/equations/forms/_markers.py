@@ -1,7 +1,7 @@
 """The two symbols that UFL lacks: a power of an operator, and a derivative in time.
 
-Each returns a *marker*: a placeholder coefficient that UFL treats like any other, and that
-`_lowering.py` later replaces by a `Function`.
+Each returns a *marker*: a node of UFL, defined in `_nodes.py`, that `_lowering.py` later replaces
+by a `Function`.
 """
 
 from typing import Any
@@ -13,34 +13,8 @@ from ufl.algorithms import extract_arguments
 from ... import _checks as check
 from ...algebra.runtime._communicator import communicator_of
 from ...discrete._operator import EllipticOperator, discretisation_of
-from ...discrete.assembly._forms import Marker
 from ...scalar._user import Phi
-
-
-class PowerMarker(Marker):
-    """The placeholder for φ(A) e: a function of the operator A, applied to the expression e.
-
-    For an eigenvalue λ, φ(λ) is λˢ, or s(λ) if `s` is callable.
-
-    Attributes:
-        label: The suffix of "s" and "A" in messages, as "[1]" in "s[1]".
-        is_order: Whether `s` is the order of a `FractionalProblem`. The power then counts as
-            positive whatever φ is, and a negative s is refused.
-    """
-
-    def __init__(
-        self, A: EllipticOperator, s: Any, e: Any, label: str = "", is_order: bool = False
-    ) -> None:
-        super().__init__(A.V)
-        self.A, self.s, self.e, self.label, self.is_order = A, s, e, label, is_order
-
-
-class RateMarker(Marker):
-    """The placeholder for a time derivative of u."""
-
-    def __init__(self, u: fem.Function, order: float) -> None:
-        super().__init__(u.function_space)
-        self.u, self.order = u, order
+from ._nodes import PowerMarker, RateMarker
 
 
 def read_order(name: str, s: Any, minimum: float = -float("inf")) -> Phi:
@@ -63,6 +37,9 @@ def power(A: EllipticOperator, s: Phi | fem.Constant, e: Any) -> ufl.classes.Exp
     The expression e is first projected into A's space, in A's mass. For a positive power, A's
     Dirichlet values are those of e, as in `apply_power`. For a negative one they are those of the
     result, as in `solve`, and a part of e in A's null space is dropped.
+
+    `ufl.replace` reaches e and a `Constant` s. `ufl.derivative` differentiates through the power,
+    so it turns an energy into its residual.
 
     Args:
         A: The operator.
@@ -92,11 +69,13 @@ def power(A: EllipticOperator, s: Phi | fem.Constant, e: Any) -> ufl.classes.Exp
                 f"power needs an expression of A's shape {tuple(A.V.value_shape)}, without free "
                 f"indices, and e has the shape {e.ufl_shape}"
             )
-    return PowerMarker(A, s, e)
+        return PowerMarker(A, s, e)
 
 
 def Dt(u: fem.Function, order: float = 1) -> ufl.classes.Expr:
     """Return a derivative of an unknown in time, for the residual of an `Equation`. Collective.
+
+    `ufl.derivative` takes it to be independent of u, and accepts it as the variable.
 
     Args:
         u: The unknown itself. Write `Dt(u)[0]` for a component, and `grad(Dt(u))` for a gradient.

@@ -32,19 +32,22 @@ class DirichletMismatchCheck:
 
     def __init__(self, system: System) -> None:
         rates = [rate.function for rate in system.rates]
-        self._operators_on_rates = [
-            power.operator
+        positive = [
+            (power, argument)
             for power, argument in zip(system.powers, system.arguments, strict=True)
-            if power.is_positive and argument.vanishes_with(rates)
+            if power.is_positive and not power.is_homogeneous
+        ]
+        self._operators_on_rates = [
+            power.operator for power, argument in positive if argument.vanishes_with(rates)
         ]
         # Each entry has a field's index, the field, the mask of its unconstrained dofs on the
         # operator's Dirichlet boundary, and two rows: its initial values and the operator's.
         self._watched: list[tuple[int, Field, Array, Array]] = []
         for i, field in enumerate(system.fields):
             inputs = system.inputs_of(i)
-            for power, argument in zip(system.powers, system.arguments, strict=True):
+            for power, argument in positive:
                 dofs = power.operator.discrete.dofs
-                if power.is_positive and argument.has(inputs) and is_in_space(field.u, dofs.space):
+                if argument.has(inputs) and is_in_space(field.u, dofs.space):
                     is_unconstrained = field.dofs.to_free(dofs.is_dirichlet) & ~field.is_dirichlet
                     if field.comm.any(is_unconstrained):
                         initial = field.dofs.to_free(field.u.x.array)
@@ -99,7 +102,7 @@ def warn_of_misplaced_conditions(system: System) -> None:
     for power, argument in zip(system.powers, system.arguments, strict=True):
         dofs = power.operator.discrete.dofs
         is_order_0_or_1 = power.phi == InversePower(-1.0) or power.phi == InversePower(0.0)
-        if is_order_0_or_1 or system.comm.any(dofs.is_dirichlet):
+        if is_order_0_or_1 or power.is_homogeneous or system.comm.any(dofs.is_dirichlet):
             continue
         for field in system.fields:
             if argument.has([field.u]) and _constrains_whole_boundary(field):

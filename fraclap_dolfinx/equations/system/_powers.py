@@ -102,6 +102,8 @@ class OperatorPower(ResourceOwner):
         source: The function e for which b = M e, or None if the linear form `form` gives b.
         is_positive: Whether φ counts as a positive power. A's Dirichlet values are then those of
             the argument, and otherwise those of w.
+        is_homogeneous: Whether the power comes from `ufl.derivative`, so that it takes A's
+            Dirichlet values to be zero.
         acts_on_rate: Whether the power is positive, A has Dirichlet dofs, and the argument is a
             time derivative of a field that is constrained on all of them. The argument's own
             boundary values then replace A's. `System` sets this.
@@ -128,6 +130,7 @@ class OperatorPower(ResourceOwner):
             raise ValueError(
                 f"{self._name} must be finite at 0, since A{self._marker.label} has a null space"
             )
+        self.is_homogeneous = self._marker.base is not None
         self.acts_on_rate = False
         self._rtol = 0.0
         self._poles = self.own(Slot[CertifiedFunction]())
@@ -193,7 +196,7 @@ class OperatorPower(ResourceOwner):
         b = discrete.dofs.restrict(load)
         # The lifting of A's Dirichlet values is subtracted from the argument of a positive power,
         # and added to the result of a negative one.
-        lifting = discrete.lifting
+        lifting = None if self.is_homogeneous else discrete.lifting
         if lifting and self.is_positive and not self.acts_on_rate:
             b -= lifting.load
         if self._last is None or self._comm.any(b != self._last[0]):

@@ -270,10 +270,6 @@ def test_bad_input_is_named():
         (lambda: fl.Equation((Dt(w) + u) * v * dx, u), "not one of the unknowns"),
         (lambda: fl.Equation(power(A, 0.5, u) * dx, u), "F must be a linear form"),
         (lambda: fl.Equation((power(far, 0.5, 1.0) + u) * v * dx(V.mesh), u), "another mesh"),
-        (
-            lambda: fl.Equation(ufl.derivative(u * power(A, 0.5, u) * dx, u, v), u),
-            "inside ufl.derivative",
-        ),
         (lambda: fl.Equation(w * v * dx, u), "u is nowhere in F"),
         (lambda: fl.Equation(u * v, u), "F must be a linear UFL form"),
         (lambda: fl.Equation([u * v * dx], [u, w]), "F has 1 entries"),
