@@ -26,9 +26,11 @@ test-all: test
 # Random combinations of features with fresh seeds: make soak MINUTES=30 RANKS=2
 MINUTES = 10
 RANKS = 1
+# SOAK=soak_systems draws systems of equations instead.
+SOAK = soak
 soak:
 	@PYTHONPATH=tests$${PYTHONPATH:+:$$PYTHONPATH} $(RUN) test \
-		mpiexec -n $(RANKS) python tests/combinations/soak.py --minutes $(MINUTES) $(ARGS)
+		mpiexec -n $(RANKS) python tests/combinations/$(SOAK).py --minutes $(MINUTES) $(ARGS)
 
 lint:
 	@$(RUN) test python -m ruff check .
