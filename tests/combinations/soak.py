@@ -20,6 +20,7 @@ from unittest import mock
 
 from mpi4py import MPI  # noqa: F401
 
+import calls_of_energies  # noqa: F401
 import calls_of_equations  # noqa: F401
 import calls_of_fields  # noqa: F401
 import calls_of_meshes  # noqa: F401
