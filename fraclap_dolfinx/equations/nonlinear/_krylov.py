@@ -88,7 +88,7 @@ class Linearisation(ResourceOwner):
             )
 
     def _set_jacobian(self, jacobian: Jacobian, accuracy: float) -> bool:
-        self.jacobian = jacobian
+        self.jacobian, self._accuracy = jacobian, accuracy
         if jacobian.is_finite:
             self.preconditioner.prepare(jacobian, self.is_free, accuracy)
         return jacobian.is_finite
@@ -118,6 +118,13 @@ class Linearisation(ResourceOwner):
     def precondition(self, residual: Array, is_free: Array | None = None) -> Array:
         """Return P times a residual. `is_free` may restrict P to fewer free entries."""
         return self.preconditioner(residual, self.is_free if is_free is None else is_free)
+
+    def add_diagonal(self, diagonal: Array) -> None:
+        """Add a diagonal matrix to the present Jacobian. Only the LU factor can follow that."""
+        self.jacobian = self.jacobian.plus_diagonal(diagonal)
+        if not self.preconditioner.is_factor:
+            self.preconditioner.strengthen()
+        self.preconditioner.prepare(self.jacobian, self.is_free, self._accuracy)
 
     def null_vectors(self, is_free: Array) -> list[tuple[int, Array]]:
         """Return the null vectors of J that `System.null_vectors` finds.

@@ -21,6 +21,7 @@ import numpy as np
 from ..._arrays import EPS, TINY, Array, euclidean_norm
 from ...algebra.runtime._options import Options
 from ...algebra.runtime._progress import SILENT, Progress
+from ._interior_point import interior_point
 from ._krylov import JacobianSolver
 from ._options import positive_option
 from ._problem import AlgebraicProblem, Iterate, Tolerances
@@ -250,7 +251,7 @@ class Newton:
         system, preconditioner = self._system, self._linearisation.preconditioner
         iterate = self._start(x)
         self._largest_norms = np.maximum(self._largest_norms, iterate.norms)
-        has_tested = False
+        has_tested, may_go_inside = False, self._problem.bounds is not None
         while True:
             failure, remaining = "", self._max_iterations - self.iterations
             if iterate.is_finite and remaining > 0:
@@ -278,6 +279,11 @@ class Newton:
                 return root
             if self.iterations >= self._max_iterations:
                 failure = "DIVERGED_MAX_IT"
+            elif may_go_inside and iterate.is_finite and (failure or preconditioner.is_factor):
+                iterate, count = interior_point(self._problem, self._solver, iterate)
+                self.iterations += count
+                has_tested = may_go_inside = False
+                continue
             if failure or not iterate.is_finite:
                 if zeroed := self._with_zeros(iterate, self._tolerances.rtol):
                     return self._polish(zeroed)

@@ -107,6 +107,11 @@ class FallbackPreconditioner(ResourceOwner):
         return True
 
     @property
+    def is_factor(self) -> bool:
+        """Whether P is an LU factor of the extended matrix."""
+        return self._level > 0
+
+    @property
     def can_strengthen(self) -> bool:
         """Whether a stronger preconditioner is left to try."""
         return not self.obstacle and self._level < len(_FIT_TOLERANCES)

@@ -60,7 +60,8 @@ class SparsePreconditioner(ResourceOwner):
     def _regularise(self, K: PETSc.Mat, is_free: Array) -> None:
         """Increase the diagonal of K, and make it 1 for the entries that are not free."""
         system, jacobian = self._system, self.jacobian
-        products = [lambda x: self._apply(K.mult, x), *([jacobian] if self._fits else [])]
+        products = [lambda x: self._apply(K.mult, x), jacobian]
+        products = products[: 1 + bool(self._fits or np.ndim(jacobian.diagonal))]
         floating = {i for i, _ in system.null_vectors(is_free & self._is_included, products)}
         diagonal = K.getDiagonal()
         ends = np.cumsum([system.fields[i].size for i in self._field_indices])
@@ -72,6 +73,7 @@ class SparsePreconditioner(ResourceOwner):
                 # of cells across the domain.
                 cells_across = field.dofs.total ** (1 / field.space.mesh.topology.dim)
                 fraction = _NULLSPACE_REGULARISATION / cells_across**2
+            values += system.split(np.zeros(system.size) + jacobian.diagonal)[i]
             values *= 1 + _REGULARISATION
             if i in floating or system.comm.any(mask & (values == 0)):
                 # What fields outside K contribute to the Schur complement is added in full.

@@ -14,6 +14,7 @@ derivative of order k.
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 
 import numpy as np
 from dolfinx import fem
@@ -48,6 +49,7 @@ class Jacobian:
         rows: The partial derivatives of each field's equation.
         blocks: All those sparse blocks.
         block_norms: Their Frobenius norms.
+        diagonal: A diagonal matrix that is added to the derivative.
         is_finite: Whether those norms are finite, and no input coefficient is near overflow.
     """
 
@@ -70,15 +72,23 @@ class Jacobian:
         self.block_norms = np.array([block.frobenius_norm for block in blocks])
         self._version = system.rtol, [(block, block.version) for block in blocks]
         self._coefficients = input_coefficients
+        self.diagonal: Array | float = 0.0
         self.is_finite = bool(
             np.isfinite(self.block_norms).all()
             and np.max(input_coefficients) < _MAX_INPUT_COEFFICIENT
         )
 
+    def plus_diagonal(self, diagonal: Array) -> "Jacobian":
+        """Return this Jacobian with a diagonal matrix added."""
+        result = copy(self)
+        result.diagonal = diagonal
+        return result
+
     def resembles(self, other: "Jacobian", tolerance: float) -> bool:
         """Return whether another one differed only in its input coefficients, by this fraction."""
         is_close = np.allclose(self._coefficients, other._coefficients, rtol=tolerance, atol=0.0)
-        return is_close and self._version == other._version
+        is_plain = not np.ndim(self.diagonal) and not np.ndim(other.diagonal)
+        return is_close and is_plain and self._version == other._version
 
     def schur_diagonal(self, index: int, is_free: Array) -> Array:
         """Estimate each field's part in the diagonal of one field's Schur complement.
@@ -135,4 +145,4 @@ class Jacobian:
         """Return the Jacobian times x, zero on the Dirichlet dofs. It is inf if x is not finite."""
         if not self.system.is_finite(x):
             return np.full(len(x), np.inf)
-        return self.residual_change(self.changes(x))
+        return self.residual_change(self.changes(x)) + self.diagonal * x

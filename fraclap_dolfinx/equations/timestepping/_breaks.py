@@ -38,11 +38,20 @@ class Break(NamedTuple):
         return cls(time, time - margin, time + margin)
 
 
-def error_from_data(stepper: Stepper, frozen: State, start: float, step: float) -> Array | float:
-    """Estimate the error that data which are not smooth cause in a step. Collective."""
-    samples = [stepper.residual(frozen, start + step * k / 4) for k in range(5)]
+def sample_data(stepper: Stepper, state: State, step: float) -> Array:
+    """Return the residual of a state at five equally spaced times in a step. Collective."""
+    return np.array([stepper.residual(state, state.time + step * k / 4) for k in range(5)])
+
+
+def time_derivative(samples: Array, step: float) -> Array:
+    """Return the derivative at the first of the five samples, by a difference of order 4."""
     # Neighbours are subtracted first, so that constant data give exactly zero.
-    return _JUMP_WEIGHT * stepper.response(frozen, step, np.diff(samples, 4, axis=0)[0])
+    return np.array([25, -23, 13, -3]) @ np.diff(samples, axis=0) / (3 * step)
+
+
+def error_from_data(stepper: Stepper, state: State, step: float, samples: Array) -> Array:
+    """Estimate the error that data which are not smooth cause in a step. Collective."""
+    return _JUMP_WEIGHT * stepper.response(state, step, np.diff(samples, 4, axis=0)[0])
 
 
 def find_jump(

@@ -24,6 +24,7 @@ from ..._arrays import Array, euclidean_norm
 from ...algebra.runtime._ownership import ResourceOwner
 from ..forms._linear_form import Functions
 from ..system._system import System
+from ._breaks import error_from_data, sample_data
 from ._dae import FirstOrderDAE
 from ._phi_functions import PhiFunctions
 from ._semilinear import Semilinear, semilinear
@@ -202,4 +203,7 @@ class ETDRK4(ResourceOwner):
         with np.errstate(over="ignore"):
             distance = euclidean_norm(distances / scales) + _MIN_DISTANCE
             stiffness = step * euclidean_norm(at_end / scales) / distance / _STABILITY_LIMIT
-        return Candidate(new, errors, stiffness)
+        if not dae.clock.matters:
+            return Candidate(new, errors, 0.0, stiffness)
+        data_errors = error_from_data(self, state, step, sample_data(self, state, step))
+        return Candidate(new, errors, data_errors, stiffness)

@@ -17,7 +17,7 @@ from ..nonlinear._options import options_clause, positive_option
 from ..nonlinear._problem import Tolerances
 from ..system._data import CheckedUpdate, read_data
 from ..system._diagnostics import DirichletMismatchCheck
-from ._breaks import Break, error_from_data, find_jump
+from ._breaks import Break, find_jump
 from ._clock import Clock
 from ._controller import FixedController, Proposal
 from ._dae import FirstOrderDAE
@@ -51,9 +51,9 @@ _MIN_STEP_OF_LOCAL_TIME = 8 * EPS
 # A step under this fraction of the interval has collapsed too. This limit applies near the local
 # time 0, where the first one vanishes, and is tiny so as to allow fast initial transients.
 _MIN_STEP_OF_INTERVAL = 1e-30
-# The uncertainty of a moment, as a fraction of the interval. It is several shortest steps.
+# The uncertainty of a moment, as a fraction of the interval. It is many shortest steps.
 # `StepTolerance.allowed` uses it for a quantity that starts from zero.
-_TIME_RESOLUTION = 64 * EPS
+_TIME_RESOLUTION = 1024 * EPS
 # A gap of round-off between two times is skipped if it is under this fraction of `rtol` times a
 # step, since the solution hardly changes in it.
 _NEGLIGIBLE_GAP_FRACTION = 1e-3
@@ -264,7 +264,8 @@ class Integrator:
             slack = _MIN_STEP_OF_LOCAL_TIME * abs(self._time)
             return remaining if remaining <= _MAX_FIXED_STRETCH * self._step + slack else self._step
         step = min(self._step, limit / _MAX_STRETCH if limit < self._max_step else limit)
-        if remaining <= min(step * (1.0 if self._proposal.rejections else _MAX_STRETCH), limit):
+        is_tight = self._proposal.rejections or step <= self._controller.min_step
+        if remaining <= min(step * (1.0 if is_tight else _MAX_STRETCH), limit):
             return remaining
         return min(step, remaining / 2)  # two equal steps avoid a tiny last one
 
@@ -334,12 +335,10 @@ class Integrator:
         limits, jump = allowed(candidate.state.norms), None
         with np.errstate(over="ignore"):
             error = min(float((candidate.errors / limits).max()), 1 / EPS)
-            if checks_data and self._clock.matters:
-                frozen = candidate.state if error <= 1 else state
-                from_data = error_from_data(stepper, frozen, state.time, step)
-                if (data_error := min(float((from_data / limits).max()), 1 / EPS)) > 1:
-                    jump = find_jump(stepper, self._clock, state, step, limits)
-                error = max(error, data_error)
+            data_error = min(float((candidate.data_errors / limits).max()), 1 / EPS)
+        if checks_data and data_error > 1:
+            jump = find_jump(stepper, self._clock, state, step, limits)
+        error = max(error, data_error)
         return candidate, error, jump
 
     def _check_fixed_step(self, candidate: Candidate | None, step: float) -> None:

@@ -17,6 +17,7 @@ from ...algebra.runtime._shell import set_preconditioner
 from ..nonlinear._krylov import shell_matrix
 from ..nonlinear._options import RefusedOptions, explaining_petsc_errors
 from ..nonlinear._problem import ALMOST_INFINITE
+from ._breaks import error_from_data, sample_data, time_derivative
 from ._dae import FirstOrderDAE
 from ._rosenbrock import Rosenbrock
 from ._stages import StageSolver
@@ -38,6 +39,8 @@ _WITHOUT_KRYLOV = {"ts_rosw_type": "ra34pw2"}
 # In a method with nonlinear stages, Newton's method stops once its update is under this fraction of
 # the allowed error, and so is small beside the step's own error.
 _STAGE_FRACTION = 0.1
+# A larger shift times the step is TS's way to ask for y′ at the start, by the limit of a stage.
+_MAX_STAGE_SHIFT = 1e3
 # TS's limit on the number of steps. It is out of reach, since the integrator counts them itself.
 _TS_MAX_STEPS = 2**30
 
@@ -111,17 +114,24 @@ class TSStepper(Rosenbrock):
     def _jacobian(self, ts: PETSc.TS, t: float, *arguments: PETSc.Mat) -> None:
         def linearise(shift: float) -> None:
             self._shift = shift
-            self._stages.linearise(shift)
-            if self._is_rosenbrock:
-                self._dF_dt = self._time_derivative(self._stage, ts.getTimeStep())
+            self._wants_rate = shift * step > _MAX_STAGE_SHIFT
+            if not self._wants_rate:
+                self._stages.linearise(shift)
+            if self._is_rosenbrock and self._dae.clock.matters:
+                self._dF_dt = time_derivative(sample_data(self, self._stage, step), step)
 
-        shift, J = arguments[2:4]
+        (shift, J), step = arguments[2:4], ts.getTimeStep()
         if not (self._is_rosenbrock and self._shift):
             self._unless_failed(linearise, shift)
         J.assemble()
 
     def _solve(self, residual: Array, out: Array) -> None:
         def solve(dae: FirstOrderDAE) -> None:
+            if self._wants_rate:  # G is y′ plus other terms, except in the rows of F
+                out[:], self._has_converged = residual, True
+                for stack in dae.unpack(out[:-1]).stacks:
+                    stack[-1] = 0
+                return
             out[-1] = residual[-1] / self._shift
             zero, load = np.zeros(len(out) - 1), np.zeros(dae.system.size) + out[-1] * self._dF_dt
             G = residual[:-1] - dae.residual(zero, zero, load)
@@ -170,4 +180,8 @@ class TSStepper(Rosenbrock):
             errors = np.maximum(errors, self._newton_correction(new, self._shift))
             assert self._ts is not None
             self._ts.monitor(dae.system.counts.steps + 1, dae.clock.origin + new.time, self._x)
-        return Candidate(new, errors)
+        if not dae.clock.matters or not self._doubles_steps:
+            return Candidate(new, errors)
+        return Candidate(
+            new, errors, error_from_data(self, state, step, sample_data(self, state, step))
+        )

@@ -21,6 +21,7 @@ import numpy as np
 from ..._arrays import Array
 from ...algebra.runtime._ownership import ResourceOwner
 from ..forms._linear_form import Functions
+from ._breaks import error_from_data, sample_data, time_derivative
 from ._dae import FirstOrderDAE
 from ._stages import StageSolver
 from ._state import State
@@ -71,23 +72,23 @@ class Rosenbrock(ResourceOwner):
         self._dae, self._stages = dae, self.own(stages)
 
     def residual(self, state: State, time: float) -> Array:
-        return self._dae.equations(time, state.vector)
+        return self._dae.equations(time, state.vector, incremental=True)
 
     def response(self, state: State, step: float, load: Array) -> Array:
         return self._stages.effect(state, 1 / (_GAMMA * step), load) / _GAMMA
 
-    def _time_derivative(self, state: State, step: float) -> Array | float:
-        """Return ∂F/∂t just after the state's time, at which the data may have jumped."""
-        dae = self._dae
-        return dae.clock.derivative(
-            lambda t: dae.equations(t, state.vector, True), state.time, step
-        )
+    def _follow_data(self, state: State, step: float) -> tuple[Array | float, Array | float]:
+        """Return ∂F/∂t at a state, and the errors that the data cause in a step from it."""
+        if not self._dae.clock.matters:
+            return 0.0, 0.0
+        samples = sample_data(self, state, step)
+        return time_derivative(samples, step), error_from_data(self, state, step, samples)
 
     def attempt(self, state: State, step: float, allowed: AllowedErrors) -> Candidate:
         dae, stages, shift = self._dae, self._stages, 1 / (_GAMMA * step)
         F = dae.equations(state.time, state.vector)
         stages.linearise(shift)
-        dF_dt = self._time_derivative(state, step)
+        dF_dt, data_errors = self._follow_data(state, step)
         U, y, norms = np.zeros((len(_NODES), len(state.vector))), state.vector, state.norms
         for i, node in enumerate(_NODES):
             if i:
@@ -98,9 +99,9 @@ class Rosenbrock(ResourceOwner):
             U[i] = -stages.solve(G, allowed(norms))
         new = dae.state(state.time + step, y + U[-1])
         errors = dae.error_norms(U[-1])
-        if (errors <= allowed(new.norms)).all():
+        if (np.maximum(errors, data_errors) <= allowed(new.norms)).all():
             errors = np.maximum(errors, self._newton_correction(new, shift))
-        return Candidate(new, errors)
+        return Candidate(new, errors, data_errors)
 
     def _newton_correction(self, state: State, shift: float) -> Array | float:
         """Return the norms of W⁻¹F at a new state, or 0 if W is the same there as in the step."""

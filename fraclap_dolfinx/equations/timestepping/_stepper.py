@@ -25,11 +25,13 @@ class Candidate(NamedTuple):
 
     Attributes:
         errors: The estimated local error of each controlled quantity.
+        data_errors: The further errors from data that are not smooth (see `_breaks.py`).
         stiffness: For an explicit method, the step size over the longest stable one.
     """
 
     state: State
     errors: Array
+    data_errors: Array | float = 0.0
     stiffness: float = 0.0
 
 

@@ -20,6 +20,8 @@ from ..nonlinear._problem import ALMOST_INFINITE, ALMOST_ZERO, Tolerances
 _UNDERFLOW = 1e-290
 # A step that ends near zero has a round-off of about this fraction of the norm before the step.
 _CANCELLATION_FRACTION = 100 * EPS
+# A quantity sets in if a step starts from under this fraction of its new norm.
+_ONSET_FRACTION = 1e-3
 # Even at an onset, the error may be at most this many times the norm. A larger error is a
 # sign of instability.
 _MAX_RELATIVE_ERROR = 1e3
@@ -45,8 +47,8 @@ _SHORT_ROUNDOFF_CHECK_PERIOD = 8
 class StepTolerance:
     """The allowed local errors of the controlled quantities, with the history that they need.
 
-    A quantity's *onset* is the last moment at which it was zero to round-off. No method is
-    collective.
+    A quantity's *onset* is the last moment at which it was zero to round-off, or negligible beside
+    its norm one step later. No method is collective.
 
     Attributes:
         fields: The index of each quantity's field. The fields themselves come first.
@@ -76,13 +78,17 @@ class StepTolerance:
         self._time_resolution = time_resolution
         self.accept(norms, 0.0)
 
+    def _onsets(self, norms: Array, step: float) -> tuple[Array, Array]:
+        """Return the times from the onsets after a step to these norms, and their uncertainties."""
+        sets_in = (self._times_from_onset == 0) | (self.norms < _ONSET_FRACTION * norms)
+        times = np.where(sets_in & (step > 0), 0.0, self._times_from_onset) + step
+        return times, np.where(sets_in, self._time_resolution, self._onset_uncertainties)
+
     def accept(self, norms: Array, step: float) -> None:
         """Record the norms at the end of an accepted step, and update the onsets."""
+        times, self._onset_uncertainties = self._onsets(norms, step)
         is_at_rest = norms <= np.maximum(self._measured_roundoff, _UNDERFLOW)
-        self._times_from_onset = np.where(is_at_rest, 0.0, self._times_from_onset + step)
-        self._onset_uncertainties = np.where(
-            is_at_rest, self._time_resolution, self._onset_uncertainties
-        )
+        self._times_from_onset = np.where(is_at_rest, 0.0, times)
         self.norms = norms
         self._largest_norms = np.maximum(self._largest_norms, norms)
 
@@ -109,7 +115,7 @@ class StepTolerance:
 
     def is_roundoff_due(self, step: float, rejections: int) -> bool:
         """Count an attempt, and return whether round-off should be measured before it."""
-        self._attempts_until_check -= 1
+        self._attempts_until_check -= _SHORT_ROUNDOFF_CHECK_PERIOD if rejections else 1
         is_stuck = (rejections + 1) % _SHORT_ROUNDOFF_CHECK_PERIOD == 0
         is_far_longer = step > _MAX_ROUNDOFF_EXTRAPOLATION * self._roundoff_step
         is_outdated = is_far_longer and self.roundoff_matters(step)
@@ -137,9 +143,8 @@ class StepTolerance:
         its first step, however short that is. But its onset is known only to the resolution δt of
         the clock. At a time τ after the onset, a relative error δt / τ is therefore allowed too.
         """
-        relative = np.minimum(
-            self._onset_uncertainties / (self._times_from_onset + step), _MAX_RELATIVE_ERROR
-        )
+        times, uncertainties = self._onsets(norms, step)
+        relative = np.minimum(uncertainties / times, _MAX_RELATIVE_ERROR)
         allowed = (
             fraction * self.requested_errors(norms) + relative * norms + self.roundoff_levels(step)
         )

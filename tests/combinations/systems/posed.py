@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 from mpi4py import MPI  # noqa: F401
 
@@ -24,7 +25,8 @@ _LUMPED = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
 @contextmanager
 def without_shortcuts():
     """Send a small problem down the paths of large ones. Half of the cases run inside this."""
-    yield
+    with mock.patch("fraclap_dolfinx.equations.preconditioners._fallback._MAX_SMALL_SIZE", 0):
+        yield
 
 
 @cache
