@@ -4,6 +4,7 @@ It checks the arguments and owns the solvers. `solve` hands over to the Newtonâ€
 `nonlinear`, and `steps` to the adaptive integrator in `timestepping`. See docs/method_equations.md.
 """
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -16,7 +17,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, warn_accuracy
 from ..algebra.runtime._options import Options
 from ..algebra.runtime._progress import Progress
 from ..algebra.runtime._threads import one_thread
@@ -33,6 +34,7 @@ from .system._powers import Counts
 from .system._system import System
 from .timestepping._clock import SAME_TIME_ULPS
 from .timestepping._etdrk4 import PhiFunctionCache
+from .timestepping._files import load_checkpoint, save_checkpoint
 from .timestepping._integrator import Integrator
 from .timestepping._request import StepsRequest
 from .timestepping._state import Checkpoint
@@ -110,6 +112,7 @@ class Equation:
         self, rows: list[Row], options: Mapping[str, Any] | None, prefix: str | None
     ) -> None:
         """Lower the forms and build the system. Subclasses call this with their own rows."""
+        self._rows = rows
         self._comm = comm = rows[0].space.comm
         with comm.collective_errors():
             self._options = Options("fraclap_problem_" if prefix is None else prefix, options)
@@ -318,7 +321,14 @@ class Equation:
         if self._checkpoint is None:
             return False
         if request.t is not None:
-            return not _is_before(start, self._checkpoint.time)
+            is_set_back = _is_before(start, self._checkpoint.time)
+            has_past = max(system.time_orders) > 1 or self._checkpoint.exponentials
+            if is_set_back and self._checkpoint.is_loaded and has_past:
+                warn_accuracy(
+                    f"t = {start:g} is before the loaded time {self._checkpoint.time:g}, so the "
+                    "loaded rates and memory are dropped: set t to the time that load returns"
+                )
+            return not is_set_back
         pairs = zip(system.fields, self._checkpoint.derivatives.stacks, strict=True)
         return not self._comm.any(
             [not np.array_equal(f.dofs.to_free(f.u.x.array), x[0]) for f, x in pairs]
@@ -364,6 +374,34 @@ class Equation:
                     self._checkpoint = integrator.checkpoint
             time = target
             yield target
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that a later `steps` needs: the fields, their rates and Caputo's memory.
+
+        The time is that at which `steps` has stopped last, or 0 if it has not run since the start
+        or since `solve`. An earlier file at `path` stays whole until the new one is complete.
+        """
+        with self._active_solvers() as (linearisation, _):
+            system = linearisation.system
+            checkpoint = self._checkpoint or Checkpoint.at_rest(system)
+            save_checkpoint(path, system, self._rows, checkpoint)
+
+    def load(self, path: str | os.PathLike[str]) -> float:
+        """Fill the unknowns from a file of `save`, on any number of ranks, and return its time.
+
+        The next `steps` goes on with the saved rates and memory, if its `t` is set to that time.
+        It fills a `Function` that is passed as `rates`, and does not read it.
+
+        Raises:
+            ValueError: If the file is damaged, or is for another mesh or equation. Nothing is
+                changed then.
+        """
+        with self._active_solvers() as (linearisation, _):
+            system = linearisation.system
+            self._checkpoint = load_checkpoint(path, system, self._rows)
+            self._last_integrator = None
+            system.write([stack[0] for stack in self._checkpoint.derivatives.stacks])
+        return self._checkpoint.time
 
     def _release(self) -> None:
         """Destroy the solvers and the system, with their PETSc objects."""

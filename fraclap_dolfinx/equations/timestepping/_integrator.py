@@ -124,7 +124,7 @@ class Integrator:
         stacks, values = self._dae.unpack(vector).stacks, system.split(system.read())
         for i, rate in enumerate(self._request.rates):
             stacks[i][0] = values[i]
-            if rate is not None:
+            if rate is not None and not self.checkpoint.is_loaded:
                 stacks[i][1] = system.fields[i].read(rate, "rates")
         self._state = self._dae.state(0.0, vector)
         pairs = zip([old, *self._data], [vector, *read_data(system)], strict=False)
@@ -134,7 +134,7 @@ class Integrator:
         """Put the state and the time into the checkpoint, and the user's `u`, `rates` and `t`."""
         derivatives = self._dae.unpack(self._state.vector)
         self.checkpoint = self.checkpoint._replace(
-            derivatives=derivatives, time=time, elapsed=elapsed
+            derivatives=derivatives, time=time, elapsed=elapsed, is_loaded=False
         )
         self._clock.write(time)
         for field, stack, rate in zip(

@@ -19,6 +19,11 @@ from ._caputo import SumOfExponentials
 _MEMORY_FRACTION = 0.1
 
 
+def memory_keys(system: System) -> list[tuple[int, int]]:
+    """Return the keys of `Derivatives.memory` that a system's Caputo derivatives need."""
+    return sorted({(rate.field, int(rate.order) + 1) for rate in system.rates if rate.order % 1})
+
+
 class Derivatives(NamedTuple):
     """The values of all fields with their time derivatives, or increments of those values.
 
@@ -58,6 +63,7 @@ class Checkpoint(NamedTuple):
         elapsed: The time that has been integrated since the memory began.
         exponentials: The quadrature for Caputo's derivatives, or None if there is none yet.
         powers_rtol: The tolerance of the powers' approximants, if it had to be tightened.
+        is_loaded: Whether it comes from a file, so that the user's `rates` do not hold it yet.
     """
 
     derivatives: Derivatives
@@ -65,6 +71,7 @@ class Checkpoint(NamedTuple):
     elapsed: float = 0.0
     exponentials: SumOfExponentials | None = None
     powers_rtol: float = 1.0
+    is_loaded: bool = False
 
     @classmethod
     def at_rest(cls, system: System) -> "Checkpoint":
@@ -95,6 +102,6 @@ class Checkpoint(NamedTuple):
             key: new.extended_memory(self.derivatives.memory[key], old)
             if self.exponentials
             else np.zeros((len(new.decay_rates), system.fields[key[0]].size))
-            for key in sorted({(rate.field, int(rate.order) + 1) for rate in fractional})
+            for key in memory_keys(system)
         }
         return self._replace(derivatives=self.derivatives._replace(memory=memory), exponentials=new)

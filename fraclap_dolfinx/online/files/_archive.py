@@ -25,6 +25,7 @@ ONLINE = "fraclap_dolfinx.OnlineModel"
 REDUCED = "fraclap_dolfinx.ReducedModel"
 PARAMETRIC = "fraclap_dolfinx.ParametricModel"
 PARAMETRIC_ONLINE = "fraclap_dolfinx.ParametricOnlineModel"
+EQUATION = "fraclap_dolfinx.Equation"
 # A whole model, which has the basis, and its online model have files of different kinds. For each
 # kind this names the class of the other, to tell a user who has mixed them up.
 COMPANION_CLASSES = {
@@ -137,7 +138,7 @@ class Archive:
                 }
         except Exception as error:  # zipfile and its codecs raise many kinds on a corrupt file
             raise ValueError(f"{path} is truncated or damaged: {error}") from None
-        if has_format and self.text("format") in COMPANION_CLASSES.keys() - {kind}:
+        if has_format and self.text("format") in {*COMPANION_CLASSES, EQUATION} - {kind}:
             raise ValueError(f"{wrong_kind}: it holds a {self.text('format')}")
         if not has_format or self.text("format") != kind:
             raise wrong_kind
