@@ -18,6 +18,8 @@ _SAFETY = 0.9
 _MIN_FACTOR = 0.1
 # It grows by at most this factor, since the error estimate says little about a much longer step.
 _MAX_FACTOR = 4.0
+# A falling trend shortens the next step at most to this fraction, since it may be chance.
+_MIN_TREND = 0.6
 # A step that fails without an error estimate is retried at this fraction of its length.
 _FAILED_STEP_FACTOR = 0.25
 # A scaled error above this value, right after an accepted step, suggests a switch within the step.
@@ -75,6 +77,9 @@ class AdaptiveController(NamedTuple):
         # One error estimate can be small by chance. So growth is limited to the geometric mean of
         # two predictions (Söderlind, Digital filters in adaptive time-stepping, ACM TOMS, 2003).
         limited = min(size, max(step, float(np.sqrt(last.predicted) * np.sqrt(size))))
+        # If the predictions fall, they are taken to go on falling (Gustafsson's predictive control).
+        if size < last.predicted < np.inf:
+            limited = max(size * max(size / last.predicted, _MIN_TREND), self.min_step)
         # A step that was shortened only to fit must not reduce the next one.
         if step < last.step and size >= step and not last.rejections:
             limited = max(limited, last.step)
