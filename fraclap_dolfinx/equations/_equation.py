@@ -23,21 +23,21 @@ from ..algebra.runtime._progress import Progress
 from ..algebra.runtime._threads import one_thread
 from ..discrete._operator import checked_discretisation, discretisation_of, update_dirichlet_values
 from . import _arguments as arguments
+from .dae._clock import SAME_TIME_ULPS
+from .dae._files import load_checkpoint, save_checkpoint
+from .dae._state import Checkpoint
 from .forms._lowering import LoweredForms, Row
 from .nonlinear._krylov import Linearisation
 from .nonlinear._options import warn_of_ignored_options, warn_of_unchecked_steps
 from .nonlinear._problem import Tolerances
 from .nonlinear._steady import SteadyState, steady_state
+from .steppers._etdrk4 import PhiFunctionCache
 from .system._data import warn_of_frozen_unknowns
 from .system._diagnostics import warn_of_misplaced_conditions
 from .system._powers import Counts
 from .system._system import System
-from .timestepping._clock import SAME_TIME_ULPS
-from .timestepping._etdrk4 import PhiFunctionCache
-from .timestepping._files import load_checkpoint, save_checkpoint
 from .timestepping._integrator import Integrator
 from .timestepping._request import StepsRequest
-from .timestepping._state import Checkpoint
 
 T = TypeVar("T")
 # `steps` caps `rtol` at this value, since a looser tolerance would accept unstable steps.

@@ -28,7 +28,15 @@ ORDER = {
     "online": ["files", "certificate", "estimate", "_expansion", "models"],
     "algebra": ["runtime", "pencil", "solvers", "eigen", "_discrete_operator", "multishift"],
     "discrete": ["mesh", "spaces", "constraints", "points", "assembly", "amg_hints"],
-    "equations": ["forms", "system", "preconditioners", "nonlinear", "timestepping"],
+    "equations": [
+        "forms",
+        "system",
+        "preconditioners",
+        "nonlinear",
+        "dae",
+        "steppers",
+        "timestepping",
+    ],
     "random_fields": [
         "prior",
         "conditioning",

@@ -1,6 +1,5 @@
-"""Adaptive time integration, by ETDRK4 and by a Rosenbrock method for DAEs.
+"""The control of time integration: which steps are taken, and which of them are accepted.
 
-ETDRK4 is an explicit exponential Runge–Kutta method, and a DAE is a differential-algebraic
-equation. Caputo's derivative is approximated by a sum of exponentials. `_integrator.py` drives both
-methods. This package may import the other sub-packages of `equations`.
+`_integrator.py` loops over a stepper and a controller, and `_call.py` connects it with the user's
+functions. This package may import the other sub-packages of `equations`.
 """

@@ -12,22 +12,22 @@ import numpy as np
 from ..._arrays import EPS, Array
 from ..._errors import ConvergenceError, warn_accuracy
 from ...algebra.runtime._options import Options
+from ..dae._clock import Clock
+from ..dae._dae import FirstOrderDAE, StepFailure
+from ..dae._initialisation import check_index, consistent_start
+from ..dae._state import Checkpoint
 from ..nonlinear._krylov import Linearisation
 from ..nonlinear._options import options_clause, positive_option
 from ..nonlinear._problem import Tolerances
+from ..steppers._breaks import Break, find_jump
+from ..steppers._etdrk4 import PhiFunctionCache
+from ..steppers._stepper import Candidate, NeedsImplicitSteps
 from ..system._data import CheckedUpdate, read_data
 from ..system._diagnostics import DirichletMismatchCheck
-from ._breaks import Break, find_jump
-from ._clock import Clock
 from ._controller import FixedController, Proposal
-from ._dae import FirstOrderDAE
-from ._etdrk4 import PhiFunctionCache
-from ._initialisation import check_index, consistent_start
 from ._methods import MethodChoice, controller_for
 from ._request import StepsRequest
 from ._slow_progress import SlowProgressMonitor
-from ._state import Checkpoint
-from ._stepper import INACCURATE, Candidate, NeedsImplicitSteps, StepFailure
 from ._tolerance import StepTolerance
 
 # The tolerance of the powers' rational approximants, as a fraction of `rtol`. Their error is then
@@ -63,6 +63,7 @@ _SMOOTH_GROWTH = 2.0
 # After a collapse, the step size restarts at this many shortest steps, which leaves room for a mild
 # rejection before the next collapse.
 _RESTART_STEP_FACTOR = 16
+INACCURATE = "the error stays above rtol"
 
 
 class Integrator:

@@ -8,16 +8,16 @@ import logging
 
 from ...algebra.runtime._options import Options
 from ...algebra.runtime._ownership import Slot
+from ..dae._dae import FirstOrderDAE
 from ..nonlinear._krylov import Linearisation
 from ..nonlinear._options import options_that_fix_steps, positive_option, positive_options
+from ..steppers._etdrk4 import ETDRK4, PhiFunctionCache
+from ..steppers._petsc_ts import TSStepper
+from ..steppers._rosenbrock import Rosenbrock
+from ..steppers._stages import StageSolver
+from ..steppers._stepper import NeedsImplicitSteps, Stepper
 from ._controller import AdaptiveController, FixedController
-from ._dae import FirstOrderDAE
-from ._etdrk4 import ETDRK4, PhiFunctionCache
-from ._petsc_ts import TSStepper
 from ._request import StepsRequest
-from ._rosenbrock import Rosenbrock
-from ._stages import StageSolver
-from ._stepper import NeedsImplicitSteps, Stepper
 
 logger = logging.getLogger("fraclap_dolfinx")
 

@@ -15,11 +15,16 @@ from ..forms._lowering import is_in_space
 from ..system._system import System
 from ._clock import Clock
 from ._state import Checkpoint, Derivatives, State
-from ._stepper import NOT_FINITE, StepFailure
 
 # The blocks of a mass matrix that couple a node's components count as regular up to this condition
 # number. Any larger one only costs a consistent start that may be needless.
 _MAX_NODE_CONDITION = 1e4
+# The reason for the failure of a step whose residual is not finite, worded for an error message.
+NOT_FINITE = "the values stop being finite"
+
+
+class StepFailure(Exception):
+    """The signal that a step has no result, with the reason. A shorter step may have one."""
 
 
 class FirstOrderDAE:

@@ -22,14 +22,14 @@ import numpy as np
 
 from ..._arrays import Array, euclidean_norm
 from ...algebra.runtime._ownership import ResourceOwner
+from ..dae._dae import NOT_FINITE, FirstOrderDAE, StepFailure
+from ..dae._state import State
 from ..forms._linear_form import Functions
 from ..system._system import System
 from ._breaks import error_from_data, sample_data
-from ._dae import FirstOrderDAE
 from ._phi_functions import PhiFunctions
 from ._semilinear import Semilinear, semilinear
-from ._state import State
-from ._stepper import NOT_FINITE, AllowedErrors, Candidate, NeedsImplicitSteps, StepFailure
+from ._stepper import AllowedErrors, Candidate, NeedsImplicitSteps
 
 # The inner time of the defect, as a fraction of the step. It is not a simple fraction, so that a
 # periodic load is unlikely to have the same phase there as at the stages.

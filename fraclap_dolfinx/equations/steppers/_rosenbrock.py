@@ -20,11 +20,11 @@ import numpy as np
 
 from ..._arrays import Array
 from ...algebra.runtime._ownership import ResourceOwner
+from ..dae._dae import FirstOrderDAE
+from ..dae._state import State
 from ..forms._linear_form import Functions
 from ._breaks import error_from_data, sample_data, time_derivative
-from ._dae import FirstOrderDAE
 from ._stages import StageSolver
-from ._state import State
 from ._stepper import AllowedErrors, Candidate
 
 # The diagonal γ of the method, as published.

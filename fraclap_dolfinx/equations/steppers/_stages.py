@@ -10,10 +10,9 @@ import numpy as np
 from ..._arrays import TINY, Array
 from ...algebra.runtime._options import Options
 from ...algebra.runtime._ownership import ResourceOwner
+from ..dae._dae import FirstOrderDAE, StepFailure
+from ..dae._state import State
 from ..nonlinear._krylov import JacobianSolver, Linearisation
-from ._dae import FirstOrderDAE
-from ._state import State
-from ._stepper import StepFailure
 
 # A linear solve may leave this fraction of the step's allowed error, so that it hardly disturbs the
 # error estimate.

@@ -9,15 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
 from ..._arrays import Array
+from ..dae._state import State
 from ..forms._linear_form import Functions
-from ._state import State
 
 # The map from the controlled quantities' norms after a step to their allowed errors.
 AllowedErrors: TypeAlias = Callable[[Array], Array]
-
-# Two reasons for rejecting a step, worded for use in an error message.
-INACCURATE = "the error stays above rtol"
-NOT_FINITE = "the values stop being finite"
 
 
 class Candidate(NamedTuple):
@@ -35,16 +31,14 @@ class Candidate(NamedTuple):
     stiffness: float = 0.0
 
 
-class StepFailure(Exception):
-    """The signal that a step has no result, with the reason. A shorter step may have one."""
-
-
 class NeedsImplicitSteps(Exception):
     """The signal that an implicit method must take over, with the reason."""
 
 
 class Stepper(Protocol):
-    """A one-step method. Every method is collective, and may raise either of the two signals.
+    """A one-step method.
+
+    Every method is collective, and may raise `StepFailure` or `NeedsImplicitSteps`.
 
     Attributes:
         order: The power of the step size with which the error estimate falls.

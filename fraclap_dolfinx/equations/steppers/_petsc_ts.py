@@ -14,15 +14,15 @@ import numpy as np
 from ..._arrays import Array
 from ...algebra.runtime._options import Options
 from ...algebra.runtime._shell import set_preconditioner
+from ..dae._dae import FirstOrderDAE, StepFailure
+from ..dae._state import State
 from ..nonlinear._krylov import shell_matrix
 from ..nonlinear._options import RefusedOptions, explaining_petsc_errors
 from ..nonlinear._problem import ALMOST_INFINITE
 from ._breaks import error_from_data, sample_data, time_derivative
-from ._dae import FirstOrderDAE
 from ._rosenbrock import Rosenbrock
 from ._stages import StageSolver
-from ._state import State
-from ._stepper import AllowedErrors, Candidate, StepFailure
+from ._stepper import AllowedErrors, Candidate
 
 _SETTINGS = {
     "ts_type": "rosw",

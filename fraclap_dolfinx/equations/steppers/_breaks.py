@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import EPS, Array
-from ._clock import SAME_TIME_ULPS, Clock
-from ._state import State
+from ..dae._clock import SAME_TIME_ULPS, Clock
+from ..dae._state import State
 from ._stepper import Stepper
 
 # A jump within a step causes an error of up to about this fraction of its effect over a whole step.
