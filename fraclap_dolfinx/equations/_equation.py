@@ -36,7 +36,7 @@ from .system._data import warn_of_frozen_unknowns
 from .system._diagnostics import warn_of_misplaced_conditions
 from .system._powers import Counts
 from .system._system import System
-from .timestepping._integrator import Integrator
+from .timestepping._call import StepsCall
 from .timestepping._request import StepsRequest
 
 T = TypeVar("T")
@@ -130,7 +130,7 @@ class Equation:
         self._is_intact = True
         self._solvers: tuple[Linearisation, PhiFunctionCache] | None = None
         self._checkpoint: Checkpoint | None = None
-        self._last_integrator: Integrator | None = None
+        self._last_call: StepsCall | None = None
         with self._active_solvers() as (linearisation, _):
             warn_of_misplaced_conditions(linearisation.system)
             warn_of_frozen_unknowns(linearisation.system)
@@ -340,26 +340,22 @@ class Equation:
         At an output time the user may change an operator, call `solve` or run another iterator. The
         integrator is then rebuilt for the remaining times.
         """
-        integrator, time = None, 0.0
+        call, time = None, 0.0
         for index, target in enumerate(request.times):
             if request.t is not None or request.update is not None:
                 for A in self._operators:
                     update_dirichlet_values(A)
             with self._active_solvers() as (linearisation, phi_cache):
                 # The start is looked up at first, and again after another iterator or `solve`.
-                if (
-                    integrator is None
-                    or integrator is not self._last_integrator
-                    or self._checkpoint is None
-                ):
+                if call is None or call is not self._last_call or self._checkpoint is None:
                     time = self._start_time(request, request.times[index:], time)
-                    integrator = None
+                    call = None
                     if not self._continues_last_call(linearisation.system, request, time):
                         self._checkpoint = Checkpoint.at_rest(linearisation.system)
                 assert self._checkpoint is not None
-                if integrator is None or integrator.system is not linearisation.system:
+                if call is None or call.system is not linearisation.system:
                     remaining = request._replace(times=request.times[index:])
-                    integrator = Integrator(
+                    call = StepsCall(
                         linearisation,
                         phi_cache,
                         self._checkpoint,
@@ -367,11 +363,11 @@ class Equation:
                         self._options,
                         time,
                     )
-                self._last_integrator = integrator
+                self._last_call = call
                 try:
-                    integrator.advance_to(time, target)
+                    call.advance_to(time, target)
                 finally:
-                    self._checkpoint = integrator.checkpoint
+                    self._checkpoint = call.checkpoint
             time = target
             yield target
 
@@ -399,7 +395,7 @@ class Equation:
         with self._active_solvers() as (linearisation, _):
             system = linearisation.system
             self._checkpoint = load_checkpoint(path, system, self._rows)
-            self._last_integrator = None
+            self._last_call = None
             system.write([stack[0] for stack in self._checkpoint.derivatives.stacks])
         return self._checkpoint.time
 
@@ -414,7 +410,7 @@ class Equation:
         """Free the factors and matrices. `u` and the operators stay usable."""
         self._is_closed = True
         self._checkpoint = None
-        self._last_integrator = None
+        self._last_call = None
         self._release()
 
     def __repr__(self) -> str:

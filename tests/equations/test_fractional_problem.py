@@ -173,14 +173,10 @@ def test_the_explicit_method_has_order_four_and_one_set_of_factors(monkeypatch):
     )
     u.x.array[:] = start
     (exact,) = DenseEquation([dense], [lambda lam: 0.1 * lam**0.5], [F], [u]).states([1])
-    monkeypatch.setattr("fraclap_dolfinx.equations.timestepping._etdrk4._DEFECT_WEIGHT", 0)
-    monkeypatch.setattr(
-        "fraclap_dolfinx.equations.timestepping._integrator._FIRST_STEP_FRACTION", 1
-    )
     with fl.FractionalProblem(A, lambda lam: 0.1 * lam**0.5, F, u) as problem:
         for step in (1 / 8, 1 / 16):
             u.x.array[:] = start
-            errors.append(np.linalg.norm(run(problem, [1], u, rtol=1e-7, max_step=step)[0] - exact))
+            errors.append(np.linalg.norm(run(problem, [1], u, rtol=1e-7, dt=step)[0] - exact))
             monkeypatch.setattr("fraclap_dolfinx.poles._factors.PoleFactors.__init__", None)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 

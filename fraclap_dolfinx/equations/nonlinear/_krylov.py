@@ -47,6 +47,8 @@ _DEPENDENCE_TOLERANCE = 1e-6
 # The relative size of the values that replace exact zeros where the Jacobian is not finite. It is
 # far under round-off, but its low powers do not underflow.
 _PERTURBATION = 1e-30
+# The cause of a failure, worded for an error message.
+UNSOLVED = "a linear system that could not be solved"
 
 
 def shell_matrix(
@@ -257,4 +259,4 @@ class JacobianSolver(ResourceOwner):
         """The cause of the last failed solve, for an error message."""
         reason = self._ksp.getConvergedReason()
         name = f" ({reason_name(PETSc.KSP, reason)})" if reason < 0 else ""
-        return f"a linear system that could not be solved{name}"
+        return UNSOLVED + name

@@ -80,4 +80,6 @@ def find_jump(
             high, right = half, middle
         else:
             low, left = half, middle
-    return Break(right[0], left[0], right[0]) if left[0] < right[0] else None
+    # No step is left before a jump that follows the state at once.
+    time = right[0] if low > state.time else min(clock.origin + low, right[0])
+    return Break(time, left[0], right[0]) if left[0] < right[0] else None

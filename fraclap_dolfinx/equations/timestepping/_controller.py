@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import EPS
 from ..nonlinear._problem import ALMOST_ZERO
+from ..steppers._stepper import NeedsImplicitSteps
 
 # The usual safety factor on the predicted step size, which makes a rejection less likely.
 _SAFETY = 0.9
@@ -25,6 +27,10 @@ _FAILED_STEP_FACTOR = 0.25
 # A scaled error above this value, right after an accepted step, suggests a switch within the step.
 # An error estimate may underrate a switch by about this factor.
 _SWITCH_ERROR = 20.0
+# A step may be stretched by this factor to reach an output time, which avoids a tiny last step.
+_MAX_STRETCH = 1.1
+# The relative round-off of a sum of steps, by which any step may be stretched.
+_SUM_ROUNDOFF = 1e-9
 
 
 class Proposal(NamedTuple):
@@ -61,6 +67,14 @@ class AdaptiveController(NamedTuple):
     min_step: float = 0.0
     accepts_all: bool = False
 
+    def fit(self, proposal: Proposal, remaining: float, longest: float, time: float) -> float:
+        """Return the size of a step at this time, so that the steps end just after `remaining`."""
+        step = min(proposal.step, longest)
+        stretch = 1.0 if proposal.rejections or step <= self.min_step else _MAX_STRETCH
+        if remaining <= min(stretch * step, (1 + 4 * EPS) * longest):
+            return remaining
+        return min(step, remaining / 2)  # two equal steps avoid a tiny last one
+
     def judge(self, last: Proposal, step: float, error: float, order: int) -> Proposal:
         """Return the next proposal. The step is accepted if that has no `rejections`.
 
@@ -91,6 +105,13 @@ class FixedController(NamedTuple):
     """The controller that accepts every step that has a result, and keeps one step size."""
 
     step: float
+
+    def fit(self, proposal: Proposal, remaining: float, longest: float, time: float) -> float:
+        """Return the fixed size, or `remaining` if that is no longer up to round-off."""
+        reach = (1 + _SUM_ROUNDOFF) * self.step + 8 * EPS * abs(time)
+        if min(remaining, self.step) > longest:
+            raise NeedsImplicitSteps("the linear part grows too fast for these steps")
+        return remaining if remaining <= reach else self.step
 
     def judge(self, last: Proposal, step: float, error: float, order: int) -> Proposal:
         """Return the next proposal, as `AdaptiveController.judge` does."""

@@ -16,14 +16,15 @@ _MAX_STEPS_TO_GO = 20_000
 class SlowProgressMonitor:
     """A monitor of the steps towards one output time, which warns at most once."""
 
-    def __init__(self, interval_length: float, max_step: float) -> None:
-        self._interval_length, self._max_step = interval_length, max_step
+    def __init__(self, start: float, target: float, max_step: float) -> None:
+        self._start, self._interval_length, self._max_step = start, target - start, max_step
         self._steps = 0
         self._window_ends = [0.0]
         self._has_warned = False
 
-    def record_step(self, local_time: float, time: float) -> None:
-        """Record a step, given the local time and the user's time after it."""
+    def record_step(self, origin: float, since_origin: float) -> None:
+        """Record a step, given the clock's origin and the local time after the step."""
+        local_time, time = (origin - self._start) + since_origin, origin + since_origin
         self._steps += 1
         if self._steps % _WINDOW_STEPS or self._has_warned:
             return

@@ -21,7 +21,7 @@ _UNDERFLOW = 1e-290
 # A step that ends near zero has a round-off of about this fraction of the norm before the step.
 _CANCELLATION_FRACTION = 100 * EPS
 # A quantity sets in if a step starts from under this fraction of its new norm.
-_ONSET_FRACTION = 1e-3
+ONSET_FRACTION = 1e-3
 # Even at an onset, the error may be at most this many times the norm. A larger error is a
 # sign of instability.
 _MAX_RELATIVE_ERROR = 1e3
@@ -53,6 +53,7 @@ class StepTolerance:
     Attributes:
         fields: The index of each quantity's field. The fields themselves come first.
         norms: The norm of each quantity at the last accepted step.
+        time_resolution: The uncertainty of the present time, which the integrator sets.
     """
 
     def __init__(self, tolerances: Tolerances, time_orders: list[int], horizons: Array) -> None:
@@ -62,7 +63,7 @@ class StepTolerance:
         infinite if the user has asked for u′ itself.
         """
         self.fields = np.r_[np.arange(len(time_orders)), np.flatnonzero(np.equal(time_orders, 2))]
-        self.rtol = tolerances.rtol
+        self.rtol, self.time_resolution = tolerances.rtol, 0.0
         self._num_fields = len(time_orders)
         self._horizons = horizons[self.fields[len(time_orders) :]]
         count = len(self.fields)
@@ -73,16 +74,11 @@ class StepTolerance:
         self._times_from_onset = np.full(count, np.inf)
         self._onset_uncertainties = np.zeros(count)
 
-    def restart(self, norms: Array, time_resolution: float) -> None:
-        """Start from these norms. `time_resolution` is the clock's, until the next output time."""
-        self._time_resolution = time_resolution
-        self.accept(norms, 0.0)
-
     def _onsets(self, norms: Array, step: float) -> tuple[Array, Array]:
         """Return the times from the onsets after a step to these norms, and their uncertainties."""
-        sets_in = (self._times_from_onset == 0) | (self.norms < _ONSET_FRACTION * norms)
+        sets_in = (self._times_from_onset == 0) | (self.norms < ONSET_FRACTION * norms)
         times = np.where(sets_in & (step > 0), 0.0, self._times_from_onset) + step
-        return times, np.where(sets_in, self._time_resolution, self._onset_uncertainties)
+        return times, np.where(sets_in, self.time_resolution, self._onset_uncertainties)
 
     def accept(self, norms: Array, step: float) -> None:
         """Record the norms at the end of an accepted step, and update the onsets."""
