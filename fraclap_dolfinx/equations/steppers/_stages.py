@@ -101,4 +101,7 @@ class StageSolver(ResourceOwner):
             dae.equations(state.time, state.vector)
             self.linearise(shift)
         zero = np.zeros(len(state.vector))
-        return dae.norms(self.solve(dae.residual(zero, zero, load), None))
+        change = self.solve(dae.residual(zero, zero, load), None)
+        # A jump of u on the Dirichlet dofs counts, but not one of u′, which follows from a bend.
+        count = len(self._system.fields)
+        return np.r_[self._system.norms(dae.values(change)), dae.error_norms(change)[count:]]

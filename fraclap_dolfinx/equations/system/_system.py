@@ -32,6 +32,8 @@ _PERTURBATION = 3 * EPS
 _POWER_PERTURBATION = 1e-6
 # The tightest tolerance for the powers, which is close to round-off.
 _MIN_POWERS_RTOL = 1e-13
+# The typical relative round-off of a power is this, times the root of the condition number.
+_SOLVE_ROUNDOFF = 4 * EPS
 
 
 class System(ResourceOwner):
@@ -310,7 +312,10 @@ class System(ResourceOwner):
             for power in powers:
                 self.evaluate(inputs, omitted, incremental=True, perturbed=power)
                 change = self.join_loads([row(omitted) for row in self.rows]) - residual
-                loads.append(power.poles.relative_error / _POWER_PERTURBATION * change)
+                interval = power.operator.A_h.interval()
+                error = _SOLVE_ROUNDOFF * (interval.upper / interval.lower) ** 0.5
+                error += power.poles.relative_error
+                loads.append(error / _POWER_PERTURBATION * change)
             self.evaluate(inputs, omitted, incremental=True)
         return loads
 

@@ -191,7 +191,8 @@ def test_cahn_hilliard_with_a_potential_as_a_field_and_in_any_units():
             F += [1e20 * ((mu / unit - u**3 + u) * v - 0.005 * inner(grad(u), grad(v))) * dx]
             fields = [u, mu]
         with fl.Equation(F, fields) as problem:
-            list(problem.steps([30]))
+            # The potential decays to zero, and would be followed through 16 decades without atol.
+            list(problem.steps([30], atol=[0, 1e-8 * unit] if unit else 0))
             assert problem.statistics.krylov_iterations <= 20 * problem.statistics.steps < 2000
         results.append(gather(V, u))
     assert abs(results[0]).max() > 0.9 and np.allclose(*results, atol=1e-3)
