@@ -40,6 +40,11 @@ _MIN_SAMPLED_STEP = 0.1
 # The largest ratio of the fastest decay rate to the slowest that matters. At this ratio the fast
 # mode's round-off is thousands of times the slow mode's whole change, so no step size works.
 _MAX_STIFFNESS_RATIO = 1e20
+# The errors of iterative solves add up over the steps. So a step gets less of the tolerance if it is
+# shorter than the whole span of time over this number.
+_STEPS_WITH_FULL_SHARE = 50
+# It gets at least this share, since a smaller one would cost iterations in every fast transient.
+_MIN_SHARE = 1e-3
 
 Propagator = Callable[[Array, float, int | None], Array]
 
@@ -156,6 +161,7 @@ class PhiFunctions(ResourceOwner):
         A_h = self._A_h
         poles = self._poles
         units = self._A_h.pencil.units
+        share = float(np.clip(_STEPS_WITH_FULL_SHARE * h / self._horizon, _MIN_SHARE, 1.0))
         on_nullspace = self._functions(np.array([self._at_zero]), h)[0][:, 0]
         if fit := self._fit:
             values, scales = self._functions(self._decay_rates, h)
@@ -168,7 +174,7 @@ class PhiFunctions(ResourceOwner):
             b = units.scaled_load(loads.take(self._operator_dofs, axis=1))
             largest = A_h.comm.max(np.abs(b)) or 1.0
             b /= largest
-            allowed = self._tolerance * norm / largest
+            allowed = self._tolerance * share * norm / largest
             # Their part in the null space is taken out of b, and the functions act on it exactly.
             in_nullspace = A_h.nullspace.remove_from_load(b)
             x = on_nullspace @ in_nullspace @ A_h.nullspace.rows if A_h.nullspace.dim else 0.0
@@ -177,7 +183,10 @@ class PhiFunctions(ResourceOwner):
                 x = x + poles.combine(weights, b, allowed, cache_key)
             elif A_h.range_dim:  # L is zero, so each function is its value at z = 0
                 self._counts.num_solves += 1
-                x = x + A_h.solver.refine(0.0, 1.0, on_nullspace @ b, _FIT_FRACTION * allowed)[0]
+                # The error is relative to the change too, or that of many steps would add up.
+                load = on_nullspace @ b
+                limit = min(allowed or np.inf, self._tolerance * A_h.pencil.dual_norm(load))
+                x = x + A_h.solver.refine(0.0, 1.0, load, _FIT_FRACTION * limit)[0]
             change = np.zeros(self._field.size)
             change[self._operator_dofs] = units.field(largest) * x
             return change

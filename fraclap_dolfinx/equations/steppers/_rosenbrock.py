@@ -98,8 +98,7 @@ class Rosenbrock(ResourceOwner):
             G = dae.residual(y, -_C[i, :i] @ U[:i] / step, F + _TIME_WEIGHTS[i] * step * dF_dt)
             U[i] = -stages.solve(G, allowed(norms))
         new = dae.state(state.time + step, y + U[-1])
-        # The errors of coupled fields feed each other, so they share the tolerance in squares.
-        errors = dae.error_norms(U[-1]) * len(dae.system.fields) ** 0.5
+        errors = dae.error_norms(U[-1])
         if (np.maximum(errors, data_errors) <= allowed(new.norms)).all():
             errors = np.maximum(errors, self._newton_correction(new, shift))
         return Candidate(new, errors, data_errors)
