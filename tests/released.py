@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from meshes import cellwise, dirichlet, from_arrays, laplace, left, triangle_grid
 
@@ -33,6 +34,21 @@ def released_parameters():
     return V, bcs, a, {k: (0, 4), c: (-0.5, 2)}, loads[0]
 
 
+def released_equation():
+    """Return a system with Caputo's memory and a constraint, its unknowns at 1, and its time."""
+    import fraclap_dolfinx as fl
+
+    V = fem.functionspace(from_arrays("triangle", *triangle_grid(2)), ("Lagrange", 1))
+    W = fem.functionspace(V.mesh, ("DG", 0))
+    u, w = fem.Function(V), fem.Function(W)
+    u.x.array[:] = 1
+    F = [
+        (fl.Dt(u, 1.5) + fl.power(fl.EllipticOperator(V, []), 0.5, u) + u) * ufl.TestFunction(V),
+        (w - 2 * u) * ufl.TestFunction(W),
+    ]
+    return fl.Equation([term * ufl.dx for term in F], [u, w]), (u, w), fem.Constant(V.mesh, 0.0)
+
+
 if __name__ == "__main__":
     import fraclap_dolfinx as fl
     from fraclap_dolfinx.online.files._archive import VERSION
@@ -53,3 +69,7 @@ if __name__ == "__main__":
             path = FOLDER / f"v{VERSION}_{name}.{suffix}"
             if not path.exists():
                 saved.save(path)
+    if not (path := FOLDER / f"v{VERSION}_equation.fraclap").exists():
+        problem, _, t = released_equation()
+        list(problem.steps([0.5], t=t))
+        problem.save(path)

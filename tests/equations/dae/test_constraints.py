@@ -1,0 +1,100 @@
+"""Constraints that follow from the mass matrix, and their errors, against closed forms."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from meshes import interpolate, left, smooth, space
+from oracles import Dense, gather
+from ufl import dx
+
+import fraclap_dolfinx as fl
+from fraclap_dolfinx import Dt, power
+
+
+def line(*starts, cells=4):
+    V = space("interval", cells)
+    fields = [fem.Function(V) for _ in starts]
+    for field, start in zip(fields, starts, strict=True):
+        field.x.array[:] = start
+    return fl.EllipticOperator(V, []), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0), *fields
+
+
+def mean(u):
+    return gather(u.function_space, u).mean()
+
+
+def test_a_nonlinear_constraint_does_not_run_away():
+    A, v, _, u, b = line(1, 0)
+    F = [(Dt(u) + power(A, 0.5, u) - 1) * v * dx, (ufl.exp(b) - u) * v * dx]
+    list(fl.Equation(F, [u, b]).steps([100]))
+    assert mean(b) == pytest.approx(np.log(101), rel=1e-4)
+
+
+def test_a_small_difference_of_large_fields_keeps_its_own_tolerance():
+    A, v, _, kelvin, loss = line(301, 0)
+    F = [(Dt(kelvin) + power(A, 0.5, kelvin) + loss) * v * dx, (loss - kelvin + 300) * v * dx]
+    with fl.Equation(F, [kelvin, loss]) as problem:
+        list(problem.steps([10]))
+        assert mean(loss) == pytest.approx(np.exp(-10), rel=5e-4)
+        with pytest.warns(fl.AccuracyWarning, match=r"u\[1\] is near the round-off"):
+            list(problem.steps([15]))
+
+
+@pytest.mark.slow
+def test_the_powers_are_refitted_for_a_small_difference():
+    A, v, _, u, w = line(0, 0, cells=12)
+    u.interpolate(smooth)
+    dense, target = Dense(A.V, [], nullity=1), fl.apply_power(A, u, 0.5, rtol=1e-12).u
+    exact = dense.apply(lambda lam: lam**0.5 * np.expm1(-1e-6 * lam**0.5), u)
+    F = [(Dt(u) + 1e-6 * power(A, 0.5, u)) * v * dx, (w - power(A, 0.5, u) + target) * v * dx]
+    list(fl.Equation(F, [u, w]).steps([1]))
+    assert dense.distance(w, exact) <= 3e-4 * dense.norm(exact)
+
+
+@pytest.mark.partition
+def test_a_sum_of_rates_keeps_its_total_at_an_inconsistent_start():
+    A, v, _, c, q = line(6, 0)
+    F = [(Dt(c) + Dt(q) + power(A, 0.5, c) + c + q) * v * dx, (q - c**2) * v * dx]
+    for time in fl.Equation(F, [c, q]).steps([0, np.log(3)]):
+        np.testing.assert_allclose([mean(c), mean(q)], [1, 1] if time else [2, 4], rtol=2e-4)
+
+
+@pytest.mark.partition
+def test_a_zero_capacity_gets_a_consistent_start():
+    A, v, _, u = line(1, cells=8)
+    x = gather(A.V, interpolate(A.V, lambda x: x[0]))
+    capacity = ufl.conditional(ufl.SpatialCoordinate(A.V.mesh)[0] < 0.5, 1.0, 0.0)
+    lumped = dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+    F = capacity * Dt(u) * v * dx + (u**3 - 8) * v * lumped
+    list(fl.Equation(F, u).steps([0]))
+    np.testing.assert_allclose(gather(A.V, u), np.where(x < 0.51, 1, 2), rtol=1e-5)
+
+
+def test_a_tiny_capacity_is_no_constraint():
+    A, v, _, u, w = line(1, 0.1)
+    F = [(Dt(u) + 1e-12 * Dt(w) + power(A, 0.5, u)) * v * dx, (1e-12 * Dt(w) + w**3 - w) * v * dx]
+    found = [mean(w) for _ in fl.Equation(F, [u, w]).steps([0, 1])]
+    assert found == pytest.approx([0.1, 1], rel=1e-4)
+
+
+@pytest.mark.parametrize("breaks", [(0.5,), pytest.param((), marks=pytest.mark.slow)])
+def test_a_rate_as_a_field_follows_a_dirichlet_value_that_moves_and_bends(breaks):
+    N, v, t, u, rate = line(0, 0, cells=6)
+    g, V = fem.Constant(N.V.mesh, 0.0), N.V
+    A = fl.EllipticOperator(V, [fem.dirichletbc(g, fem.locate_dofs_geometrical(V, left), V)])
+    slope = ufl.conditional(t < 0.5, 1.0, 3.0)
+    F = [(Dt(u) + power(A, 0.5, u) - slope) * v * dx, (rate - Dt(u)) * v * dx]
+
+    def update(time):
+        g.value = max(time, 3 * time - 1)
+
+    for time in fl.Equation(F, [u, rate]).steps([0, 0.3, 1], t=t, update=update, breaks=breaks):
+        np.testing.assert_allclose(rate.x.array, 1 if time < 0.5 else 3, rtol=3e-4)
+
+
+def test_constraints_that_contradict_each_other_are_named():
+    A, v, _, u, w = line(1, 0)
+    F = [(Dt(u) + power(A, 0.5, u)) * v * dx, (power(A, 0.5, w) - u) * v * dx]
+    with pytest.raises(fl.ConvergenceError, match="constraints could not be met.*linear"):
+        list(fl.Equation(F, [u, w]).steps([1]))

@@ -1,0 +1,107 @@
+"""Steady equations whose Jacobians the symbol cannot follow, against dense matrices."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from meshes import dirichlet, interpolate, left, space
+from oracles import Dense, dense_matrix, gather
+from scipy import optimize
+from ufl import div, dx, grad, inner
+
+import fraclap_dolfinx as fl
+from fraclap_dolfinx import power
+
+pytestmark = pytest.mark.partition
+
+
+def square(cells=16, has_walls=True):
+    V = space("triangle", cells)
+    bcs = [fl.zero_boundary(V)] if has_walls else []
+    dense = Dense(V, bcs, nullity=int(not has_walls))
+    return fl.EllipticOperator(V, bcs), dense, fem.Function(V), ufl.TestFunction(V)
+
+
+@pytest.mark.parametrize("has_walls", [True, False])
+@pytest.mark.parametrize("s", [0.7, pytest.param(1.4, marks=pytest.mark.slow)])
+def test_helmholtz(has_walls, s):
+    A, dense, u, v = square(has_walls=has_walls)
+    f, c = ufl.SpatialCoordinate(A.V.mesh)[0], fem.Constant(A.V.mesh, 1900.0**s)
+    record = fl.Equation((power(A, s, u) - c * u - f) * v * dx, u).solve()
+    exact = dense.apply(lambda lam: 1 / (lam**s - c.value), f)
+    assert dense.distance(u, exact) <= 1e-8 * dense.norm(exact)
+    assert record.krylov_iterations < 150
+
+
+def test_a_negative_power_on_a_null_space_in_an_indefinite_equation():
+    A, dense, u, v = square(has_walls=False)
+    f = ufl.SpatialCoordinate(A.V.mesh)[0]
+    fl.Equation((40 * power(A, -0.5, u) - u - f) * v * dx, u).solve()
+    phi = lambda lam: 1 / (40 * np.where(lam > 0, lam, np.inf) ** -0.5 - 1)  # noqa: E731
+    exact = dense.apply(phi, f)
+    assert dense.distance(u, exact) <= 1e-8 * dense.norm(exact)
+
+
+def test_strong_advection():
+    A, dense, u, v = square()
+    x = ufl.SpatialCoordinate(A.V.mesh)
+    transport = 1000 * ufl.dot(ufl.perp(x - ufl.as_vector([0.5, 0.5])), grad(u)) * v * dx
+    fl.Equation((power(A, 0.7, u) - x[0]) * v * dx + transport, u).solve()
+    lam, modes = dense.whole_modes()
+    J = np.diag(lam**0.7) + modes.T @ dense_matrix(A.V, ufl.derivative(transport, u)) @ modes
+    exact = modes @ np.linalg.solve(J, modes.T @ dense.load(x[0]))
+    assert dense.distance(u, exact) <= 1e-8 * dense.norm(exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cells", [3, 8])
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_stokes_with_a_pressure_that_is_fixed_or_free(cells, is_closed):
+    W = space("triangle", cells, degree=2, shape=(2,))
+    Q, x = fem.functionspace(W.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(W.mesh)
+    bcs = [fl.zero_boundary(W) if is_closed else dirichlet(W, left)]
+    A, dense = fl.EllipticOperator(W, bcs), Dense(W, bcs)
+    u, p, z, q = fem.Function(W), fem.Function(Q), ufl.TestFunction(W), ufl.TestFunction(Q)
+    f = ufl.as_vector([x[1] - 0.5, 1.0])
+    F = [(inner(power(A, 0.75, u) - f, z) - p * div(z)) * dx, -div(u) * q * dx]
+    fl.Equation(F, [u, p]).solve()
+    # For this pressure, the velocity is that of a dense solve, and it has no divergence.
+    exact = dense.apply(lambda lam: lam**-0.75, (inner(f, z) + p * div(z)) * dx)
+    assert dense.distance(u, exact) <= 1e-6 * dense.norm(exact)
+    assert abs(Dense(Q, [], nullity=1).load(div(u) * q * dx)).max() < 1e-8 * dense.norm(exact)
+    assert not is_closed or abs(Dense(Q, [], nullity=1).load(p * q * dx).sum()) < 1e-2
+
+
+@pytest.mark.parametrize("alpha", [1e-5, pytest.param(1e-8, marks=pytest.mark.slow)])
+def test_a_cheap_control_in_a_box(alpha):
+    A, dense, z, v = square()
+    target = interpolate(A.V, lambda x: np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1]))
+    cost = fem.Constant(A.V.mesh, alpha)
+    F = (cost * z + power(A, -0.4, power(A, -0.4, z) - target)) * v * dx
+    fl.Equation(F, z).solve(bounds=(-3, 3))
+    lam, modes = dense.whole_modes()
+    rows = np.vstack([lam[:, None] ** -0.4 * modes.T @ dense.M, alpha**0.5 * np.linalg.cholesky(dense.M).T])
+    goal = np.r_[modes.T @ dense.M @ gather(A.V, target), np.zeros(len(dense.M))]
+    exact = optimize.lsq_linear(rows, goal, (-3, 3), method="bvls", tol=1e-15).x
+    assert dense.distance(z, exact) <= 1e-7 * dense.norm(exact)
+
+
+def test_a_factor_that_does_not_fit_is_named(monkeypatch):
+    A, _, u, v = square(24)
+    problem = fl.Equation((power(A, 0.7, u) - 400 * u - 1) * v * dx, u)
+    monkeypatch.setattr("fraclap_dolfinx.equations.preconditioners._fallback._DOUBLES_PER_ENTRY", 1e15)
+    with pytest.raises(fl.ConvergenceError, match="preconditioner.*does not fit into memory"):
+        problem.solve()
+
+
+def test_a_linear_equation_without_a_solution_is_called_singular():
+    A, _, u, v = square(4, has_walls=False)
+    with pytest.raises(fl.ConvergenceError, match="linear, so its matrix may be singular"):
+        fl.Equation((power(A, 0.5, u) - 1) * v * dx, u).solve()
+
+
+def test_a_small_correction_far_from_the_root_is_not_accepted():
+    A, _, u, v = square(2, has_walls=False)
+    u.x.array[:] = 1.002
+    fl.Equation((power(A, 0.5, u) + ufl.exp(1e4 * (u - 1)) - 1) * v * dx, u).solve(rtol=5e-4)
+    np.testing.assert_allclose(u.x.array, 1, rtol=5e-4)
