@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem
 
-from ..._arrays import Array
+from ..._arrays import EPS, Array
 from ...discrete._operator import update_dirichlet_values
 from ..system._data import CheckedUpdate
 from ..system._system import System
@@ -66,6 +66,8 @@ class Clock:
 
     def user_time(self, local_time: float) -> float:
         """Return the time at which the data are read for a local time."""
+        if local_time >= (1 - SAME_TIME_ULPS * EPS) * (self.latest - self.origin):
+            return self.latest  # the sum below could miss it by round-off
         return min(max(self.origin + local_time, self.earliest), self.latest)
 
     def set_local_time(self, local_time: float) -> None:

@@ -94,17 +94,19 @@ class FirstOrderDAE:
                 values.append(stacks[field][row])
         return values
 
-    def input_coefficients(self, shift: float, only_highest: bool = False) -> list[float]:
-        """Return each input's change if the fields change by 1, and d/dt acts as the factor `shift`.
+    def input_coefficients(
+        self, shift: float, has_memory: bool = True, has_lower_rows: bool = True
+    ) -> list[float]:
+        """Return each input's change if the fields change by 1, and d/dt acts as a factor `shift`.
 
-        With `only_highest`, only the last rows of the stacks change, and not the memory.
+        The two flags can leave out the memory's change, and that of all but the stacks' last rows.
         """
         # The inputs are linear in the stacks and the memory, so they are evaluated on a single dof.
         stacks = [shift ** np.arange(order + 1.0)[:, None] for order in self.system.time_orders]
-        memory = {(i, k): stacks[i][k] / (shift + self.decay_rates) for i, k in self._memory_keys}
-        if only_highest:
-            for array in (*(stack[:-1] for stack in stacks), *memory.values()):
-                array[:] = 0
+        gains = has_memory / (shift + self.decay_rates)
+        memory = {(i, row): gains * stacks[i][row] for i, row in self._memory_keys}
+        for stack in stacks:
+            stack[:-1] *= has_lower_rows
         return [float(value[0]) for value in self.inputs(Derivatives(stacks, memory))]
 
     def equations(self, time: float, vector: Array, incremental: bool = False) -> Array:

@@ -8,7 +8,7 @@ An implicit Euler step of a length δ → 0 does just that, whatever the constra
 Campbell and Petzold, Numerical Solution of Initial-Value Problems in Differential-Algebraic
 Equations, SIAM, 1996, section 5.3). So three short steps are taken, by Newton's method. The first
 absorbs the jump. The other two are extrapolated back to the start, which leaves an error of order
-δ², and they give the time derivatives too.
+δ², and they give the time derivatives too. Caputo's memory rests meanwhile, and gets the jump.
 """
 
 import numpy as np
@@ -31,7 +31,8 @@ _STEP_FRACTION = 1e-2
 _MIN_STEP_FRACTION = 1e-30
 # The fraction of the tolerance for Newton's method. The extrapolation amplifies its errors fivefold.
 _NEWTON_FRACTION = 0.1
-# A change under this fraction of the tolerance is no jump, so the user's own values stay.
+# A change under this fraction of the tolerance is no jump, so the user's own values stay. A
+# value under this fraction of its change in one step is zero.
 _NEGLIGIBLE_FRACTION = 1e-2
 # A field that is at rest keeps its values if its change is at most this many times that in one step.
 _MAX_STEPS_OF_DRIFT = 10.0
@@ -64,7 +65,8 @@ def _short_step(dae: FirstOrderDAE, step: float, fraction: float) -> float:
     ]
     while delta > _MIN_STEP_FRACTION * step:
         whole, mass = (
-            Jacobian(system, dae.input_coefficients(1 / delta, only)) for only in (False, True)
+            Jacobian(system, dae.input_coefficients(1 / delta, False, rows))
+            for rows in (True, False)
         )
         excess = 0.0
         for z in probes if whole.is_finite else ():
@@ -96,9 +98,14 @@ def _euler_step(
     G = dae.residual(vector, 0 * vector, 0 * u)
 
     def after(x: Array) -> Array:
-        return vector - dae.back_substitute(G, np.where(is_algebraic, u, 0.0) - x, shift)
+        change = dae.back_substitute(G, np.where(is_algebraic, u, 0.0) - x, shift)
+        for z in dae.unpack(change).memory.values():
+            z[:] = 0
+        return vector - change
 
-    inputs = AffineInputs(dae.inputs(dae.unpack(after(0 * u))), dae.input_coefficients(shift))
+    inputs = AffineInputs(
+        dae.inputs(dae.unpack(after(0 * u))), dae.input_coefficients(shift, False)
+    )
     # The first guess continues with the present u′.
     stacks = dae.unpack(vector).stacks
     x = np.concatenate([delta * stack[1] if len(stack) > 1 else stack[0] for stack in stacks])
@@ -163,12 +170,15 @@ def consistent_start(
     changes, drifts = dae.norms(result - state.vector), _MAX_STEPS_OF_DRIFT * dae.norms(drift)
     is_kept = changes <= _NEGLIGIBLE_FRACTION * tolerances.rtol * state.norms
     is_kept |= np.maximum(changes, state.norms) <= drifts
+    is_zero = dae.norms(result) <= _NEGLIGIBLE_FRACTION * dae.norms(drift)
     old, last, new = map(dae.unpack, (state.vector, vectors[3], result))
-    for (i, row), keeps in zip(dae.controlled, is_kept, strict=True):
-        if keeps:
-            new.stacks[i][row] = old.stacks[i][row]
+    for (i, row), keeps, vanishes in zip(dae.controlled, is_kept, is_zero, strict=True):
+        if keeps or vanishes:
+            new.stacks[i][row] = old.stacks[i][row] if keeps else 0
     prescribed = system.split(system.dirichlet_values)
     for i, field in enumerate(system.fields):
         new.stacks[i][1:][-1:] = last.stacks[i][1:][-1:]
         new.stacks[i][0, field.is_dirichlet] = prescribed[i][field.is_dirichlet]
+    for (i, row), z in new.memory.items():
+        z[:] = old.memory[i, row] + (new.stacks[i][row - 1] - old.stacks[i][row - 1])
     return dae.state(state.time, result)

@@ -131,7 +131,7 @@ class Integrator:
         while True:
             upcoming = self._breaks[0] if self._breaks and self._breaks[0].time <= target else None
             end = upcoming.time if upcoming else target
-            clock.latest = upcoming.before if upcoming else np.inf
+            clock.latest = upcoming.before if upcoming else target
             negligible = _NEGLIGIBLE_GAP_FRACTION * self._request.rtol * self._step
             gap = (end - clock.origin) - self.state.time
             if self._system.rates and gap > min(_MIN_STEP_OF_TIME * abs(end), negligible):
@@ -141,7 +141,8 @@ class Integrator:
                     self._methods.switch_to_implicit(self.time, str(reason))
                     self._begin()
             elif self._settle_loan(is_due=True):
-                if upcoming is None and self._system.rates:
+                # A step that has ended at the target has read the data there.
+                if upcoming is None and self._system.rates and not gap and clock.earliest <= end:
                     return
                 # At an output time the data are those of that time itself. The break comes again.
                 clock.move_origin(end, -np.inf if end == target else self._breaks.pop(0).after)
@@ -179,7 +180,9 @@ class Integrator:
             )
             return self._accept(state, step, candidate.stiffness)
         self._system.counts.rejected += 1
-        self._loan = self._loan.extended(state, step, candidate) if candidate else self._loan
+        if candidate:
+            sets_in = self._tolerance.sets_in(np.maximum(candidate.state.norms, candidate.errors))
+            self._loan = self._loan.extended(state, step, candidate, sets_in)
         return None
 
     def _attempt(self, step: float) -> tuple[Candidate | None, float]:
@@ -201,13 +204,16 @@ class Integrator:
             state, step, lambda y: tolerance.allowed(y, step, fraction) + borrowed
         )
         allowed = tolerance.allowed(candidate.state.norms, step, fraction)
-        if is_adaptive and _scaled(candidate.data_errors, allowed + borrowed) > 1:
-            jump = find_jump(stepper, clock, state, step, allowed + borrowed)
+        errors = np.maximum(candidate.errors, candidate.data_errors)
+        error = _scaled(errors, allowed + borrowed)
+        # A jump can make the new norms far too large.
+        least = tolerance.allowed(np.minimum(state.norms, candidate.state.norms), step) + borrowed
+        if is_adaptive and error > 1 and _scaled(candidate.data_errors, least) > 1:
+            jump = find_jump(stepper, clock, state, step, least)
             if jump and (not self._breaks or jump.time < self._breaks[0].time):
                 self._breaks.insert(0, jump)
                 return None, 0.0
-        errors = np.maximum(candidate.errors, candidate.data_errors)
-        if (error := _scaled(errors, allowed + borrowed)) <= 1 < _scaled(errors, allowed):
+        if error <= 1 < _scaled(errors, allowed):
             self._loan = self._loan._replace(is_used=True)
         return candidate, error
 
@@ -262,6 +268,8 @@ class Integrator:
         The remedies are to give a vanished field an absolute tolerance, to switch to implicit
         steps, and to cross a switch in the equation by a tiny explicit Euler step.
         """
+        if not self._settle_loan(is_due=True):
+            return None
         dae, state, tolerance = self._dae, self.state, self._tolerance
         for i in tolerance.relax_vanished_fields()[:1]:
             warn_accuracy(

@@ -16,7 +16,6 @@ import numpy as np
 from ..._arrays import Array
 from ..dae._state import State
 from ..steppers._stepper import Candidate
-from ._tolerance import ONSET_FRACTION
 
 # The loan is this fraction of `rtol` times the expected norm.
 _LOAN_FRACTION = 1e-3
@@ -55,10 +54,9 @@ class Loan(NamedTuple):
         """Return the borrowed tolerances."""
         return _LOAN_FRACTION * rtol * self.expected
 
-    def extended(self, state: State, step: float, rejected: Candidate) -> "Loan":
+    def extended(self, state: State, step: float, rejected: Candidate, sets_in: Array) -> "Loan":
         """Return the loan with the quantities added that set in within a rejected step."""
         norms = np.where(rejected.state.norms > 0, rejected.state.norms, rejected.errors)
-        sets_in = state.norms < ONSET_FRACTION * norms
         if rejected.stiffness > 1 or (rejected.errors > _MAX_OTHER_ERROR * norms)[~sets_in].any():
             return self
         is_new = sets_in & (self.expected == 0)

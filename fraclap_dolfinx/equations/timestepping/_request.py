@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from ..._arrays import Array
 from ...algebra.runtime._progress import Progress
+from ..dae._clock import SAME_TIME_ULPS
 
 # The longest span of time. It leaves room for a few factors before overflow.
 _MAX_SPAN = 1e300
@@ -39,5 +40,7 @@ class StepsRequest(NamedTuple):
                 "double precision to hold the steps and their inverses: rescale the time"
             )
         breaks = [time for time in self.breaks if start < time < self.times[-1]]
-        gaps = np.diff(np.unique([start, *self.times, *breaks]))
+        moments = np.unique([start, *self.times, *breaks])
+        gaps = np.diff(moments)
+        gaps = gaps[gaps > 2 * SAME_TIME_ULPS * np.spacing(np.abs(moments[1:]))]
         return float(gaps.min(initial=min(self.max_step, self.dt or np.inf)))

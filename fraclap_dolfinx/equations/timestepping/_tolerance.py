@@ -20,8 +20,8 @@ from ..nonlinear._problem import ALMOST_INFINITE, ALMOST_ZERO, Tolerances
 _UNDERFLOW = 1e-290
 # A step that ends near zero has a round-off of about this fraction of the norm before the step.
 _CANCELLATION_FRACTION = 100 * EPS
-# A quantity sets in if a step starts from under this fraction of its new norm.
-ONSET_FRACTION = 1e-3
+# A constant quantity sets in if a step starts from under this fraction of its new norm.
+_ONSET_FRACTION = 1e-3
 # Even at an onset, the error may be at most this many times the norm. A larger error is a
 # sign of instability.
 _MAX_RELATIVE_ERROR = 1e3
@@ -47,7 +47,7 @@ _SHORT_ROUNDOFF_CHECK_PERIOD = 8
 class StepTolerance:
     """The allowed local errors of the controlled quantities, with the history that they need.
 
-    A quantity's *onset* is the last moment at which it was zero to round-off, or negligible beside
+    A quantity's *onset* is the last moment at which it was zero to round-off, or constant and negligible beside
     its norm one step later. No method is collective.
 
     Attributes:
@@ -72,11 +72,16 @@ class StepTolerance:
         self._roundoff_step, self._attempts_until_check = np.inf, _FIRST_ROUNDOFF_CHECK
         self._roundoff_norms = np.ones(count)
         self._times_from_onset = np.full(count, np.inf)
-        self._onset_uncertainties = np.zeros(count)
+        self._onset_uncertainties, self._is_constant = np.zeros(count), np.zeros(count, dtype=bool)
+
+    def sets_in(self, norms: Array) -> Array:
+        """Return whether each quantity has its onset in a step that leads to these norms."""
+        is_negligible = self._is_constant & (self.norms < _ONSET_FRACTION * norms)
+        return (self._times_from_onset == 0) | is_negligible
 
     def _onsets(self, norms: Array, step: float) -> tuple[Array, Array]:
         """Return the times from the onsets after a step to these norms, and their uncertainties."""
-        sets_in = (self._times_from_onset == 0) | (self.norms < ONSET_FRACTION * norms)
+        sets_in = self.sets_in(norms)
         times = np.where(sets_in & (step > 0), 0.0, self._times_from_onset) + step
         return times, np.where(sets_in, self.time_resolution, self._onset_uncertainties)
 
@@ -85,6 +90,8 @@ class StepTolerance:
         times, self._onset_uncertainties = self._onsets(norms, step)
         is_at_rest = norms <= np.maximum(self._measured_roundoff, _UNDERFLOW)
         self._times_from_onset = np.where(is_at_rest, 0.0, times)
+        if step:
+            self._is_constant = abs(norms - self.norms) <= _CANCELLATION_FRACTION * norms
         self.norms = norms
         self._largest_norms = np.maximum(self._largest_norms, norms)
 

@@ -3,7 +3,8 @@
 A field's error is measured in its own L² norm. Three things are allowed for:
 
 - A field that passes through zero is judged against a part of its size shortly before.
-- The time is known only to its last digits, so a field may be off by what it moves within them.
+- The time is known only to its last digits, so a field may be off by what it moves within them,
+  before or after.
   That matters just after a jump, at a small Caputo order.
 - An output within those digits of a declared break may show either side of it. At a jump that is
   not declared, it must show the side that the data have at that time.
@@ -67,7 +68,10 @@ class Reference:
                 stretches |= {k, k + 1}
         later = tau if output == schedule.start else schedule.tau(output + blur)
         first = max(min(stretches), schedule.stretch(schedule.start))
-        return [((tau, k), (later, k)) for k in range(first, max(stretches) + 1)]
+        sides = [((tau, k), (later, k)) for k in range(first, max(stretches) + 1)]
+        passed = [one.moment for one in schedule.switches if 0 < output - one.moment <= blur]
+        moments = [moment for moment in passed if moment >= schedule.start]
+        return sides + [((schedule.tau(moment), stretch), (tau, stretch)) for moment in moments]
 
     def exact(self, output):
         return self.states[self._sample(output)]

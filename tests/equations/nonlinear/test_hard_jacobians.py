@@ -80,7 +80,9 @@ def test_a_cheap_control_in_a_box(alpha):
     F = (cost * z + power(A, -0.4, power(A, -0.4, z) - target)) * v * dx
     fl.Equation(F, z).solve(bounds=(-3, 3))
     lam, modes = dense.whole_modes()
-    rows = np.vstack([lam[:, None] ** -0.4 * modes.T @ dense.M, alpha**0.5 * np.linalg.cholesky(dense.M).T])
+    rows = np.vstack(
+        [lam[:, None] ** -0.4 * modes.T @ dense.M, alpha**0.5 * np.linalg.cholesky(dense.M).T]
+    )
     goal = np.r_[modes.T @ dense.M @ gather(A.V, target), np.zeros(len(dense.M))]
     exact = optimize.lsq_linear(rows, goal, (-3, 3), method="bvls", tol=1e-15).x
     assert dense.distance(z, exact) <= 1e-7 * dense.norm(exact)
@@ -89,7 +91,9 @@ def test_a_cheap_control_in_a_box(alpha):
 def test_a_factor_that_does_not_fit_is_named(monkeypatch):
     A, _, u, v = square(24)
     problem = fl.Equation((power(A, 0.7, u) - 400 * u - 1) * v * dx, u)
-    monkeypatch.setattr("fraclap_dolfinx.equations.preconditioners._fallback._DOUBLES_PER_ENTRY", 1e15)
+    monkeypatch.setattr(
+        "fraclap_dolfinx.equations.preconditioners._fallback._DOUBLES_PER_ENTRY", 1e15
+    )
     with pytest.raises(fl.ConvergenceError, match="preconditioner.*does not fit into memory"):
         problem.solve()
 

@@ -145,7 +145,9 @@ def test_a_start_like_a_high_power_takes_few_steps(implicit):
 
 
 def test_a_fast_start_from_zero_is_resolved_in_a_very_long_run():
-    problem, _, values = uniform(lambda t, u, w: [Dt(u) - 1 + 1e6 * u**2, Dt(w) - 1 + 1e3 * u], 0, 0)
+    problem, _, values = uniform(
+        lambda t, u, w: [Dt(u) - 1 + 1e6 * u**2, Dt(w) - 1 + 1e3 * u], 0, 0
+    )
     list(problem.steps([1e6], rtol=1e-3, atol=0))
     assert values()[0] == pytest.approx(1e-3, rel=1e-3)
 

@@ -42,7 +42,9 @@ def test_the_steps_settle_just_under_the_tolerance(order, first):
 
 
 def test_a_shrinking_time_scale_causes_few_rejections():
-    steps, _, rejections = march(AdaptiveController(), 0.1, lambda t, h: (6 * h / (1 + 1e-9 - t)) ** 4)
+    steps, _, rejections = march(
+        AdaptiveController(), 0.1, lambda t, h: (6 * h / (1 + 1e-9 - t)) ** 4
+    )
     assert len(steps) > 100 and rejections <= 3
 
 
@@ -76,7 +78,9 @@ def state(time, *norms):
 )
 def test_a_loan_is_checked_against_the_growth_that_follows(time, norm, holds):
     start = state(0.0, 5, 0)
-    loan = Loan.none(start).extended(start, 1.0, Candidate(state(1.0, 5, 1), np.array([0, 0.3])))
+    loan = Loan.none(start).extended(
+        start, 1.0, Candidate(state(1.0, 5, 1), np.array([0, 0.3])), start.norms == 0
+    )
     assert list(loan.atol(1e-4) > 0) == [False, True] and loan.atol(1e-4).max() < 1e-6
     assert loan.settled(state(time, 5, norm), is_due=False) is not None  # it was not used
     used = loan._replace(is_used=True)
