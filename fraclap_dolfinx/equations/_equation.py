@@ -250,7 +250,8 @@ class Equation:
                 reads the data from its own side, and the next one starts afresh. They are not
                 yielded.
             dt: The length of fixed steps, which are shortened only to reach a time or a break. No
-                step is then rejected for its error, and `rtol` sets only the accuracy of the solves.
+                step is then rejected for its error, and `rtol` sets only the accuracy of the
+                solves.
             progress: Whether to show the progress, on rank 0.
 
         Raises:

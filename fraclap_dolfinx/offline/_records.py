@@ -257,7 +257,7 @@ class TableReader:
     def read(
         self, number: int, space: Space, keys: Array, heights: Sequence[int], what: str
     ) -> list[Array]:
-        """Return a table's blocks, which have these numbers of rows. `what` names their contents."""
+        """Return a table's blocks, with these numbers of rows. `what` names their contents."""
         comm, width, checksum = self._comm, sum(heights), 0
         count = self.archive.integer(_key("num_dofs", number))
         if count != comm.sum(space.owned):

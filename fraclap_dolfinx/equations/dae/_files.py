@@ -20,7 +20,7 @@ from ._state import Checkpoint, Derivatives, memory_keys
 
 
 def _describe(system: System) -> tuple[list[Array], dict[str, str]]:
-    """Return the keys of each field's dofs, and the texts that a file must match, by their names."""
+    """Return the keys of each field's dofs, and the named texts that a file must match."""
     all_keys, texts = [], {"number of fields": str(len(system.fields))}
     for i, field in enumerate(system.fields):
         is_dirichlet = field.dofs.to_field(field.is_dirichlet * 1.0)[: field.space.owned] > 0

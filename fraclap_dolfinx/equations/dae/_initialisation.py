@@ -25,16 +25,19 @@ from ._dae import FirstOrderDAE
 from ._state import State
 
 # δ is this fraction of √rtol times the equation's shortest time scale, so that the error is far
-# under the tolerance. With a far smaller δ, round-off in the mass matrix would hide the constraints.
+# under the tolerance. With a far smaller δ, round-off in the mass matrix would hide the
+# constraints.
 _STEP_FRACTION = 1e-2
 # δ is at least this fraction of a time step, however fast the equation is.
 _MIN_STEP_FRACTION = 1e-30
-# The fraction of the tolerance for Newton's method. The extrapolation amplifies its errors fivefold.
+# The fraction of the tolerance for Newton's method. The extrapolation amplifies its errors
+# fivefold.
 _NEWTON_FRACTION = 0.1
 # A change under this fraction of the tolerance is no jump, so the user's own values stay. A
 # value under this fraction of its change in one step is zero.
 _NEGLIGIBLE_FRACTION = 1e-2
-# A field that is at rest keeps its values if its change is at most this many times that in one step.
+# A field that is at rest keeps its values if its change is at most this many times that in one
+# step.
 _MAX_STEPS_OF_DRIFT = 10.0
 
 
@@ -61,7 +64,8 @@ def _short_step(dae: FirstOrderDAE, step: float, fraction: float) -> float:
     """Return a δ for which the mass matrix dominates by 1 / `fraction`, wherever it is not zero."""
     system, delta = dae.system, fraction * step
     probes = [
-        (1 + system.probe(i) / 2) * abs(system.probe(i)) for i in np.flatnonzero(system.time_orders)
+        (1 + system.probe(i) / 2) * abs(system.probe(i))
+        for i in np.flatnonzero(system.time_orders).tolist()
     ]
     while delta > _MIN_STEP_FRACTION * step:
         whole, mass = (

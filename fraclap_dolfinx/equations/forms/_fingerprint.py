@@ -19,7 +19,7 @@ from ._nodes import PowerMarker, RateMarker
 
 
 def fingerprint(rows: Sequence[Row]) -> str:
-    """Return a hash of the equations, given with their markers. It is a part of the saved format."""
+    """Return a hash of the equations with their markers. It is a part of the saved format."""
 
     def hashed(*parts: object) -> str:
         return hashlib.sha256(" ".join(map(str, parts)).encode()).hexdigest()

@@ -48,7 +48,8 @@ _INDEFINITE_CORRECTION_RTOL = 1e-3
 _MIN_CORRECTION_RTOL = 1e-6
 # The corrections have stalled if θ is above this value.
 _MAX_CONTRACTION = 0.95
-# In the error estimate θ is at most this value, so that a correction far under the tolerance passes.
+# In the error estimate θ is at most this value, so that a correction far under the tolerance
+# passes.
 _MAX_ESTIMATED_CONTRACTION = 0.99
 # A correction within this factor of the round-off is due to it, since round-off is only sampled.
 _ROUNDOFF_FACTOR = 100.0

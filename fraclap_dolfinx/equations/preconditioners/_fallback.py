@@ -31,7 +31,8 @@ _MAX_SMALL_SIZE = 200
 _UNKNOWNS_PER_ITERATION = {1: np.inf, 2: 200, 3: 20}
 # That limit is at least this many iterations, which a preconditioner that suits seldom needs.
 _MIN_STALL_ITERATIONS = 30
-# The limit for the last preconditioner that is available. It is high, since reaching it is an error.
+# The limit for the last preconditioner that is available. It is high, since reaching it is an
+# error.
 _MAX_ITERATIONS = 300
 # If the symbol may underrate an error by more than this factor, the LU factor is taken at once. The
 # iterations would have to make up for that factor.

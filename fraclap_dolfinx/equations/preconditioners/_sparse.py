@@ -7,7 +7,7 @@ K may be singular, as for a pressure that is free up to a constant. So its diago
 little, relative to each field's own terms.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 
@@ -47,12 +47,12 @@ class SparsePreconditioner(ResourceOwner):
         self._is_included = self._system.expand(self._is_member)
         self._cached: tuple[Array, PETSc.KSP] | None = None
 
-    def _apply(self, action: object, x: Array) -> Array:
+    def _apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array) -> Array:
         """Apply K or its inverse to a state, with zeros for the powers' unknowns."""
         right, left = self._vectors
         count = np.count_nonzero(self._is_included)
         right.array[:count] = x[self._is_included]
-        action(right, left)  # type: ignore[operator]
+        action(right, left)
         result = np.zeros(len(x))
         result[self._is_included] = left.array_r[:count]
         return result
@@ -60,7 +60,7 @@ class SparsePreconditioner(ResourceOwner):
     def _regularise(self, K: PETSc.Mat, is_free: Array) -> None:
         """Increase the diagonal of K, and make it 1 for the entries that are not free."""
         system, jacobian = self._system, self.jacobian
-        products = [lambda x: self._apply(K.mult, x), jacobian]
+        products: list[Callable[[Array], Array]] = [lambda x: self._apply(K.mult, x), jacobian]
         products = products[: 1 + bool(self._fits or np.ndim(jacobian.diagonal))]
         floating = {i for i, _ in system.null_vectors(is_free & self._is_included, products)}
         diagonal = K.getDiagonal()

@@ -326,8 +326,8 @@ class Symbol:
     def underestimation(self) -> float:
         """Return about the factor by which the substitutes of `_bin_inverse` may be too small.
 
-        The terms of a matrix can cancel at every λ, as for a fast exchange between two fields. Those
-        of a scalar cancel only near single values of λ, and a Krylov method finds such modes.
+        The terms of a matrix can cancel at every λ, as for a fast exchange between two fields.
+        Those of a scalar cancel only near single values of λ, and a Krylov method finds such modes.
         """
         if len(self._fields) * self._num_components == 1:
             return 1.0

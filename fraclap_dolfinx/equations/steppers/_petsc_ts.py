@@ -1,11 +1,13 @@
 """Implicit time steps by a type of PETSc's TS that the user's options have chosen.
 
 TS takes single steps on the DAE of `_dae.py`, with the time as one more unknown. It sees the whole
-solve of `_stages.py` as a preconditioner that it applies once. petsc4py does not give TS's own error
-estimate field by field. So the error is estimated by step doubling, as the difference between one
-step and two of half its size (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations
-I, Springer, 1993, section II.4).
+solve of `_stages.py` as a preconditioner that it applies once. petsc4py does not give TS's own
+error estimate field by field. So the error is estimated by step doubling, as the difference between
+one step and two of half its size (Hairer, Nørsett and Wanner, Solving Ordinary Differential
+Equations I, Springer, 1993, section II.4).
 """
+
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -64,6 +66,10 @@ class TSStepper(Rosenbrock):
         is_preonly = options.get("ksp_type") == "preonly"
         self._settings = _SETTINGS | _WITHOUT_KRYLOV if is_preonly else _SETTINGS
         self._ts: PETSc.TS | None = None
+        # These describe the present step of TS.
+        self._failure: StepFailure | None = None
+        self._dF_dt: Array | float = 0.0
+        self._shift, self._has_converged = 0.0, False
 
     def _create(self, size: int) -> PETSc.TS:
         def refuse(x: Array) -> Array:
@@ -92,11 +98,11 @@ class TSStepper(Rosenbrock):
         ts.setExactFinalTime(ts.ExactFinalTime.STEPOVER)
         return ts
 
-    def _unless_failed(self, work: object, *arguments: object) -> None:
+    def _unless_failed(self, work: Callable[..., None], *arguments: object) -> None:
         """Do some work in a callback, and record a failure. PETSc then ends the step on zeros."""
         try:
             if self._failure is None:
-                work(*arguments)  # type: ignore[operator]
+                work(*arguments)
         except StepFailure as failure:
             self._failure = failure
 
@@ -137,7 +143,7 @@ class TSStepper(Rosenbrock):
             G = residual[:-1] - dae.residual(zero, zero, load)
             out[:-1] = self._stages.solve(G, self._allowed(self._stage.norms))
             allowed = self._allowed(dae.norms(self._stage.vector - out[:-1]))
-            self._has_converged = (dae.norms(out[:-1]) <= _STAGE_FRACTION * allowed).all()
+            self._has_converged = bool((dae.norms(out[:-1]) <= _STAGE_FRACTION * allowed).all())
 
         out[:] = 0
         self._unless_failed(solve, self._dae)
@@ -151,9 +157,7 @@ class TSStepper(Rosenbrock):
 
     def _step(self, time: float, vector: Array, step: float) -> Array:
         """Return the vector after one step of TS, which starts afresh."""
-        self._failure: StepFailure | None = None
-        self._shift, self._has_converged = 0.0, False
-        self._dF_dt: Array | float = 0.0
+        self._failure, self._shift, self._dF_dt, self._has_converged = None, 0.0, 0.0, False
         with (
             explaining_petsc_errors("the implicit step failed", self._users_options),
             self._options.active(self._settings),

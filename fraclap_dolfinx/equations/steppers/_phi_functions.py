@@ -40,8 +40,8 @@ _MIN_SAMPLED_STEP = 0.1
 # The largest ratio of the fastest decay rate to the slowest that matters. At this ratio the fast
 # mode's round-off is thousands of times the slow mode's whole change, so no step size works.
 _MAX_STIFFNESS_RATIO = 1e20
-# The errors of iterative solves add up over the steps. So a step gets less of the tolerance if it is
-# shorter than the whole span of time over this number.
+# The errors of iterative solves add up over the steps. So a step gets less of the tolerance if it
+# is shorter than the whole span of time over this number.
 _STEPS_WITH_FULL_SHARE = 50
 # It gets at least this share, since a smaller one would cost iterations in every fast transient.
 _MIN_SHARE = 1e-3

@@ -39,9 +39,15 @@ _ALPHA_ROWS = (
     (-7.3844531665375115, -0.30593419030174646, 7.8622074209377981, 0.57817993590145966, 0.25),
     (-0.79683251690137014, 6.2136401428192344e-2, 1.1198553514719862, 0.47198362114404874, -3 / 28),
 )
-# The published γᵢⱼ of the first four stages. The last two follow, as both methods are stiffly
-# accurate.
-_GAMMA_ROWS = (), (-0.75,), (-8.8644e-2, -2.868897e-2), (-4.847, -0.31583, 4.9536568)
+# The γᵢⱼ of the first four stages. The last two follow, as both methods are stiffly accurate. The
+# published values have about six digits, and converge only with order 1 in the end. These are the
+# nearest ones that meet the order conditions to round-off.
+_GAMMA_ROWS = (
+    (),
+    (-0.75,),
+    (-0.08864451409557982, -0.02868881923775359),
+    (-4.847003090723141, -0.31583281050658996, 4.953656836012303),
+)
 
 
 def _transformed_tableau() -> tuple[Array, Array, Array, Array]:

@@ -13,6 +13,7 @@ from ...algebra.runtime._ownership import ResourceOwner
 from ..dae._dae import FirstOrderDAE, StepFailure
 from ..dae._state import State
 from ..nonlinear._krylov import JacobianSolver, Linearisation
+from ..system._jacobian import Jacobian
 
 # A linear solve may leave this fraction of the step's allowed error, so that it hardly disturbs the
 # error estimate.
@@ -20,11 +21,13 @@ _LINEAR_SOLVE_FRACTION = 0.03
 # Relative to a field's change in the step, a linear solve may leave at most this many times `rtol`.
 # Many short steps would otherwise add up their errors. The preconditioner's solves are as accurate.
 _LINEAR_RTOL_FACTOR = 10.0
+# It need not be under this many times `rtol`, which a change of ten times the norm would call for.
+_MIN_RTOL_FACTOR = 3e-3
 # The upper limit of that relative error, which keeps the solves accurate at a loose `rtol`.
 _MAX_LINEAR_RTOL = 1e-2
-# A field that hardly changes is solved for to at least this fraction of its allowed error. A smaller
-# one would ask for round-off.
-_MIN_SOLVE_FRACTION = 1e-8
+# In units of the allowed errors, a field that hardly changes is solved for at most this much more
+# accurately than the others. A smaller fraction would ask for round-off.
+_MIN_SOLVE_FRACTION = 1e-7
 
 
 class StageSolver(ResourceOwner):
@@ -38,8 +41,10 @@ class StageSolver(ResourceOwner):
     ) -> None:
         self._dae, self._system, self._linearisation = dae, dae.system, linearisation
         self._accuracy = min(_LINEAR_RTOL_FACTOR * rtol, _MAX_LINEAR_RTOL)
+        self._min_accuracy = min(_MIN_RTOL_FACTOR * rtol, self._accuracy)
         self._solver = self.own(JacobianSolver(linearisation, options))
-        self._shift, self._jacobian = 0.0, None
+        self._shift = 0.0
+        self._jacobian: Jacobian | None = None  # the linearisation's, as long as that is W
 
     def linearise(self, shift: float) -> None:
         """Set up W at the point where the DAE's `equations` were evaluated last."""
@@ -65,10 +70,11 @@ class StageSolver(ResourceOwner):
             limits[i] = min(limits[i], _LINEAR_SOLVE_FRACTION * limit / self._shift**row)
         self._largest_changes = changes = np.maximum(self._largest_changes, changes)
         with np.errstate(over="ignore"):
-            accuracy = min(self._accuracy, (limits / (changes + TINY)).min())
-        # A field that starts from zero has no allowed error yet, so its change takes that place.
-        accuracy = max(accuracy, _LINEAR_SOLVE_FRACTION * self._accuracy / _LINEAR_RTOL_FACTOR / 10)
-        return np.maximum(accuracy * changes, _MIN_SOLVE_FRACTION * limits)
+            largest_ratio = float((changes / (limits + TINY)).max())
+        # A field that starts from zero has no allowed error yet, so it can't set the accuracy.
+        accuracy = np.clip(1 / (largest_ratio + TINY), self._min_accuracy, self._accuracy)
+        floors = _MIN_SOLVE_FRACTION * min(accuracy * largest_ratio, 1.0) * limits
+        return np.maximum(accuracy * changes, floors)
 
     def solve(self, residual: Array, allowed: Array | None) -> Array:
         """Return W⁻¹ times a residual of the DAE, well within the `allowed` errors.
@@ -86,6 +92,7 @@ class StageSolver(ResourceOwner):
             f: system.fields[i].dofs.to_field(x) for f, i, x in triples if system.comm.any(x)
         }
         load = equations - linearisation.jacobian.residual_change(changes)
+        free: Array | None
         if allowed is None:
             free = linearisation.preconditioner.underestimation * linearisation.precondition(load)
         else:

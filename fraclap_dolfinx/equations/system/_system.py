@@ -222,7 +222,7 @@ class System(ResourceOwner):
         return self.comm.euclidean_norms(self.split(load / self.weights))
 
     def probe(self, field_index: int) -> Array:
-        """Return a state with random signs in one field, and zeros in the others. Not collective."""
+        """Return a state with random signs in one field, and zeros elsewhere. Not collective."""
         signs = np.random.default_rng(self.comm.mpi.rank).choice([-1.0, 1.0], self.size)
         return signs * self.expand(np.arange(len(self.fields)) == field_index)
 
@@ -305,7 +305,7 @@ class System(ResourceOwner):
         return residual if self.is_finite(residual) else None
 
     def approximation_loads(self, inputs: Sequence[Array], omitted: Functions = ()) -> list[Array]:
-        """Return, for each power, the residual's change if it errs as much as its approximant may."""
+        """Return, for each power, the residual's change by an error of its approximant's size."""
         loads = []
         powers = [power for power in self.powers if power.function not in omitted]
         if powers and (residual := self.residual(inputs, omitted)) is not None:

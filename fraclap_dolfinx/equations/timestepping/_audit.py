@@ -15,8 +15,8 @@ from ..steppers._stepper import Candidate
 from ._methods import MethodChoice
 from ._tolerance import StepTolerance
 
-# If the powers' effect exceeds the tolerance, they are refitted this much closer. A refit is costly,
-# so it leaves room for a further growth.
+# If the powers' effect exceeds the tolerance, they are refitted this much closer. A refit is
+# costly, so it leaves room for a further growth.
 _REFIT_FACTOR = 1e-3
 
 
@@ -77,8 +77,8 @@ class ErrorAudit:
             self._warn(
                 tolerance.is_near_roundoff()
                 & (np.arange(len(state.norms)) < len(self._system.fields)),
-                f"rtol={tolerance.rtol:g} was not reached at t = {self._dae.clock.time:g}: u{{}} is "
-                "near the round-off of its equation",
+                f"rtol={tolerance.rtol:g} was not reached at t = {self._dae.clock.time:g}: u{{}} "
+                "is near the round-off of its equation",
             )
 
     def warn_of_long_step(self, state: State, step: float, candidate: Candidate) -> None:

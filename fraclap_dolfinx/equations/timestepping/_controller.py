@@ -91,7 +91,8 @@ class AdaptiveController(NamedTuple):
         # One error estimate can be small by chance. So growth is limited to the geometric mean of
         # two predictions (Söderlind, Digital filters in adaptive time-stepping, ACM TOMS, 2003).
         limited = min(size, max(step, float(np.sqrt(last.predicted) * np.sqrt(size))))
-        # If the predictions fall, they are taken to go on falling (Gustafsson's predictive control).
+        # If the predictions fall, they are taken to go on falling (Gustafsson's predictive
+        # control).
         if size < last.predicted < np.inf:
             limited = max(size * max(size / last.predicted, _MIN_TREND), self.min_step)
         # A step that was shortened only to fit must not reduce the next one.

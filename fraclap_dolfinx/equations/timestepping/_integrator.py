@@ -273,19 +273,19 @@ class Integrator:
         dae, state, tolerance = self._dae, self.state, self._tolerance
         for i in tolerance.relax_vanished_fields()[:1]:
             warn_accuracy(
-                f"rtol={tolerance.rtol:g} was not reached: u{self._system.fields[i].label} vanishes "
-                f"at t = {self.time:.9g}, and from there on its error is only small beside its "
-                "earlier size. Pass atol"
+                f"rtol={tolerance.rtol:g} was not reached: u{self._system.fields[i].label} "
+                f"vanishes at t = {self.time:.9g}, and from there on its error is only small "
+                "beside its earlier size. Pass atol"
             )
             return self._begin(may_have_jumped=False)
         if self._methods.is_explicit:
             raise NeedsImplicitSteps("the explicit steps have collapsed")
         step = min(_RESTART_IN_STEPS * self._shortest, remaining)
         change = -step * dae.residual(state.vector, 0 * state.vector, np.zeros(self._system.size))
-        is_small = (dae.norms(change) <= tolerance.allowed(state.norms, step))[
-            state.norms > 0
-        ].all()
-        if not (self._was_smooth and self._reason == _INACCURATE and is_small):
+        is_small = dae.norms(change) <= tolerance.allowed(state.norms, step)
+        self._clock.set_local_time(state.time + step)
+        is_finite = self._system.residual(dae.inputs(dae.unpack(state.vector + change))) is not None
+        if not (self._was_smooth and is_finite and is_small[state.norms > 0].all()):
             raise ConvergenceError(
                 f"the time step collapsed at t = {self.time:.13g}, because {self._reason}. "
                 f"{self._methods.cause_of_collapse(self._reason)}. u is at that time"

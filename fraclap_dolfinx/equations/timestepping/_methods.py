@@ -35,7 +35,8 @@ logger = logging.getLogger("fraclap_dolfinx")
 _CONTROL_OPTIONS = "ts_adapt", "ts_dt", "ts_time_step", "ts_max", "ts_rtol", "ts_atol", "ts_init"
 # The first step, as a fraction of the first interval. A rejection soon corrects a poor guess.
 _FIRST_STEP_FRACTION = 1e-2
-# The largest safety factor that an option can set. With a larger one, a rejected step might not shrink.
+# The largest safety factor that an option can set. With a larger one, a rejected step might not
+# shrink.
 _MAX_SAFETY = 0.95
 # A step counts as limited by stiffness if it is over this fraction of the longest stable one.
 _STIFF_FRACTION = 0.5

@@ -29,7 +29,7 @@ _MAX_OTHER_ERROR = 0.1
 
 
 class Loan(NamedTuple):
-    """The absolute tolerances that the controlled quantities have borrowed. No method is collective.
+    """The absolute tolerances that the controlled quantities have borrowed.
 
     Attributes:
         state: The state at which the first of them was borrowed.
@@ -60,9 +60,12 @@ class Loan(NamedTuple):
         if rejected.stiffness > 1 or (rejected.errors > _MAX_OTHER_ERROR * norms)[~sets_in].any():
             return self
         is_new = sets_in & (self.expected == 0)
-        new = zip((norms, state.time, step), (self.expected, self.starts, self.spans), strict=True)
-        first = self.state if self.is_used else state
-        return Loan(first, *(np.where(is_new, *pair) for pair in new), self.is_used)
+        return self._replace(
+            state=self.state if self.is_used else state,
+            expected=np.where(is_new, norms, self.expected),
+            starts=np.where(is_new, state.time, self.starts),
+            spans=np.where(is_new, step, self.spans),
+        )
 
     def settled(self, state: State, is_due: bool) -> "Loan | None":
         """Return what is left of the loan at a new state, or None if the expectation was wrong.

@@ -31,6 +31,9 @@ _MAX_ROUNDOFF_EXTRAPOLATION = 16.0
 # A safety factor on the measured round-off, since a step's error estimate amplifies round-off. It
 # is also the distance from the tolerance at which round-off begins to matter.
 _ROUNDOFF_MARGIN = 30.0
+# Round-off, with that margin, gives a warning from this many times the tolerance on. The
+# measurement is pessimistic by about this factor.
+_MAX_SILENT_ROUNDOFF = 10.0
 # A field under this fraction of its largest norm so far has nearly vanished. Its relative tolerance
 # may then be the reason why the step size collapses.
 _VANISHED_FRACTION = 1e-6
@@ -47,8 +50,8 @@ _SHORT_ROUNDOFF_CHECK_PERIOD = 8
 class StepTolerance:
     """The allowed local errors of the controlled quantities, with the history that they need.
 
-    A quantity's *onset* is the last moment at which it was zero to round-off, or constant and negligible beside
-    its norm one step later. No method is collective.
+    A quantity's *onset* is the last moment at which it was zero to round-off, or constant and
+    negligible beside its norm one step later. No method is collective.
 
     Attributes:
         fields: The index of each quantity's field. The fields themselves come first.
@@ -125,13 +128,13 @@ class StepTolerance:
         return self._attempts_until_check <= 0 or is_stuck or is_outdated
 
     def is_near_roundoff(self) -> Array:
-        """Return for each quantity whether round-off, even without its margin, exceeds the request.
+        """Return for each quantity whether round-off exceeds the error that the user asks for.
 
-        A quantity whose norm is under its round-off level counts as zero, and gives false.
+        A quantity whose norm is under its round-off counts as zero, and gives false.
         """
         levels = self.roundoff_levels(min(self._roundoff_step, ALMOST_INFINITE))
-        exceeds_request = levels > _ROUNDOFF_MARGIN * self.requested_errors(self.norms)
-        return exceeds_request & (self.norms > levels)
+        exceeds_request = levels > _MAX_SILENT_ROUNDOFF * self.requested_errors(self.norms)
+        return exceeds_request & (self.norms > levels / _ROUNDOFF_MARGIN)
 
     def requested_errors(self, norms: Array) -> Array:
         """Return the errors that the user asks for, at these norms."""

@@ -45,7 +45,7 @@ def test_a_small_difference_of_large_fields_keeps_its_own_tolerance():
 def test_the_powers_are_refitted_for_a_small_difference():
     A, v, _, u, w = line(0, 0, cells=12)
     u.interpolate(smooth)
-    dense, target = Dense(A.V, [], nullity=1), fl.apply_power(A, u, 0.5, rtol=1e-12).u
+    dense, target = Dense(A.V, [], nullity=1), fl.apply_power(A, u, 0.5, rtol=1e-11).u
     exact = dense.apply(lambda lam: lam**0.5 * np.expm1(-1e-6 * lam**0.5), u)
     F = [(Dt(u) + 1e-6 * power(A, 0.5, u)) * v * dx, (w - power(A, 0.5, u) + target) * v * dx]
     list(fl.Equation(F, [u, w]).steps([1]))

@@ -218,7 +218,7 @@ def test_iterators_that_were_made_early_go_on_from_each_other():
         ({"ksp_type": "preonly", "ts_dt": 50}, None, None, None),
         ({"ksp_type": "bcgs", "ts_adapt_dt_max": 0.5}, None, None, None),
         ({"ts_max_reject": 10}, "ts_max_reject has no effect", None, None),
-        ({"ts_type": "cn", "ts_dt": 1e-3}, "ts_type=cn not every step", None, None),
+        ({"ts_type": "cn", "ts_dt": 1e-2}, "ts_type=cn not every step", None, None),
         ({"ts_adapt_type": "none", "ts_dt": 0.1}, "ts_adapt_type=none not every step", None, None),
         ({"ts_adapt_max_ignore": 1e-9}, "ts_adapt_max_ignore=1e-09 not every step", None, None),
         ({"ts_max_steps": 2}, None, fl.ConvergenceError, "ts_max_steps was reached"),
