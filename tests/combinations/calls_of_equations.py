@@ -9,6 +9,7 @@ from dolfinx import fem
 from meshes import COMM
 from oracles import DenseEquation, scatter
 from scipy import optimize, special
+from systems.posed import shared_file
 
 import fraclap_dolfinx as fl
 
@@ -111,12 +112,21 @@ def equation_of_any_order_in_time(case):
     factor, span = fem.Constant(problem.mesh, draws.unit("equation")), fastest ** (-1 / order)
     F = factor * _in_mass(problem, fl.Dt(u, order) + fl.power(problem.A, s, u))
     equation, start = fl.Equation(F, u), draws.pick("start", [0.0, 1e5]) * span
+    options = {"t": t, "rtol": rtol, "breaks": [start + 0.3 * span] * draws.chance("break")}
+    if order % 1 == 0 and draws.chance("fixed steps"):
+        options["dt"] = span / 10
 
     def march():
         u.x.array[:], t.value = scatter(problem.V, lifting + modes(np.ones_like)).x.array, start
         for time in (0.5, 1):
-            list(equation.steps([start + time * span], t=t, rtol=rtol))
+            list(equation.steps([start + time * span], **options))
+            if time < 1 and draws.record["saved"]:
+                with shared_file() as path:
+                    equation.save(path)
+                    u.x.array[:] = 0
+                    t.value = equation.load(path)
 
+    draws.chance("saved")
     case.do(march)
     k = np.arange(60)[:, None]  # Mittag-Leffler's series
     exact = lifting + modes(lambda z: ((-z) ** k * special.rgamma(order * k + 1)).sum(axis=0))

@@ -56,7 +56,7 @@ class State(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """All that a later call of `steps` needs in order to go on. It outlives the `System`.
+    """The record from which a later call of `steps` goes on. It outlives the `System`.
 
     Attributes:
         time: The user's time at which the integrator has stopped.

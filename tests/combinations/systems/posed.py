@@ -191,7 +191,7 @@ class Posed(ExitStack):
 
 
 @contextmanager
-def _shared_file():
+def shared_file():
     with tempfile.TemporaryDirectory() as folder:
         yield Path(COMM.bcast(folder)) / "state.fraclap"
         COMM.barrier()
@@ -221,7 +221,7 @@ def solve_by_library(problem, states, equations):
             for time in schedule.times[schedule.cut :]:
                 march(posed, [time], options)
             return
-        with _shared_file() as path:
+        with shared_file() as path:
             equations[-1].save(path)
             posed = stack.enter_context(Posed(problem))
             equations.append(posed.equation())

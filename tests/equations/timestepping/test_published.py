@@ -20,6 +20,7 @@ import fraclap_dolfinx as fl
 RTOL = 1e-4
 LIMIT = 50  # on the relative error of each component, in units of rtol
 QUICK = "robertson_dae"
+LONG = [pytest.mark.slow, pytest.mark.serial]
 
 
 def solved(problem, rtol):
@@ -42,7 +43,7 @@ def solved(problem, rtol):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k != QUICK)) for k in STIFF_PROBLEMS]
+    "name", [pytest.param(k, marks=[] if k == QUICK else LONG) for k in STIFF_PROBLEMS]
 )
 def test_uniform_fields_reach_the_published_values(name):
     problem, begin = STIFF_PROBLEMS[name], time.perf_counter()
