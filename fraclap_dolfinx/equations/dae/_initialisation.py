@@ -17,7 +17,7 @@ from ..._arrays import EPS, Array
 from ..._errors import ConvergenceError
 from ...algebra.runtime._options import Options
 from ..nonlinear._krylov import JacobianSolver, Linearisation
-from ..nonlinear._newton import Newton
+from ..nonlinear._newton import Newton, Root
 from ..nonlinear._problem import AffineInputs, AlgebraicProblem, Tolerances
 from ..system._jacobian import Jacobian
 from ..system._system import System
@@ -91,6 +91,7 @@ def _euler_step(
     boundary: Array,
     tolerances: Tolerances,
     options: Options,
+    absorbs_jump: bool,
 ) -> Array:
     """Return the vector after an implicit Euler step, which moves the Dirichlet dofs by `boundary`.
 
@@ -114,8 +115,23 @@ def _euler_step(
     stacks = dae.unpack(vector).stacks
     x = np.concatenate([delta * stack[1] if len(stack) > 1 else stack[0] for stack in stacks])
     x = np.where(system.is_dirichlet, boundary + is_algebraic * u, x)
+    problem, offset = AlgebraicProblem(linearisation, inputs), u * ~is_algebraic
+
+    def changes_sign(root: Root) -> Array:
+        return (np.sign(offset + root.iterate.x) * np.sign(offset) < 0) & ~system.is_dirichlet
+
     with JacobianSolver(linearisation) as solver:
-        root = Newton(AlgebraicProblem(linearisation, inputs), solver, tolerances, options).solve(x)
+        root = Newton(problem, solver, tolerances, options).solve(x)
+        # Newton's method may leap over a pole, as that of Langmuir's isotherm at a negative
+        # concentration. So a root that keeps the signs of the fields is preferred, if there is one.
+        if (
+            absorbs_jump
+            and system.comm.any(changes_sign(root))
+            and not system.is_linear_in(system.inputs)
+        ):
+            guess = np.where(changes_sign(root), -u, x)
+            other = Newton(problem, solver, tolerances, options).solve(guess)
+            root = root if other.failure or system.comm.any(changes_sign(other)) else other
     if root.failure:
         advice = (
             "They may have no solution, or many; or else start the fields nearer to their values"
@@ -165,7 +181,9 @@ def consistent_start(
         for stack in dae.unpack(start).stacks if k == 1 else ():
             stack[1:][-1:] = 0  # the jump's impulse is no guess for the rate
         boundary = delta * boundary_rate + (0 if k else 1) * jump
-        vectors.append(_euler_step(dae, linearisation, start, delta, boundary, accuracy, options))
+        vectors.append(
+            _euler_step(dae, linearisation, start, delta, boundary, accuracy, options, not k)
+        )
     if not system.rates:
         return dae.state(state.time, vectors[1])
 

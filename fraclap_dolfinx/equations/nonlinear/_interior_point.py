@@ -78,11 +78,7 @@ def interior_point(
         forces = is_bounded * masses * system.expand(centring * means) / s
         linearisation.add_diagonal((z / s).sum(axis=0))
         load = (_SIGNS * forces).sum(axis=0) - iterate.residual
-        step = solver.solve(
-            load,
-            lambda norms: _LINEAR_RTOL * norms,
-            lambda r: linearisation.precondition(r, is_free),
-        )
+        step = solver.solve(load, lambda norms: _LINEAR_RTOL * norms, is_free)
         if step is None:
             break
         ds = is_bounded * _SIGNS * step

@@ -23,6 +23,7 @@ from ...algebra.runtime._ownership import ResourceOwner
 from ...poles._shell import ShellMatrix
 from ..preconditioners._fallback import FallbackPreconditioner
 from ..system._jacobian import Jacobian
+from ..system._null_vectors import NullVectors
 from ..system._system import System
 from ._options import explaining_petsc_errors
 
@@ -65,11 +66,15 @@ class Linearisation(ResourceOwner):
     """The present Jacobian on the free entries, with its preconditioner.
 
     Every method is collective.
+
+    Attributes:
+        null_vectors: Those of `find_null_vectors`, for as long as later Jacobians have them too.
     """
 
     def __init__(self, system: System) -> None:
         self.system = system
         self.preconditioner = self.own(FallbackPreconditioner(system))
+        self.null_vectors = NullVectors(system, np.zeros(system.size, dtype=bool), [])
 
     def linearise(self, input_coefficients: Sequence[float], accuracy: float) -> bool:
         """Set up the Jacobian at the present inputs and powers. Return whether it is finite.
@@ -93,6 +98,10 @@ class Linearisation(ResourceOwner):
         self.jacobian, self._accuracy = jacobian, accuracy
         if jacobian.is_finite:
             self.preconditioner.prepare(jacobian, self.is_free, accuracy)
+            if self.null_vectors.vectors:
+                self.find_null_vectors(
+                    self.system.expand(self.null_vectors.has_field) & self.is_free
+                )
         return jacobian.is_finite
 
     @contextmanager
@@ -117,24 +126,31 @@ class Linearisation(ResourceOwner):
             for values, indices in zip(arrays, zeros, strict=True):
                 values[indices] = 0
 
-    def precondition(self, residual: Array, is_free: Array | None = None) -> Array:
-        """Return P times a residual. `is_free` may restrict P to fewer free entries."""
-        return self.preconditioner(residual, self.is_free if is_free is None else is_free)
-
-    def add_diagonal(self, diagonal: Array) -> None:
-        """Add a diagonal matrix to the present Jacobian. Only the LU factor can follow that."""
-        self.jacobian = self.jacobian.plus_diagonal(diagonal)
-        if not self.preconditioner.is_factor:
-            self.preconditioner.strengthen()
-        self.preconditioner.prepare(self.jacobian, self.is_free, self._accuracy)
-
-    def null_vectors(self, is_free: Array) -> list[tuple[int, Array]]:
-        """Return the null vectors of J that `System.null_vectors` finds.
+    def find_null_vectors(self, is_free: Array) -> None:
+        """Look for null vectors of J among the fields whose entries are all free.
 
         The sparse terms are tested alone too, so that a power's round-off hides no weak reaction.
         """
         J = self.jacobian
-        return self.system.null_vectors(is_free, [lambda x: J.apply_rows(J.changes(x)), J])
+        self.null_vectors = NullVectors(
+            self.system, is_free, [lambda x: J.apply_rows(J.changes(x)), J]
+        )
+
+    def precondition(self, residual: Array, is_free: Array | None = None) -> Array:
+        """Return P times a residual, less its part along the null vectors.
+
+        `is_free` may restrict P to fewer free entries.
+        """
+        x = self.preconditioner(residual, self.is_free if is_free is None else is_free)
+        return x - self.null_vectors.part_of(x) if self.null_vectors.vectors else x
+
+    def add_diagonal(self, diagonal: Array) -> None:
+        """Add a diagonal matrix to the present Jacobian. Only the LU factor can follow that."""
+        self.jacobian = self.jacobian.plus_diagonal(diagonal)
+        self.find_null_vectors(np.zeros(self.system.size, dtype=bool))  # there are none
+        if not self.preconditioner.is_factor:
+            self.preconditioner.strengthen()
+        self.preconditioner.prepare(self.jacobian, self.is_free, self._accuracy)
 
     @property
     def obstacle(self) -> str:
@@ -234,18 +250,15 @@ class JacobianSolver(ResourceOwner):
         return x if ksp.getConvergedReason() > 0 and system.is_finite(x) else None
 
     def solve(
-        self,
-        residual: Array,
-        targets: Callable[[Array], Array],
-        precondition: Callable[[Array], Array] | None = None,
+        self, residual: Array, targets: Callable[[Array], Array], is_free: Array | None = None
     ) -> Array | None:
         """Return J⁻¹ times a residual, or None if that fails even with the best preconditioner.
 
         `targets` maps the fields' norms of the preconditioned residual to their allowed errors.
-        `precondition` replaces the linearisation's own, and must not change while J stays.
+        `is_free` may restrict the solve to fewer free entries, and must not change while J stays.
         """
         linearisation = self._linearisation
-        self._precondition = precondition or linearisation.precondition
+        self._precondition = lambda r: linearisation.precondition(r, is_free)
         if self._recycled_for is not linearisation.jacobian:
             self._recycled_pairs, self._recycled_for = [], linearisation.jacobian
         while (x := self._try(residual, targets)) is None:

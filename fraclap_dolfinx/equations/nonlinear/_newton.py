@@ -59,6 +59,9 @@ _MIN_CONDITION_NUMBER = 1e4
 # A residual whose sum is under this fraction of its absolute sum counts as balanced: it does not
 # push the solution along the null space. The value leaves room for round-off.
 _BALANCE_TOLERANCE = 1e-8
+# The multiples of the preconditioner's step by which a start may move along a null vector. That
+# step has about the size that the lowest regular mode would give.
+_DRIFT_LENGTHS = 1.0, 1e2, 1e4, 1e6
 
 
 class Correction(NamedTuple):
@@ -118,19 +121,6 @@ class Newton:
             return Correction(failed.step, np.zeros(len(iterate.norms)))
         if not iterate.is_finite:
             return failed
-        null_vectors = linearisation.null_vectors(iterate.is_inactive)
-
-        def along_null_vectors(x: Array) -> Array:
-            total = np.zeros(len(x))
-            for i, vector in null_vectors:
-                dual = system.fields[i].times_mass(system.split(vector)[i])
-                sums = system.comm.sum([dual @ system.split(y)[i] for y in (x, vector)])
-                total += sums[0] / sums[1] * vector
-            return total
-
-        def precondition(r: Array) -> Array:
-            x = linearisation.precondition(r, iterate.is_inactive)
-            return x - along_null_vectors(x) if null_vectors and system.is_finite(x) else x
 
         def targets(norms: Array) -> Array:
             requested = self._tolerances.at(np.maximum(iterate.norms, norms)) + TINY
@@ -141,33 +131,46 @@ class Newton:
             scales = np.maximum(requested, norms)
             return rtol * euclidean_norm(norms / (scales + TINY)) * scales
 
-        if (step := self._solver.solve(load, targets, precondition)) is None:
+        if (step := self._solver.solve(load, targets, iterate.is_inactive)) is None:
             return failed
         norms = system.norms(step)
-        if null_vectors:
-            guess = linearisation.precondition(load, iterate.is_inactive)
-            norms += system.norms(along_null_vectors(guess))
+        if linearisation.null_vectors.vectors:
+            norms += system.norms(self._drift(iterate, load - linearisation.jacobian(step)))
         return Correction(step, norms)
+
+    def _drift(self, iterate: Iterate, load: Array) -> Array:
+        """Return what the preconditioner would put along the null vectors, for a load."""
+        step = self._linearisation.preconditioner(load, iterate.is_inactive)
+        return self._linearisation.null_vectors.part_of(step)
 
     def _start(self, x: Array) -> Iterate:
         """Return the first iterate.
 
-        If J has a null vector and no bound is active, an unbalanced load would shift a field until
-        it meets a bound. Such a field starts on that bound.
+        No step moves along a null vector of J. But if the load pushes that way, a bound or a
+        nonlinear term may hold it further on. So the start is moved, ever further, until one does.
         """
-        system, problem = self._system, self._problem
+        system, problem, linearisation = self._system, self._problem, self._linearisation
         iterate = problem.iterate_at(x)
-        if problem.bounds is None or not iterate.is_finite:
+        count = len(linearisation.null_vectors.vectors)
+        if not iterate.is_finite or not count:
             return iterate
-        x = np.array(iterate.x)
-        for i, _ in self._linearisation.null_vectors(iterate.is_inactive):
-            r, part = system.split(iterate.residual)[i], system.split(x)[i]
-            force, absolute_sum = system.comm.sum([r.sum(), abs(r).sum()])
-            if abs(force) > _BALANCE_TOLERANCE * absolute_sum:
-                # The field moves against its residual, so a positive sum selects the lower bound.
-                bound = system.split(problem.bounds[int(force < 0)])[i]
-                part[:] = np.where(np.isfinite(bound), bound, part)
-        return problem.iterate_at(x) if system.comm.any(x != iterate.x) else iterate
+        r = iterate.residual
+        sums = system.comm.sum(
+            [[z @ r, abs(z) @ abs(r)] for z in linearisation.null_vectors.vectors]
+        )
+        is_balanced = (abs(sums[:, 0]) <= _BALANCE_TOLERANCE * sums[:, 1]).all()
+        if is_balanced or (problem.bounds is None and system.is_linear_in(system.inputs)):
+            return iterate
+        drift = self._drift(iterate, r)
+        if problem.bounds is not None:
+            ahead = np.where(drift > 0, *problem.bounds)
+            if system.comm.any(is_held := np.isfinite(ahead) & (drift != 0)):
+                return problem.iterate_at(np.where(is_held, ahead, iterate.x))
+        for length in _DRIFT_LENGTHS:
+            moved = problem.iterate_at(iterate.x - length * drift)
+            if moved.is_finite and len(linearisation.null_vectors.vectors) < count:
+                return moved
+        return problem.iterate_at(x)
 
     def _with_zeros(self, iterate: Iterate, fraction: float) -> Iterate | None:
         """Return the iterate with its shrunken fields set to zero, if that solves their equations.

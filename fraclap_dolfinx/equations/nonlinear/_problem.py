@@ -107,6 +107,8 @@ class AlgebraicProblem:
         is_finite = self.system.is_finite(r) and self.linearisation.linearise(
             self._affine.coefficients, _PRECONDITIONER_TOLERANCE
         )
+        if is_finite:
+            self.linearisation.find_null_vectors(is_inactive)
         self.latest = Iterate(x, self.system.norms(x), r, is_inactive, is_finite)
         return self.latest
 

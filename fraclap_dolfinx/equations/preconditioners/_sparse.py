@@ -17,6 +17,7 @@ from ..._arrays import Array
 from ...algebra.runtime._options import Options, Settings
 from ...algebra.runtime._ownership import ResourceOwner
 from ..system._jacobian import Jacobian
+from ..system._null_vectors import NullVectors
 from ._extended import ExtendedMatrix, PowerFits
 
 # The diagonal is increased by this fraction, a little above round-off, so that a singular matrix
@@ -62,20 +63,20 @@ class SparsePreconditioner(ResourceOwner):
         system, jacobian = self._system, self.jacobian
         products: list[Callable[[Array], Array]] = [lambda x: self._apply(K.mult, x), jacobian]
         products = products[: 1 + bool(self._fits or np.ndim(jacobian.diagonal))]
-        floating = {i for i, _ in system.null_vectors(is_free & self._is_included, products)}
+        floating = NullVectors(system, is_free & self._is_included, products).has_field
         diagonal = K.getDiagonal()
         ends = np.cumsum([system.fields[i].size for i in self._field_indices])
         for i, values in zip(self._field_indices, np.split(diagonal.array, ends), strict=False):
             field, mask = system.fields[i], system.split(is_free)[i]
             fraction = _REGULARISATION
-            if i in floating:
+            if floating[i]:
                 # The lowest non-zero eigenvalue is about the diagonal over the square of the number
                 # of cells across the domain.
                 cells_across = field.dofs.total ** (1 / field.space.mesh.topology.dim)
                 fraction = _NULLSPACE_REGULARISATION / cells_across**2
             values += system.split(np.zeros(system.size) + jacobian.diagonal)[i]
             values *= 1 + _REGULARISATION
-            if i in floating or system.comm.any(mask & (values == 0)):
+            if floating[i] or system.comm.any(mask & (values == 0)):
                 # What fields outside K contribute to the Schur complement is added in full.
                 sizes = jacobian.schur_diagonal(i, is_free)
                 values += (np.where(self._is_member, fraction, 1.0) @ sizes) * field.weights**2

@@ -197,8 +197,7 @@ class ETDRK4(ResourceOwner):
         # decays.
         errors += self._fit_errors * np.maximum(state.norms - new.norms, 0)
         # ‖N′‖ is about the change of N from the stage c to the new state, over their distance.
-        pairs = zip(system.fields, system.split(stages.new - stages.c), strict=True)
-        distances = system.load_norms(np.concatenate([f.times_mass(x) for f, x in pairs]))
+        distances = system.load_norms(system.times_mass(stages.new - stages.c))
         scales = np.where(new.norms > 0, new.norms, np.inf)
         with np.errstate(over="ignore"):
             distance = euclidean_norm(distances / scales) + _MIN_DISTANCE

@@ -178,8 +178,10 @@ class TSStepper(Rosenbrock):
         if self._doubles_steps:
             vector = self._step(state.time, state.vector, step / 2)
             vector = self._step(state.time + step / 2, vector, step / 2)
-        new = dae.state(state.time + step, vector)
         errors = dae.error_norms(vector - whole)
+        # BDF starts afresh with an Euler step, so it needs Richardson's extrapolation for order 2.
+        is_bdf = self._options.get("ts_type") == "bdf"
+        new = dae.state(state.time + step, 2 * vector - whole if is_bdf else vector)
         if (errors <= allowed(new.norms)).all():
             errors = np.maximum(errors, self._newton_correction(new, self._shift))
             assert self._ts is not None

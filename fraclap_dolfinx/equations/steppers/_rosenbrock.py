@@ -76,6 +76,7 @@ class Rosenbrock(ResourceOwner):
 
     def __init__(self, dae: FirstOrderDAE, stages: StageSolver) -> None:
         self._dae, self._stages = dae, self.own(stages)
+        self._is_linear = dae.system.is_linear_in(dae.system.inputs)
 
     def residual(self, state: State, time: float) -> Array:
         return self._dae.equations(time, state.vector, incremental=True)
@@ -110,11 +111,13 @@ class Rosenbrock(ResourceOwner):
         return Candidate(new, errors, data_errors)
 
     def _newton_correction(self, state: State, shift: float) -> Array | float:
-        """Return the norms of W⁻¹F at a new state, or 0 if W is the same there as in the step."""
-        if self._dae.system.is_linear_in(self._dae.system.inputs) and not self._dae.clock.matters:
+        """Return the norms of W⁻¹F at a new state, or 0 if the last stage has made F zero."""
+        dae, stages = self._dae, self._stages
+        if not stages.is_singular and not dae.clock.matters and self._is_linear:
             return 0.0
-        F = self._dae.equations(state.time, state.vector)
-        if not self._stages.is_outdated():
+        F = dae.equations(state.time, state.vector)
+        if stages.is_outdated():
+            stages.linearise(shift)
+        elif not stages.is_singular:
             return 0.0
-        self._stages.linearise(shift)
-        return self._stages.effect(state, shift, F)
+        return stages.effect(state, shift, F)

@@ -54,6 +54,11 @@ class StageSolver(ResourceOwner):
             raise StepFailure("the derivative of F is not finite")
         self._jacobian = self._linearisation.jacobian
 
+    @property
+    def is_singular(self) -> bool:
+        """Whether W has null vectors, so that a solve may leave a part of its residual."""
+        return bool(self._linearisation.null_vectors.vectors)
+
     def is_outdated(self) -> bool:
         """Return whether W would differ at the point where the `equations` were evaluated last."""
         return any(block.is_stale() for block in self._linearisation.jacobian.blocks)
@@ -94,7 +99,9 @@ class StageSolver(ResourceOwner):
         load = equations - linearisation.jacobian.residual_change(changes)
         free: Array | None
         if allowed is None:
-            free = linearisation.preconditioner.underestimation * linearisation.precondition(load)
+            # This keeps the part along the null vectors, and so shows a load that nothing balances.
+            preconditioner = linearisation.preconditioner
+            free = preconditioner(load, linearisation.is_free) * preconditioner.underestimation
         else:
             free = self._solver.solve(load, lambda norms: self._targets(allowed, norms))
         if free is None or not system.is_finite(free):

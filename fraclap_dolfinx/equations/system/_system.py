@@ -15,7 +15,6 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_coeffi
 from ufl.algorithms.analysis import extract_type
 
 from ..._arrays import EPS, Array
-from ..._margins import CANCELLATION_TOLERANCE
 from ...algebra.runtime._ownership import ResourceOwner
 from ..forms._linear_form import Functions, LinearForm
 from ..forms._lowering import LoweredForms, Row
@@ -221,33 +220,19 @@ class System(ResourceOwner):
         """Return each field's M-norm of M⁻¹ times its load, with M replaced by its diagonal."""
         return self.comm.euclidean_norms(self.split(load / self.weights))
 
+    def times_mass(self, state: Array) -> Array:
+        """Return each field's mass matrix times its part of a state."""
+        pairs = zip(self.fields, self.split(state), strict=True)
+        return np.concatenate([field.times_mass(x) for field, x in pairs])
+
+    @cached_property
+    def random_signs(self) -> Array:
+        """A state of random signs, which is the same in every run."""
+        return np.random.default_rng(self.comm.mpi.rank).choice([-1.0, 1.0], self.size)
+
     def probe(self, field_index: int) -> Array:
         """Return a state with random signs in one field, and zeros elsewhere. Not collective."""
-        signs = np.random.default_rng(self.comm.mpi.rank).choice([-1.0, 1.0], self.size)
-        return signs * self.expand(np.arange(len(self.fields)) == field_index)
-
-    def null_vectors(
-        self, is_free: Array, products: Sequence[Callable[[Array], Array]]
-    ) -> list[tuple[int, Array]]:
-        """Return the states that all these linear maps send to zero, each with its field's index.
-
-        The candidates are the null space of a field's operator, or else its constants. They are
-        orthogonal in the field's mass. A field with an entry that is not free has none.
-        """
-        found = []
-        for i, (field, mask) in enumerate(zip(self.fields, self.split(is_free), strict=True)):
-            if self.comm.any(~mask):
-                continue
-            candidates = np.tile(np.eye(field.space.block), field.size // field.space.block)
-            for operator in field.constraining_operators[:1]:
-                candidates = operator.A_h.nullspace.rows
-            for candidate in candidates:
-                x = np.zeros(self.size)
-                self.split(x)[i][:] = candidate
-                norms = ([self.load_norms(f(z)) for z in (x, x * self.probe(i))] for f in products)
-                if all((small <= CANCELLATION_TOLERANCE * large).all() for small, large in norms):
-                    found.append((i, x))
-        return found
+        return self.random_signs * self.expand(np.arange(len(self.fields)) == field_index)
 
     def is_linear_in(self, functions: Functions) -> bool:
         """Return whether F's derivatives in these inputs depend on no input at all."""

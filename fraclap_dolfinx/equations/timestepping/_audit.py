@@ -18,6 +18,9 @@ from ._tolerance import StepTolerance
 # If the powers' effect exceeds the tolerance, they are refitted this much closer. A refit is
 # costly, so it leaves room for a further growth.
 _REFIT_FACTOR = 1e-3
+# A fixed step gives a warning if its estimated error is over this fraction of a quantity's largest
+# norm so far. Such an estimate no longer says how large the error is.
+_MAX_FIXED_STEP_ERROR = 0.05
 
 
 class ErrorAudit:
@@ -82,12 +85,13 @@ class ErrorAudit:
             )
 
     def warn_of_long_step(self, state: State, step: float, candidate: Candidate) -> None:
-        """Warn if a fixed step's estimated error exceeds a quantity itself."""
-        sizes = np.where(state.norms > 0, np.maximum(state.norms, candidate.state.norms), np.inf)
+        """Warn if a fixed step's estimated error is a large part of a quantity's size."""
+        largest = np.maximum(self._tolerance.largest_norms, candidate.state.norms)
+        sizes = np.where(state.norms > 0, _MAX_FIXED_STEP_ERROR * largest, np.inf)
         if (candidate.errors > sizes).any() and not self._has_warned:
             self.measure_roundoff(state, step)
             self._warn(
                 candidate.errors > sizes + self._tolerance.allowed(state.norms, step),
                 f"a fixed step of {step:g} is far too long at t = {self._dae.clock.time:.9g}: its "
-                "estimated error exceeds u{} itself",
+                f"estimated error is over {_MAX_FIXED_STEP_ERROR:.0%} of u{{}}",
             )

@@ -286,9 +286,10 @@ class Integrator:
         self._clock.set_local_time(state.time + step)
         is_finite = self._system.residual(dae.inputs(dae.unpack(state.vector + change))) is not None
         if not (self._was_smooth and is_finite and is_small[state.norms > 0].all()):
+            has_grown = bool((state.norms >= tolerance.largest_norms).any())
             raise ConvergenceError(
                 f"the time step collapsed at t = {self.time:.13g}, because {self._reason}. "
-                f"{self._methods.cause_of_collapse(self._reason)}. u is at that time"
+                f"{self._methods.cause_of_collapse(self._reason, has_grown)}. u is at that time"
             )
         self.state = dae.state(state.time + step, state.vector + change)
         self._begin()

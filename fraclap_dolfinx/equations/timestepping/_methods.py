@@ -141,15 +141,15 @@ class MethodChoice:
         arguments = state, step, self._tolerances, self._options
         return consistent_start(dae, self._linearisation, *arguments)
 
-    def cause_of_collapse(self, reason: str) -> str:
+    def cause_of_collapse(self, reason: str, has_grown: bool) -> str:
         """Return the probable cause of a collapse of the step size, given the last rejection's."""
-        system, cause = self._dae.system, "The solution may blow up there"
+        system, cause = self._dae.system, "F or its Jacobian may be singular there"
         if UNSOLVED in reason:
             cause = self._linearisation.obstacle or "The equation may leave a field undetermined"
         elif system.is_linear_in(system.inputs):
-            cause = (
-                "The equation is linear, so its data may be singular there, or its values overflow"
-            )
+            cause = "The equation is linear, so it overflows there, or has data that it cannot meet"
+        elif has_grown:
+            cause = "The solution may blow up there"
         return cause + options_clause(self._options)
 
     def switch_to_implicit(self, time: float, reason: str) -> None:

@@ -56,6 +56,7 @@ class StepTolerance:
     Attributes:
         fields: The index of each quantity's field. The fields themselves come first.
         norms: The norm of each quantity at the last accepted step.
+        largest_norms: The largest of those norms so far.
         time_resolution: The uncertainty of the present time, which the integrator sets.
     """
 
@@ -71,7 +72,7 @@ class StepTolerance:
         self._horizons = horizons[self.fields[len(time_orders) :]]
         count = len(self.fields)
         self._atol = np.r_[tolerances.atol, np.zeros(count - len(time_orders))]
-        self.norms, self._largest_norms, self._measured_roundoff = np.zeros((3, count))
+        self.norms, self.largest_norms, self._measured_roundoff = np.zeros((3, count))
         self._roundoff_step, self._attempts_until_check = np.inf, _FIRST_ROUNDOFF_CHECK
         self._roundoff_norms = np.ones(count)
         self._times_from_onset = np.full(count, np.inf)
@@ -96,7 +97,7 @@ class StepTolerance:
         if step:
             self._is_constant = abs(norms - self.norms) <= _CANCELLATION_FRACTION * norms
         self.norms = norms
-        self._largest_norms = np.maximum(self._largest_norms, norms)
+        self.largest_norms = np.maximum(self.largest_norms, norms)
 
     def roundoff_levels(self, step: float) -> Array:
         """Return the round-off of a step of this length, scaled from the last measurement."""
@@ -161,8 +162,8 @@ class StepTolerance:
 
     def relax_vanished_fields(self) -> Array:
         """Give nearly vanished quantities an atol, if they have none. Return their `fields`."""
-        has_vanished = (self.norms < _VANISHED_FRACTION * self._largest_norms) & (self._atol == 0)
+        has_vanished = (self.norms < _VANISHED_FRACTION * self.largest_norms) & (self._atol == 0)
         self._atol = np.where(
-            has_vanished, self.rtol * _VANISHED_FRACTION * self._largest_norms, self._atol
+            has_vanished, self.rtol * _VANISHED_FRACTION * self.largest_norms, self._atol
         )
         return self.fields[has_vanished]
