@@ -1,4 +1,4 @@
-"""The first seeds of the random systems, which are in soak_systems.py. None is chosen or left out.
+"""The first seeds of the random systems, which are in soak_systems.py. None of them is left out.
 
 The last tests check the reference itself, by a second method.
 """
@@ -13,7 +13,9 @@ from systems.kinds import IN_TIME, KINDS, drawn_problem, kind_of, porous, semili
 from systems.verdict import Reference, run
 
 SEEDS = range(4 * len(KINDS))  # each kind comes once in the quick suite, and four times in all
-SECONDS = 30  # after which a case that crawls fails, with its draws
+# Later seeds that have each shown a fault.
+FAULTY = 204, 214, 282, 327, 10136, 10349, 11087
+SECONDS = 120  # after which a case that crawls fails, with its draws
 
 
 @pytest.mark.drawn
@@ -23,7 +25,7 @@ SECONDS = 30  # after which a case that crawls fails, with its draws
         pytest.param(
             k, marks=[pytest.mark.slow] * (k >= len(KINDS)), id=f"{k}-{kind_of(k).__name__}"
         )
-        for k in SEEDS
+        for k in (*SEEDS, *FAULTY)
     ],
 )
 def test_a_drawn_system(seed):

@@ -6,11 +6,14 @@ On the Dirichlet dofs, u minus its prescribed value takes the place of F. Each m
 z′ = −ξ z + u′, as in `_caputo.py`. So all equations but F = 0 are linear.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 
 from ..._arrays import Array
+from ..forms._blocks import SparseBlock
 from ..forms._lowering import is_in_space
 from ..system._system import System
 from ._clock import Clock
@@ -148,10 +151,50 @@ class FirstOrderDAE:
         return result
 
     @cached_property
-    def _highest_rates(self) -> dict[object, int]:
+    def _highest_rates(self) -> dict[fem.Function, int]:
         """The functions of the time derivatives that read a stack's last row, with their fields."""
         orders = self.system.time_orders
         return {f: i for f, i, order in self.system.rates if np.ceil(order) == orders[i]}
+
+    @cached_property
+    def _varying_capacities(self) -> list[tuple[int, SparseBlock]]:
+        """The blocks of the mass matrix that depend on the unknowns, each with its field."""
+        system, rates = self.system, self._highest_rates
+        changing = set(system.with_dependent_powers(system.inputs))
+        return [
+            (rates[function], block)
+            for field, row in zip(system.fields, system.rows, strict=True)
+            for function, block in row.partial_derivatives(rates)
+            if is_in_space(function, field.space) and changing & set(block.form.coefficients())
+        ]
+
+    def _capacities(self, state: State) -> Iterator[tuple[int, Array]]:
+        """Yield each field whose capacity depends on u, with weights that give u its own norm.
+
+        The *capacity* is the factor before `Dt`, as it was last assembled. It may be huge where u
+        is tiny. An error that is small beside u then loses much of the conserved total.
+        """
+        for i, block in self._varying_capacities:
+            field, u = self.system.fields[i], self.unpack(state.vector).stacks[i][0]
+            weights = np.abs(field.dofs.restrict(block.diagonal.ravel())) / field.weights
+            if total := self.system.comm.euclidean_norms([weights * u])[0]:
+                yield i, weights * (state.norms[i] / total)
+
+    def errors_by_capacity(self, error: Array, state: State) -> Array:
+        """Return the norms of an error in which each node counts by its capacity, or else zeros."""
+        errors, stacks = np.zeros(len(self.controlled)), self.unpack(error).stacks
+        for i, weights in self._capacities(state):
+            errors[i] = max(errors[i], *self.system.comm.euclidean_norms([weights * stacks[i][0]]))
+        return errors
+
+    def capacity_spreads(self, state: State) -> Array:
+        """Return the factors by which `errors_by_capacity` may exceed the plain norms, or ones."""
+        spreads = np.ones(len(self.controlled))
+        for i, weights in self._capacities(state):
+            field = self.system.fields[i]
+            largest = self.system.comm.max(weights / field.weights) / field.lumping_factor**0.5
+            spreads[i] = max(spreads[i], largest)
+        return spreads
 
     def is_plain_ode(self) -> bool:
         """Return whether the mass matrix is plainly regular, so that any u is a consistent start.

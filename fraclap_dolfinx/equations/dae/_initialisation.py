@@ -63,10 +63,7 @@ def check_index(system: System) -> None:
 def _short_step(dae: FirstOrderDAE, step: float, fraction: float) -> float:
     """Return a δ for which the mass matrix dominates by 1 / `fraction`, wherever it is not zero."""
     system, delta = dae.system, fraction * step
-    probes = [
-        (1 + system.probe(i) / 2) * abs(system.probe(i))
-        for i in np.flatnonzero(system.time_orders).tolist()
-    ]
+    probes = [abs(system.probe(i)) for i in np.flatnonzero(system.time_orders).tolist()]
     while delta > _MIN_STEP_FRACTION * step:
         whole, mass = (
             Jacobian(system, dae.input_coefficients(1 / delta, False, rows))

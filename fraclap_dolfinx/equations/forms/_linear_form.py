@@ -41,7 +41,7 @@ class LinearForm(ResourceOwner):
         compiler: FormCompiler,
     ) -> None:
         self._name, self.form, self._mass_terms, self.mass = name, form, mass_terms, mass
-        self.space, self._compiler = space, compiler
+        self.space, self.compiler = space, compiler
         self._coefficients = form.coefficients() if form else ()
         self._compiled: dict[tuple[frozenset[fem.Function], bool], fem.Form | None] = {}
         self._blocks = self.own(OwnedDict[fem.Function, SparseBlock | None]())
@@ -67,7 +67,7 @@ class LinearForm(ResourceOwner):
             self._compiled[dropped, as_magnitude] = None
             if not is_zero(form):
                 form = magnitude(form) if as_magnitude else form
-                self._compiled[dropped, as_magnitude] = self._compiler(self._name, form)
+                self._compiled[dropped, as_magnitude] = self.compiler(self._name, form)
         return self._compiled.get((dropped, as_magnitude))
 
     def __call__(self, omitted: Functions = (), as_magnitude: bool = False) -> Array:
@@ -76,7 +76,7 @@ class LinearForm(ResourceOwner):
         With `as_magnitude`, sum the absolute values of the terms instead.
         """
         form = self._compile(omitted, as_magnitude)
-        total = np.zeros(self.space.owned) if form is None else self._compiler.vector(form)
+        total = np.zeros(self.space.owned) if form is None else self.compiler.vector(form)
         for function in self._mass_terms:
             if function not in omitted:
                 values = abs(function.x.array) if as_magnitude else function.x.array
@@ -96,7 +96,7 @@ class LinearForm(ResourceOwner):
         for function in functions:
             if self.form and function not in self._blocks:
                 self._blocks[function] = SparseBlock.derivative(
-                    self._name, self.form, function, self.space, self._compiler
+                    self._name, self.form, function, self.space, self.compiler
                 )
             if block := self._blocks.get(function):
                 partials.append(PartialDerivative(function, block))

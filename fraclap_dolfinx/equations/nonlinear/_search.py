@@ -96,13 +96,17 @@ def search(
     first = float(system.comm.euclidean_norms([start.residual * start.is_inactive / divisors])[0])
     history: list[float] = []
 
+    def point(x: PETSc.Vec) -> Array:
+        """Return x with the start's Dirichlet values, which a failed line search may lose."""
+        return np.where(problem.is_free, x.array_r, start.x)
+
     def adopt(x: PETSc.Vec) -> Iterate:
         latest = problem.latest
-        is_known = latest is not None and not system.comm.any(x.array_r != latest.x)
-        return latest if latest and is_known else problem.iterate_at(x.array_r)
+        is_known = latest is not None and not system.comm.any(point(x) != latest.x)
+        return latest if latest and is_known else problem.iterate_at(point(x))
 
     def residual(snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        f.array[:] = problem.residual(x.array_r) / divisors
+        f.array[:] = problem.residual(point(x)) / divisors
 
     def linearise(snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         adopt(x)

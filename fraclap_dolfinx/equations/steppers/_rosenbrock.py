@@ -62,6 +62,9 @@ def _transformed_tableau() -> tuple[Array, Array, Array, Array]:
 
 
 _A, _C, _NODES, _TIME_WEIGHTS = _transformed_tableau()
+# Later stages amplify the error of a stage's solve by its aᵢⱼ, which reach 58. Each solve is made
+# so much tighter that this factor is at most 5. Otherwise those errors would dominate the estimate.
+_SOLVE_FRACTIONS = 5 / np.maximum(np.abs(_A).max(axis=0), 5)
 
 
 class Rosenbrock(ResourceOwner):
@@ -96,6 +99,7 @@ class Rosenbrock(ResourceOwner):
         F = dae.equations(state.time, state.vector)
         stages.linearise(shift)
         dF_dt, data_errors = self._follow_data(state, step)
+        spreads = dae.capacity_spreads(state)
         U, y, norms = np.zeros((len(_NODES), len(state.vector))), state.vector, state.norms
         for i, node in enumerate(_NODES):
             if i:
@@ -103,9 +107,9 @@ class Rosenbrock(ResourceOwner):
                 F = dae.equations(state.time + min(node, 1.0) * step, y)
                 norms = dae.norms(y) if i > 3 else norms
             G = dae.residual(y, -_C[i, :i] @ U[:i] / step, F + _TIME_WEIGHTS[i] * step * dF_dt)
-            U[i] = -stages.solve(G, allowed(norms))
+            U[i] = -stages.solve(G, _SOLVE_FRACTIONS[i] * allowed(norms) / spreads)
         new = dae.state(state.time + step, y + U[-1])
-        errors = dae.error_norms(U[-1])
+        errors = np.maximum(dae.error_norms(U[-1]), dae.errors_by_capacity(U[-1], new))
         if (np.maximum(errors, data_errors) <= allowed(new.norms)).all():
             errors = np.maximum(errors, self._newton_correction(new, shift))
         return Candidate(new, errors, data_errors)

@@ -70,8 +70,9 @@ class NullVectors:
         """Return the combinations of `vectors` whose products cancel to round-off."""
         system, X = self._system, np.array(self.vectors)
         images = np.array([product(x) for x in X]) / system.weights
-        # With random signs nothing cancels, so these are the sizes of the terms, by vector and row.
-        sizes = np.array([system.load_norms(product(x * system.random_signs)) for x in X])
+        # With random factors nothing cancels, so these are the sizes of the terms, by vector and
+        # row.
+        sizes = np.array([system.load_norms(product(x * system.random_state)) for x in X])
         if not system.is_finite(images, sizes):
             return []
         columns = 1 / np.where(sizes.any(axis=1), sizes.max(axis=1), 1.0)

@@ -226,13 +226,14 @@ class System(ResourceOwner):
         return np.concatenate([field.times_mass(x) for field, x in pairs])
 
     @cached_property
-    def random_signs(self) -> Array:
-        """A state of random signs, which is the same in every run."""
-        return np.random.default_rng(self.comm.mpi.rank).choice([-1.0, 1.0], self.size)
+    def random_state(self) -> Array:
+        """A state with random signs, and sizes from 1/2 to 1. It is the same in every run."""
+        rng = np.random.default_rng(self.comm.mpi.rank)
+        return rng.choice([-1.0, 1.0], self.size) * rng.uniform(0.5, 1, self.size)
 
     def probe(self, field_index: int) -> Array:
-        """Return a state with random signs in one field, and zeros elsewhere. Not collective."""
-        return self.random_signs * self.expand(np.arange(len(self.fields)) == field_index)
+        """Return `random_state` in one field, and zeros elsewhere. Not collective."""
+        return self.random_state * self.expand(np.arange(len(self.fields)) == field_index)
 
     def is_linear_in(self, functions: Functions) -> bool:
         """Return whether F's derivatives in these inputs depend on no input at all."""

@@ -1,8 +1,8 @@
-"""The errors that no step's estimate sees: round-off, and that of the powers' approximants.
+"""The errors that no step's estimate sees: round-off, the powers' approximants, and poles in F.
 
-Each is a small load in the residual. The stepper's `response` turns that load into an error of each
-controlled quantity, which may be far larger than the load suggests, as for a small difference of
-large fields.
+The first two are each a small load in the residual. The stepper's `response` turns that load into
+an error of each controlled quantity, which may be far larger than the load suggests, as for a small
+difference of large fields.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..._errors import warn_accuracy
 from ..dae._dae import FirstOrderDAE, StepFailure
 from ..dae._state import State
 from ..steppers._stepper import Candidate
+from ..system._denominators import DenominatorSigns
 from ._methods import MethodChoice
 from ._tolerance import StepTolerance
 
@@ -33,6 +34,7 @@ class ErrorAudit:
         self._dae, self._system = dae, dae.system
         self._methods, self._tolerance = methods, tolerance
         self._has_warned = False
+        self._signs = DenominatorSigns(dae.system)
 
     def _inputs(self, state: State) -> list[Array]:
         """Set the clock to a state's time, and return the system's inputs there."""
@@ -45,6 +47,11 @@ class ErrorAudit:
             return sum((stepper.response(state, step, load) for load in loads), 0 * state.norms)
         except StepFailure:  # the next step fails too, and names the cause
             return 0 * state.norms
+
+    def check_poles(self, before: State, after: State) -> None:
+        """Raise a `StepFailure` if a step has crossed a pole of F."""
+        if self._signs.differ(self._dae.values(before.vector), self._dae.values(after.vector)):
+            raise StepFailure("a denominator in F changes its sign")
 
     def measure_roundoff(self, state: State, step: float) -> None:
         """Give the tolerance the round-off of a step from this state."""

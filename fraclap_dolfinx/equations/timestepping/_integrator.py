@@ -213,6 +213,8 @@ class Integrator:
             if jump and (not self._breaks or jump.time < self._breaks[0].time):
                 self._breaks.insert(0, jump)
                 return None, 0.0
+        if error <= 1 or not is_adaptive:
+            self._audit.check_poles(state, candidate.state)
         if error <= 1 < _scaled(errors, allowed):
             self._loan = self._loan._replace(is_used=True)
         return candidate, error

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from meshes import interpolate, left, smooth, space
-from oracles import Dense, gather
+from oracles import Dense, gather, integral
 from ufl import dx
 
 import fraclap_dolfinx as fl
@@ -98,3 +98,56 @@ def test_constraints_that_contradict_each_other_are_named():
     F = [(Dt(u) + power(A, 0.5, u)) * v * dx, (power(A, 0.5, w) - u) * v * dx]
     with pytest.raises(fl.ConvergenceError, match="constraints could not be met.*linear"):
         list(fl.Equation(F, [u, w]).steps([1]))
+
+
+@pytest.mark.parametrize("cells", [2, 8])
+def test_a_potential_that_is_free_up_to_a_constant_does_not_drift(cells):
+    A, v, _, c, u = line(0, 3, cells=cells)
+    c.interpolate(lambda x: x[0] - 0.5)
+    dense = Dense(A.V, [], nullity=1)
+    exact = 3 + dense.apply(lambda lam: np.exp(-(lam**0.5)) / np.where(lam > 0, lam, np.inf), c)
+    F = [(Dt(c) + power(A, 0.5, c)) * v * dx, (u.dx(0) * v.dx(0) - c * v) * dx]
+    list(fl.Equation(F, [c, u]).steps([1]))
+    assert dense.distance(u, exact) < 1e-5
+
+
+def test_two_potentials_that_share_a_free_constant_do_not_drift():
+    A, v, _, inside, outside = line(0, 1, cells=8)
+    inside.interpolate(lambda x: 2 * x[0])
+    current = Dt(inside) - Dt(outside) + inside - outside
+    F = [(current + power(A, 0.5, inside)) * v * dx, (power(A, 0.5, outside) - current) * v * dx]
+    dense = Dense(A.V, [], nullity=1)
+    voltage = dense.apply(lambda lam: np.exp(-1 - lam**0.5 / 2), inside - outside)
+    list(fl.Equation(F, [inside, outside]).steps([1]))
+    assert dense.distance(inside, 1 + voltage / 2) < 2e-4
+    assert dense.distance(outside, 1 - voltage / 2) < 2e-4
+
+
+@pytest.mark.slow
+def test_a_charge_that_stops_being_neutral_is_refused():
+    A, v, t, c, u = line(0, 3)
+    source = ufl.conditional(t > 0.5, 1.0, 0.0)
+    F = [(Dt(c) - source) * v * dx, (power(A, 0.5, u) - c) * v * dx]
+    with pytest.raises((fl.ConvergenceError, fl.AccuracyWarning), match="linear|steps away"):
+        list(fl.Equation(F, [c, u]).steps([1], t=t))
+    assert 0.5 <= t.value < 0.51
+
+
+def test_the_start_stays_on_its_side_of_an_isotherms_pole():
+    A, v, _, c, q = line(0.5, 0)
+    F = [(Dt(c) + Dt(q) + power(A, 0.5, c)) * v * dx, (q - 100 * c / (1 + 100 * c)) * v * dx]
+    list(fl.Equation(F, [c, q]).steps([0]))
+    assert mean(c) == pytest.approx(np.roots([100, 51, -0.5]).max(), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_capacity_that_is_huge_where_u_is_tiny_keeps_the_total():
+    V = space("interval", 12)
+    c, v = interpolate(V, lambda x: 1.0 * (x[0] < 0.26)), ufl.TestFunction(V)
+    lumped = dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+    A = fl.EllipticOperator(V, [], m=ufl.TrialFunction(V) * v * lumped)
+    total = (c + 1e3 * c / (1 + 1e3 * c)) * lumped
+    before = integral(total)
+    F = (Dt(c) * (1 + 1e3 / (1 + 1e3 * c) ** 2) + power(A, 0.7, c)) * v * lumped
+    list(fl.Equation(F, c).steps([1]))
+    assert integral(total) == pytest.approx(before, rel=3e-4)

@@ -69,7 +69,7 @@ def test_stokes_with_a_pressure_that_is_fixed_or_free(cells, is_closed):
     exact = dense.apply(lambda lam: lam**-0.75, (inner(f, z) + p * div(z)) * dx)
     assert dense.distance(u, exact) <= 1e-6 * dense.norm(exact)
     assert abs(Dense(Q, [], nullity=1).load(div(u) * q * dx)).max() < 1e-8 * dense.norm(exact)
-    assert not is_closed or abs(Dense(Q, [], nullity=1).load(p * q * dx).sum()) < 1e-2
+    assert not is_closed or abs(Dense(Q, [], nullity=1).load(p * q * dx).sum()) < 1e-9
 
 
 @pytest.mark.parametrize("alpha", [1e-5, pytest.param(1e-8, marks=pytest.mark.slow)])
@@ -98,10 +98,18 @@ def test_a_factor_that_does_not_fit_is_named(monkeypatch):
         problem.solve()
 
 
-def test_a_linear_equation_without_a_solution_is_called_singular():
+def test_a_start_at_which_the_jacobian_is_singular_is_left():
     A, _, u, v = square(4, has_walls=False)
+    fl.Equation((power(A, 0.5, u) + u**3 - 8) * v * dx, u).solve()
+    np.testing.assert_allclose(u.x.array, 2, rtol=1e-8)
+
+
+@pytest.mark.parametrize("cells, excess", [(4, 1), (6, 1e-3), (16, 1e-3)])
+def test_a_linear_equation_without_a_solution_is_called_singular(cells, excess):
+    A, _, u, v = square(cells, has_walls=False)
+    load = fem.Constant(A.V.mesh, excess + 0.0) + ufl.SpatialCoordinate(A.V.mesh)[0] - 0.5
     with pytest.raises(fl.ConvergenceError, match="linear, so its matrix may be singular"):
-        fl.Equation((power(A, 0.5, u) - 1) * v * dx, u).solve()
+        fl.Equation((power(A, 0.5, u) - load) * v * dx, u).solve()
 
 
 def test_a_small_correction_far_from_the_root_is_not_accepted():

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from meshes import dirichlet, left, space
 from oracles import Dense, gather
+from scipy import special
 
 import fraclap_dolfinx as fl
 from fraclap_dolfinx import Dt, power
@@ -167,3 +168,25 @@ def test_bad_breaks_and_steps_are_named():
     ]:
         with pytest.raises(ValueError, match=words):
             problem.steps([1], **options)
+
+
+@pytest.mark.slow
+@BOTH
+def test_no_step_leaps_over_the_pole_of_a_saturating_uptake(implicit):
+    problem, _, values = uniform(lambda t, c: [Dt(c) + 10 * c / (1e-4 + c) - 1], 1)
+    list(problem.steps([0.3], rtol=1e-3, implicit=implicit))
+    assert values()[0] == pytest.approx(1e-4 / 9, rel=1e-2)
+
+
+def test_a_removable_singularity_may_be_crossed():
+    problem, _, values = uniform(lambda t, u, w: [Dt(u) - 1, Dt(w) - ufl.sin(u) / u], -0.97, 1)
+    list(problem.steps([2]))
+    assert values()[1] == pytest.approx(1 + special.sici([0.97, 1.03])[0].sum(), rel=1e-4)
+    assert problem.statistics.steps < 15
+
+
+@pytest.mark.parametrize("dt", [0.2, 1])
+def test_fixed_steps_that_lose_a_logistic_growth_are_named(dt):
+    problem, _, _ = uniform(lambda t, u: [Dt(u) - 20 * u * (1 - u)], 0.01)
+    with pytest.raises(fl.AccuracyWarning, match="far too long"):
+        list(problem.steps([2], dt=dt))
