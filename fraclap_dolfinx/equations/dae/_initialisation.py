@@ -33,9 +33,11 @@ _MIN_STEP_FRACTION = 1e-30
 # The fraction of the tolerance for Newton's method. The extrapolation amplifies its errors
 # fivefold.
 _NEWTON_FRACTION = 0.1
-# A change under this fraction of the tolerance is no jump, so the user's own values stay. A
-# value under this fraction of its change in one step is zero.
-_NEGLIGIBLE_FRACTION = 1e-2
+# The extrapolation errs by up to this many times the drift in one step, times δ over the time
+# scale. A smaller change is no jump, so the user's own values stay. A smaller value is zero.
+_EXTRAPOLATION_ERROR = 100.0
+# The relative round-off of the three steps.
+_ROUNDOFF = 1e3 * EPS
 # A field that is at rest keeps its values if its change is at most this many times that in one
 # step.
 _MAX_STEPS_OF_DRIFT = 10.0
@@ -170,7 +172,7 @@ def consistent_start(
     requested = tolerances.at(state.norms[:count])
     atol = np.where(system.time_orders, requested * delta / step, tolerances.atol)
     has_impulse = 2 in system.time_orders and system.comm.any(jump)
-    rtol = max(tolerances.rtol * (delta / step if has_impulse else 1.0), 1e3 * EPS)
+    rtol = max(tolerances.rtol * (delta / step if has_impulse else 1.0), _ROUNDOFF)
     accuracy = Tolerances(_NEWTON_FRACTION * rtol, _NEWTON_FRACTION * atol)
     vectors = [state.vector]
     for k in range(3 if system.rates else 1):
@@ -186,10 +188,11 @@ def consistent_start(
 
     drift = vectors[3] - vectors[2]
     result = vectors[2] - 2 * drift
-    changes, drifts = dae.norms(result - state.vector), _MAX_STEPS_OF_DRIFT * dae.norms(drift)
-    is_kept = changes <= _NEGLIGIBLE_FRACTION * tolerances.rtol * state.norms
-    is_kept |= np.maximum(changes, state.norms) <= drifts
-    is_zero = dae.norms(result) <= _NEGLIGIBLE_FRACTION * dae.norms(drift)
+    changes, drifts = dae.norms(result - state.vector), dae.norms(drift)
+    errors = min(_EXTRAPOLATION_ERROR * fraction, 1.0) * drifts
+    is_kept = changes <= errors + _ROUNDOFF * state.norms
+    is_kept |= np.maximum(changes, state.norms) <= _MAX_STEPS_OF_DRIFT * drifts
+    is_zero = dae.norms(result) <= errors
     old, last, new = map(dae.unpack, (state.vector, vectors[3], result))
     for (i, row), keeps, vanishes in zip(dae.controlled, is_kept, is_zero, strict=True):
         if keeps or vanishes:

@@ -172,6 +172,7 @@ class JacobianSolver(ResourceOwner):
             [field.lumping_factor**0.5 for field in self._system.fields]
         )
         self._recycled_pairs: list[tuple[Array, Array]] = []
+        self._is_free: Array | None = None
         self._recycled_for: Jacobian | None = None
         self._has_own_limit = options.get("ksp_max_it") is not None
         with self.destroyed_on_error():
@@ -187,6 +188,9 @@ class JacobianSolver(ResourceOwner):
 
     def _explaining(self) -> AbstractContextManager[None]:
         return explaining_petsc_errors("a linear solve with the Jacobian failed", self._options)
+
+    def _precondition(self, residual: Array) -> Array:
+        return self._linearisation.precondition(residual, self._is_free)
 
     def _preconditioned_product(self, x: Array) -> Array:
         """Return P J x."""
@@ -258,7 +262,7 @@ class JacobianSolver(ResourceOwner):
         `is_free` may restrict the solve to fewer free entries, and must not change while J stays.
         """
         linearisation = self._linearisation
-        self._precondition = lambda r: linearisation.precondition(r, is_free)
+        self._is_free = is_free
         if self._recycled_for is not linearisation.jacobian:
             self._recycled_pairs, self._recycled_for = [], linearisation.jacobian
         while (x := self._try(residual, targets)) is None:

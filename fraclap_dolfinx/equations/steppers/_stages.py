@@ -13,7 +13,7 @@ from ...algebra.runtime._ownership import ResourceOwner
 from ..dae._dae import FirstOrderDAE, StepFailure
 from ..dae._state import State
 from ..nonlinear._krylov import JacobianSolver, Linearisation
-from ..system._jacobian import Jacobian
+from ..system._jacobian import MAX_INPUT_COEFFICIENT, Jacobian
 
 # A linear solve may leave this fraction of the step's allowed error, so that it hardly disturbs the
 # error estimate.
@@ -28,6 +28,8 @@ _MAX_LINEAR_RTOL = 1e-2
 # In units of the allowed errors, a field that hardly changes is solved for at most this much more
 # accurately than the others. A smaller fraction would ask for round-off.
 _MIN_SOLVE_FRACTION = 1e-7
+# The reason for the failure of a tiny step, worded for an error message.
+_TOO_SHORT = "such short steps are beyond double precision, unless you rescale the time"
 
 
 class StageSolver(ResourceOwner):
@@ -51,7 +53,8 @@ class StageSolver(ResourceOwner):
         self._shift, self._jacobian = shift, None
         self._largest_changes = np.zeros(len(self._system.fields))
         if not self._linearisation.linearise(self._dae.input_coefficients(shift), self._accuracy):
-            raise StepFailure("the derivative of F is not finite")
+            is_tiny = max(self._dae.input_coefficients(shift)) >= MAX_INPUT_COEFFICIENT
+            raise StepFailure(_TOO_SHORT if is_tiny else "the derivative of F is not finite")
         self._jacobian = self._linearisation.jacobian
 
     @property

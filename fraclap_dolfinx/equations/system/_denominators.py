@@ -41,7 +41,7 @@ class DenominatorSigns:
         computed = set(system.with_dependent_powers(system.inputs)) - unknowns
         for linear_form in (*system.rows, *system.arguments):
             integrals = expand_derivatives(linear_form.form).integrals() if linear_form.form else ()
-            terms = []
+            terms: list[ufl.Integral] = []
             for integral in integrals:
                 for d in _denominators(integral.integrand(), set()):
                     functions = set(extract_coefficients(d))

@@ -25,7 +25,7 @@ from ._system import System
 
 # From this input coefficient on, the Jacobian counts as not finite. Such a coefficient comes from a
 # tiny time step, and could overflow in a product.
-_MAX_INPUT_COEFFICIENT = 1e200
+MAX_INPUT_COEFFICIENT = 1e200
 
 
 def _product(
@@ -75,7 +75,7 @@ class Jacobian:
         self.diagonal: Array | float = 0.0
         self.is_finite = bool(
             np.isfinite(self.block_norms).all()
-            and np.max(input_coefficients) < _MAX_INPUT_COEFFICIENT
+            and np.max(input_coefficients) < MAX_INPUT_COEFFICIENT
         )
 
     def plus_diagonal(self, diagonal: Array) -> "Jacobian":

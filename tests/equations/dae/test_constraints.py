@@ -151,3 +151,13 @@ def test_a_capacity_that_is_huge_where_u_is_tiny_keeps_the_total():
     F = (Dt(c) * (1 + 1e3 / (1 + 1e3 * c) ** 2) + power(A, 0.7, c)) * v * lumped
     list(fl.Equation(F, c).steps([1]))
     assert integral(total) == pytest.approx(before, rel=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", [1e-10, 0.0])
+def test_the_multiplier_of_a_penalised_constraint_keeps_its_tolerance(penalty):
+    A, v, t, u, p = line(0, 0)
+    weak = u - ufl.sin(t) - fem.Constant(A.V.mesh, penalty) * p
+    F = [(Dt(u) + power(A, 0.5, u) + p) * v * dx, weak * v * dx]
+    list(fl.Equation(F, [u, p]).steps([1, 2], t=t))
+    assert mean(p) == pytest.approx(-np.cos(2), rel=3e-4)

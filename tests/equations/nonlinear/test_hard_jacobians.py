@@ -117,3 +117,10 @@ def test_a_small_correction_far_from_the_root_is_not_accepted():
     u.x.array[:] = 1.002
     fl.Equation((power(A, 0.5, u) + ufl.exp(1e4 * (u - 1)) - 1) * v * dx, u).solve(rtol=5e-4)
     np.testing.assert_allclose(u.x.array, 1, rtol=5e-4)
+
+
+@pytest.mark.parametrize("s", [-2, -0.5])
+def test_a_result_that_only_round_off_balances_is_refused(s):
+    A, _, u, v = square(8)  # the power is zero on the walls, where the load is not
+    with pytest.raises(fl.ConvergenceError, match="linear, so its matrix may be singular"):
+        fl.Equation((power(A, s, u) - 1) * v * dx, u).solve()
