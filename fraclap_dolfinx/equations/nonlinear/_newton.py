@@ -62,11 +62,11 @@ _BALANCE_TOLERANCE = 1e-8
 # The multiples of the preconditioner's step by which a start may move along a null vector. That
 # step has about the size that the lowest regular mode would give.
 _DRIFT_LENGTHS = 1.0, 1e2, 1e4, 1e6
-# A root is checked for cancellation only if a field has grown by this factor. A start that is
-# nearly a root has a tiny residual, which need not fall.
+# Round-off can have swamped a load only if both it and a field have grown by this factor. A start
+# that is nearly a root has a tiny residual, which need not fall.
 _SUSPECT_GROWTH = 1e3
-# If round-off alone could change a field by this fraction, the field is not determined.
-_MAX_ROUNDOFF_FRACTION = 1e-2
+# A load is swamped if round-off exceeds this fraction of it.
+_SWAMPED_FRACTION = 1e-2
 
 
 class Correction(NamedTuple):
@@ -252,21 +252,25 @@ class Newton:
             self.iterations += 1
         return Root(iterate, correction.norms)
 
-    def _checked_for_cancellation(self, root: Root, first_residuals: Array) -> Root:
-        """Return a root with the effect of round-off added, if its residual has not even fallen.
+    def _checked_for_cancellation(self, root: Root, start: Iterate) -> Root:
+        """Return a root with the effect of round-off added, if that has swamped an equation's load.
 
-        If J is singular and there is no root, x can grow until round-off swamps the load. The
-        corrections are then small beside x, but the correction for that round-off is not.
+        If J is singular and there is no root, x can grow until round-off hides the load. The
+        corrections are then small beside x, so they alone would accept it.
         """
-        system, iterate = self._system, root.iterate
+        system, problem, iterate = self._system, self._problem, root.iterate
+        loads = _SWAMPED_FRACTION * system.load_norms(start.residual * start.is_inactive)
         residuals = system.load_norms(iterate.residual * iterate.is_inactive)
-        if not (is_swamped := (residuals > first_residuals) & (first_residuals > 0)).any():
+        has_grown = (iterate.norms > _SUSPECT_GROWTH * start.norms).any()
+        if not has_grown or not ((residuals > loads) & (loads > 0)).any():
             return root
-        loads = system.roundoff(self._problem.inputs(iterate.x))
-        errors = root.errors + self.correction(iterate, sum(loads) * system.random_state).norms
-        is_lost = ((errors > _MAX_ROUNDOFF_FRACTION * iterate.norms) & is_swamped).any()
-        is_lost |= is_swamped[first_residuals > 0].all()  # no equation at all has gained
-        return Root(iterate, errors, "a result that is only round-off" * bool(is_lost))
+        before, now = (sum(system.roundoff(problem.inputs(one.x))) for one in (start, iterate))
+        limits = np.maximum(loads, _SUSPECT_GROWTH * system.load_norms(np.abs(before)))
+        is_swamped = (system.load_norms(np.abs(now)) > limits)[loads > 0]
+        if is_swamped.all():
+            return root._replace(failure="a result that is only round-off")
+        effect = self.correction(iterate, is_swamped.any() * now * system.random_state)
+        return root._replace(errors=root.errors + effect.norms)
 
     def _report(self, iterations: int, scaled_error: float) -> None:
         self._progress.converging(scaled_error, f"{self.iterations + iterations} steps")
@@ -276,7 +280,7 @@ class Newton:
         system, preconditioner = self._system, self._linearisation.preconditioner
         iterate = self._start(x)
         self._largest_norms = np.maximum(self._largest_norms, iterate.norms)
-        first_norms, first_residuals = iterate.norms, system.load_norms(iterate.residual)
+        start = iterate
         has_tested, may_go_inside = False, self._problem.bounds is not None
         while True:
             failure, remaining = "", self._max_iterations - self.iterations
@@ -302,8 +306,7 @@ class Newton:
             root, has_tested = self._polish(iterate), True
             iterate = root.iterate
             if not root.failure:
-                has_grown = (iterate.norms > _SUSPECT_GROWTH * first_norms).any()
-                return self._checked_for_cancellation(root, first_residuals * has_grown)
+                return self._checked_for_cancellation(root, start)
             if self.iterations >= self._max_iterations:
                 failure = "DIVERGED_MAX_IT"
             elif may_go_inside and iterate.is_finite and (failure or preconditioner.is_factor):

@@ -34,6 +34,8 @@ _ROUNDOFF_MARGIN = 30.0
 # Round-off, with that margin, gives a warning from this many times the tolerance on. The
 # measurement is pessimistic by about this factor.
 _MAX_SILENT_ROUNDOFF = 10.0
+# A quantity under this fraction of that level counts as zero. Round-off alone can make it so large.
+_ZERO_FRACTION = 1 / 6
 # A field under this fraction of its largest norm so far has nearly vanished. Its relative tolerance
 # may then be the reason why the step size collapses.
 _VANISHED_FRACTION = 1e-6
@@ -135,7 +137,7 @@ class StepTolerance:
         """
         levels = self.roundoff_levels(min(self._roundoff_step, ALMOST_INFINITE))
         exceeds_request = levels > _MAX_SILENT_ROUNDOFF * self.requested_errors(self.norms)
-        return exceeds_request & (self.norms > levels / _ROUNDOFF_MARGIN)
+        return exceeds_request & (self.norms > _ZERO_FRACTION * levels)
 
     def requested_errors(self, norms: Array) -> Array:
         """Return the errors that the user asks for, at these norms."""
