@@ -119,8 +119,10 @@ class Integrator:
         self._methods.destroy()
         self._clock.set_local_time(self.state.time)
         if may_have_jumped:
-            self.state = self._methods.consistent(self.state, self._step)
+            self.state, has_missed = self._methods.consistent(self.state, self._step)
         self._tolerance.accept(self.state.norms, 0.0)
+        if may_have_jumped and has_missed:
+            self._audit.measure_roundoff(self.state, self._step)
         self._was_smooth, self._reason = True, _INACCURATE
         step = max(self._proposal.step, _RESTART_IN_STEPS * self._shortest)
         self._proposal = Proposal(step, rejections=self._proposal.rejections)
@@ -187,37 +189,44 @@ class Integrator:
 
     def _attempt(self, step: float) -> tuple[Candidate | None, float]:
         """Return a step's result and its scaled error. A jump in the data leaves no result."""
-        state, stepper, tolerance, clock = (
-            self.state,
-            self._methods.stepper,
-            self._tolerance,
-            self._clock,
-        )
+        state, stepper, tolerance = self.state, self._methods.stepper, self._tolerance
         is_adaptive = not isinstance(self._controller, FixedController)
         if is_adaptive and tolerance.is_roundoff_due(step, self._proposal.rejections):
             self._audit.measure_roundoff(state, step)
         # Data that depend on time see it only to the precision of the user's time.
         tolerance.time_resolution = _RESOLUTION_IN_STEPS * self._shortest
-        tolerance.time_resolution += 2 * float(np.spacing(abs(self.time))) * clock.matters
+        tolerance.time_resolution += 2 * float(np.spacing(abs(self.time))) * self._clock.matters
         fraction, borrowed = self._proposal.tolerance_fraction, self._loan.atol(tolerance.rtol)
-        candidate = stepper.attempt(
-            state, step, lambda y: tolerance.allowed(y, step, fraction) + borrowed
-        )
+        try:
+            candidate = stepper.attempt(
+                state, step, lambda y: tolerance.allowed(y, step, fraction) + borrowed
+            )
+        except StepFailure:
+            if is_adaptive and self._finds_jump(step, tolerance.allowed(state.norms, step)):
+                return None, 0.0
+            raise
         allowed = tolerance.allowed(candidate.state.norms, step, fraction)
         errors = np.maximum(candidate.errors, candidate.data_errors)
         error = _scaled(errors, allowed + borrowed)
         # A jump can make the new norms far too large.
         least = tolerance.allowed(np.minimum(state.norms, candidate.state.norms), step) + borrowed
         if is_adaptive and error > 1 and _scaled(candidate.data_errors, least) > 1:
-            jump = find_jump(stepper, clock, state, step, least)
-            if jump and (not self._breaks or jump.time < self._breaks[0].time):
-                self._breaks.insert(0, jump)
+            if self._finds_jump(step, least):
                 return None, 0.0
         if error <= 1 or not is_adaptive:
             self._audit.check_poles(state, candidate.state)
         if error <= 1 < _scaled(errors, allowed):
             self._loan = self._loan._replace(is_used=True)
         return candidate, error
+
+    def _finds_jump(self, step: float, allowed: Array) -> bool:
+        """Look for a jump in the data within a step. Make it the next break, if there is one."""
+        stepper, clock = self._methods.stepper, self._clock
+        jump = find_jump(stepper, clock, self.state, step, allowed) if clock.matters else None
+        if jump is None or (self._breaks and self._breaks[0].time <= jump.time):
+            return False
+        self._breaks.insert(0, jump)
+        return True
 
     def _accept(self, before: State, step: float, stiffness: float) -> None:
         """Record the step from `before` to the present state, and audit it now and then."""

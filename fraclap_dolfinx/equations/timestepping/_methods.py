@@ -127,17 +127,17 @@ class MethodChoice:
         """Whether the present stepper is the explicit one."""
         return isinstance(self.stepper, ETDRK4)
 
-    def consistent(self, state: State, step: float) -> State:
+    def consistent(self, state: State, step: float) -> tuple[State, bool]:
         """Return a state made consistent with the present data, before steps of about this size.
 
         That takes no work for a plain ODE without a jump in its Dirichlet values, except that
-        PETSc's TS may need the true time derivatives.
+        PETSc's TS may need the true time derivatives. The flag is that of `consistent_start`.
         """
         dae, system = self._dae, self._dae.system
         jumps = system.is_dirichlet & (dae.values(state.vector) != system.dirichlet_values)
         is_plain = self.is_explicit or (not self._uses_ts and dae.is_plain_ode())
         if is_plain and not system.comm.any(jumps):
-            return state
+            return state, False
         arguments = state, step, self._tolerances, self._options
         return consistent_start(dae, self._linearisation, *arguments)
 

@@ -161,3 +161,13 @@ def test_the_multiplier_of_a_penalised_constraint_keeps_its_tolerance(penalty):
     F = [(Dt(u) + power(A, 0.5, u) + p) * v * dx, weak * v * dx]
     list(fl.Equation(F, [u, p]).steps([1, 2], t=t))
     assert mean(p) == pytest.approx(-np.cos(2), rel=3e-4)
+
+
+def test_the_start_leaves_modes_alone_that_are_fast_only_through_a_constraint():
+    A, v, _, u, mu = line(0, 0, cells=200)
+    u.interpolate(lambda x: 1.0 * (x[0] < 0.5))
+    start, exact = gather(A.V, u), gather(A.V, fl.apply_power(A, u, 1).u)
+    F = [(Dt(u) + power(A, 1, mu)) * v * dx, (mu - power(A, 1, u)) * v * dx]
+    next(fl.Equation(F, [u, mu]).steps([0, 1]))
+    np.testing.assert_allclose(gather(A.V, u), start, atol=1e-6)
+    np.testing.assert_allclose(gather(A.V, mu), exact, atol=1e-4 * abs(exact).max())
