@@ -14,7 +14,23 @@ from systems.verdict import Reference, run
 
 SEEDS = range(4 * len(KINDS))  # each kind comes once in the quick suite, and four times in all
 # Later seeds that have each shown a fault.
-FAULTY = 204, 214, 282, 327, 10136, 10349, 11087, 20061, 20302, 30151, 30553
+FAULTY = (
+    204,
+    214,
+    282,
+    327,
+    10136,
+    10349,
+    11087,
+    20061,
+    20302,
+    30151,
+    30553,
+    40241,
+    40300,
+    43175,
+    43957,
+)
 SECONDS = 120  # after which a case that crawls fails, with its draws
 
 

@@ -196,6 +196,12 @@ class FirstOrderDAE:
             spreads[i] = max(spreads[i], largest)
         return spreads
 
+    @property
+    def couples_rates(self) -> bool:
+        """Whether an equation has the highest time derivatives of several fields."""
+        rates = self._highest_rates
+        return any(len({rates[f] for f in rates if row.has([f])}) > 1 for row in self.system.rows)
+
     def is_plain_ode(self) -> bool:
         """Return whether the mass matrix is plainly regular, so that any u is a consistent start.
 

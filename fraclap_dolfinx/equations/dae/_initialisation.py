@@ -32,6 +32,8 @@ from ._state import State
 _STEP_FRACTION = 1e-2
 # δ is at least this fraction of a time step, however fast the equation is.
 _MIN_STEP_FRACTION = 1e-30
+# If the mass matrix couples fields, δ is at least this fraction of the longest that would do.
+_MIN_EXCESS = 1e-4
 # The fraction of the tolerance for Newton's method. The extrapolation amplifies its errors
 # fivefold.
 _NEWTON_FRACTION = 0.1
@@ -72,19 +74,25 @@ def _short_step(dae: FirstOrderDAE, step: float, fraction: float) -> float:
     """Return a δ for which the mass matrix dominates by 1 / `fraction`, wherever it is not zero."""
     system, delta = dae.system, fraction * step
     probes = [abs(system.probe(i)) for i in np.flatnonzero(system.time_orders).tolist()]
-    while delta > _MIN_STEP_FRACTION * step:
-        whole, mass = (
-            Jacobian(system, dae.input_coefficients(1 / delta, False, rows))
-            for rows in (True, False)
+
+    def excess() -> float:
+        """Return the largest ratio of the other terms to the mass term, over `fraction`."""
+        whole, of_mass = (dae.input_coefficients(1 / delta, False, rows) for rows in (True, False))
+        mass, rest = (
+            Jacobian(system, of_mass),
+            Jacobian(system, np.subtract(whole, of_mass).tolist()),
         )
-        excess = 0.0
-        for z in probes if whole.is_finite else ():
-            masses = mass(z)
-            ratios = np.abs(whole(z)[masses != 0] / masses[masses != 0] - 1)
-            excess = max(excess, system.comm.max(ratios) / fraction)
-        if excess <= 2:
-            break
-        delta /= min(excess, 1 / fraction)
+        pairs = [(rest(z), mass(z)) for z in probes if rest.is_finite and mass.is_finite]
+        return (
+            max((system.comm.max(abs(r[m != 0] / m[m != 0])) for r, m in pairs), default=0)
+            / fraction
+        )
+
+    # The step may be tiny only because an output is near. That must not drown the constraints.
+    if dae.couples_rates and 0 < (ratio := excess()) < _MIN_EXCESS:
+        delta *= _MIN_EXCESS / ratio
+    while delta > _MIN_STEP_FRACTION * step and (ratio := excess()) > 2:
+        delta /= min(ratio, 1 / fraction)
     return delta
 
 
@@ -124,7 +132,7 @@ class _EulerSteps:
         For a field with `Dt`, they ask for a u′ that is accurate over a time step. In a field of
         order 2, a jump is an impulse in u′, which must cancel between the first two steps.
         """
-        system, tolerances, ratio = self._system, self._tolerances, delta / self._step
+        system, tolerances, ratio = self._system, self._tolerances, min(delta / self._step, 1.0)
         requested = tolerances.at(self._state.norms[: len(system.fields)])
         atol = np.where(self._is_algebraic, tolerances.atol, ratio * requested)
         has_impulse = 2 in system.time_orders and system.comm.any(self._jump)

@@ -43,7 +43,7 @@ _MIN_SEARCH_REDUCTION = 1e-10
 _CORRECTION_RTOL = 0.1
 # The same for any other Jacobian. A nearly singular mode stays hidden only if it makes up less than
 # this fraction of the preconditioned residual.
-_INDEFINITE_CORRECTION_RTOL = 1e-3
+_INDEFINITE_CORRECTION_RTOL = 1e-5
 # A correction far above the tolerance is solved up to this accuracy, which saves Newton steps.
 _MIN_CORRECTION_RTOL = 1e-6
 # The corrections have stalled if θ is above this value.

@@ -52,13 +52,20 @@ def _refined_root(
 ) -> Root:
     """Find a root with approximants that are close enough, and add their effect to its errors."""
     system = problem.system
+
+    def effect(iterate: Iterate, is_rough: bool) -> Array:
+        loads = system.approximation_loads(problem.inputs(iterate.x), is_rough=is_rough)
+        return sum((newton.correction(iterate, load).norms for load in loads), 0 * iterate.norms)
+
     while not (root := newton.solve(x)).failure and root.iterate.is_finite:
         x = root.iterate.x
-        loads = system.approximation_loads(problem.inputs(x))
-        effects = sum((newton.correction(root.iterate, b).norms for b in loads), 0 * root.errors)
+        largest = effects = effect(root.iterate, is_rough=False)
+        # The error is not local, and an unsymmetric Jacobian may amplify it most where u is small.
+        if not problem.linearisation.preconditioner.is_definite:
+            largest = np.maximum(effects, effect(root.iterate, is_rough=True))
         allowed = _MAX_APPROXIMATION_FRACTION * tolerances.at(root.iterate.norms)
         with np.errstate(over="ignore"):
-            excess = (effects / (allowed + ALMOST_ZERO)).max()
+            excess = (largest / (allowed + ALMOST_ZERO)).max()
         if excess <= 1 or not system.set_tolerance(_POWERS_FRACTION * system.rtol / excess):
             return root._replace(errors=root.errors + effects)
     return root

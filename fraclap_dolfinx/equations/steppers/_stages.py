@@ -21,8 +21,9 @@ _LINEAR_SOLVE_FRACTION = 0.03
 # Relative to a field's change in the step, a linear solve may leave at most this many times `rtol`.
 # Many short steps would otherwise add up their errors. The preconditioner's solves are as accurate.
 _LINEAR_RTOL_FACTOR = 10.0
-# It need not be under this many times `rtol`, which a change of ten times the norm would call for.
-_MIN_RTOL_FACTOR = 3e-3
+# It need not be under this many times `rtol`. That covers the tightest stage of a cautious step, in
+# which u′ must be accurate relative to itself.
+_MIN_RTOL_FACTOR = 3e-5
 # The upper limit of that relative error, which keeps the solves accurate at a loose `rtol`.
 _MAX_LINEAR_RTOL = 1e-2
 # In units of the allowed errors, a field that hardly changes is solved for at most this much more

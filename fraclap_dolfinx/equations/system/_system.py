@@ -5,7 +5,7 @@ derivatives. Each power is computed from the inputs and from earlier powers. The
 assembled from the lowered forms, and set to zero on the Dirichlet dofs. M is a field's mass matrix.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -256,12 +256,12 @@ class System(ResourceOwner):
         inputs: Sequence[Array],
         omitted: Functions = (),
         incremental: bool = False,
-        perturbed: OperatorPower | None = None,
+        errors: Mapping[OperatorPower, Array] | None = None,
     ) -> bool:
         """Write the inputs, and compute all powers that are not `omitted`.
 
         Return whether the inputs and the powers' loads are finite. For `incremental`, see
-        `OperatorPower.evaluate`. The `perturbed` power grows by `_POWER_PERTURBATION`.
+        `OperatorPower.evaluate`. Any `errors` are added to their powers.
         """
         if not self.is_finite(*inputs):
             return False
@@ -271,8 +271,8 @@ class System(ResourceOwner):
                 if not self.is_finite(load := argument()):
                     return False
                 power.evaluate(load, incremental)
-                if power is perturbed:
-                    power.function.x.array[:] *= 1 + _POWER_PERTURBATION
+                if errors and power in errors:
+                    power.function.x.array[:] += errors[power]
         return True
 
     def join_loads(self, loads: Sequence[Array]) -> Array:
@@ -290,13 +290,28 @@ class System(ResourceOwner):
         residual = self.join_loads([row(omitted) for row in self.rows])
         return residual if self.is_finite(residual) else None
 
-    def approximation_loads(self, inputs: Sequence[Array], omitted: Functions = ()) -> list[Array]:
-        """Return, for each power, the residual's change by an error of its approximant's size."""
+    def approximation_loads(
+        self, inputs: Sequence[Array], omitted: Functions = (), is_rough: bool = False
+    ) -> list[Array]:
+        """Return, for each power, the residual's change by an error of its approximant's size.
+
+        The error is a multiple of the power, or with `is_rough` noise of that size on the whole
+        mesh.
+        """
         loads = []
         powers = [power for power in self.powers if power.function not in omitted]
         if powers and (residual := self.residual(inputs, omitted)) is not None:
-            for power in powers:
-                self.evaluate(inputs, omitted, incremental=True, perturbed=power)
+            shapes = [np.array(power.function.x.array) for power in powers]
+            for power, shape in zip(powers, shapes, strict=True):
+                if is_rough:
+                    dofs, rng = (
+                        power.operator.discrete.dofs,
+                        np.random.default_rng(self.comm.mpi.rank),
+                    )
+                    noise = dofs.to_field(rng.standard_normal(len(dofs.positions)))
+                    shape = self.comm.max(np.abs(shape)) * noise
+                errors = {power: _POWER_PERTURBATION * shape}
+                self.evaluate(inputs, omitted, incremental=True, errors=errors)
                 change = self.join_loads([row(omitted) for row in self.rows]) - residual
                 interval = power.operator.A_h.interval()
                 error = _SOLVE_ROUNDOFF * (interval.upper / interval.lower) ** 0.5
