@@ -38,8 +38,10 @@ _NUM_SAMPLES = 5
 # A symbol whose terms cancel by more than this factor is too close to singular for a few poles to
 # fit its inverse.
 _MAX_CANCELLATION = 4.0
-# The same limit on the null space. It is looser because no poles are fitted there, but a mean of
-# coefficients that nearly cancel is still unreliable.
+# Terms of the opposite sign cancel no more than that while they are this fraction of the magnitude.
+_MAX_OPPOSING_FRACTION = (1 - 1 / _MAX_CANCELLATION) / 2
+# The limit on the cancellation on the null space. It is looser because no poles are fitted there,
+# but a mean of coefficients that nearly cancel is still unreliable.
 _MAX_NULLSPACE_CANCELLATION = 10.0
 # A part of a symbol, or a difference of two symbols, counts as round-off under this fraction of the
 # magnitude. That leaves a wide margin over the rounding errors of assembly and of averaging.
@@ -142,7 +144,7 @@ class Symbol:
             functions of log |σ|, which form a partition of unity.
         bins_apply_to_result: Whether the memberships multiply the preconditioner's result, and not
             the residual. That suits a coefficient that varies inside the argument of a power.
-        is_definite: Whether the symbol is scalar, and all its terms have one sign at every node.
+        is_definite: Whether the symbol is scalar, and terms of one sign dominate at every node.
     """
 
     def __init__(
@@ -298,7 +300,9 @@ class Symbol:
         ]
         terms = self._evaluate(self._nodal, lam)
         opposing = _magnitude_with_signs(terms, -signs)
-        is_mixed = self._comm.any(opposing > _ROUNDOFF_TOLERANCE * terms.magnitude)
+        # The samples leave out a null space, on which any opposing term might cancel the others.
+        limit = _ROUNDOFF_TOLERANCE if self._operator.A_h.nullspace.dim else _MAX_OPPOSING_FRACTION
+        is_mixed = self._comm.any(opposing > limit * terms.magnitude)
         self.is_definite = signs.size == 1 and not is_mixed
         log_magnitudes, spread = self._log_magnitudes(terms, signs, is_free)
         self.memberships = np.ones((1, len(is_free)))
