@@ -41,9 +41,11 @@ _MAX_SEARCH_REDUCTION = 1e-2
 _MIN_SEARCH_REDUCTION = 1e-10
 # The relative accuracy of a correction, if the Jacobian is known to be definite.
 _CORRECTION_RTOL = 0.1
-# The same for any other Jacobian. A nearly singular mode stays hidden only if it makes up less than
-# this fraction of the preconditioned residual.
-_INDEFINITE_CORRECTION_RTOL = 1e-5
+# The same for any other Jacobian, where a nearly singular mode may be a small part of the residual.
+_INDEFINITE_CORRECTION_RTOL = 1e-3
+# There a correction is also accurate to this fraction of the tolerance. Such a mode then spoils the
+# result only if the preconditioner underrates it by as much.
+_INDEFINITE_FRACTION = 1e-5
 # A correction far above the tolerance is solved up to this accuracy, which saves Newton steps.
 _MIN_CORRECTION_RTOL = 1e-6
 # The corrections have stalled if θ is above this value.
@@ -129,10 +131,11 @@ class Newton:
 
         def targets(norms: Array) -> Array:
             requested = self._tolerances.at(np.maximum(iterate.norms, norms)) + TINY
-            is_definite = linearisation.preconditioner.is_definite
-            rtol = _CORRECTION_RTOL if is_definite else _INDEFINITE_CORRECTION_RTOL
-            ratio = (norms / requested).max()
-            rtol = min(rtol, max(_CORRECTION_RTOL / max(ratio, 1.0), _MIN_CORRECTION_RTOL))
+            largest = fraction = _CORRECTION_RTOL
+            if not linearisation.preconditioner.is_definite:
+                largest, fraction = _INDEFINITE_CORRECTION_RTOL, _INDEFINITE_FRACTION
+            rtol = fraction / max((norms / requested).max(), fraction / largest)
+            rtol = max(rtol, _MIN_CORRECTION_RTOL)
             scales = np.maximum(requested, norms)
             return rtol * euclidean_norm(norms / (scales + TINY)) * scales
 

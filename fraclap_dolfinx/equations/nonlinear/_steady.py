@@ -54,20 +54,25 @@ def _refined_root(
     system = problem.system
 
     def effect(iterate: Iterate, is_rough: bool) -> Array:
-        loads = system.approximation_loads(problem.inputs(iterate.x), is_rough=is_rough)
-        return sum((newton.correction(iterate, load).norms for load in loads), 0 * iterate.norms)
+        """Return the effect of all powers by one solve. Unequal weights prevent cancelling."""
+        inputs = problem.inputs(iterate.x)
+        loads = system.approximation_loads(inputs)
+        loads += system.approximation_loads(inputs, is_rough=True) if is_rough else []
+        total = sum((load * (1 + k) ** 0.5 for k, load in enumerate(loads)), np.zeros(system.size))
+        return newton.correction(iterate, total).norms
 
     while not (root := newton.solve(x)).failure and root.iterate.is_finite:
         x = root.iterate.x
-        largest = effects = effect(root.iterate, is_rough=False)
         # The error is not local, and an unsymmetric Jacobian may amplify it most where u is small.
-        if not problem.linearisation.preconditioner.is_definite:
-            largest = np.maximum(effects, effect(root.iterate, is_rough=True))
+        effects = effect(root.iterate, not problem.linearisation.preconditioner.is_definite)
         allowed = _MAX_APPROXIMATION_FRACTION * tolerances.at(root.iterate.norms)
         with np.errstate(over="ignore"):
-            excess = (largest / (allowed + ALMOST_ZERO)).max()
-        if excess <= 1 or not system.set_tolerance(_POWERS_FRACTION * system.rtol / excess):
+            excess = (effects / (allowed + ALMOST_ZERO)).max()
+        if excess <= 1:
             return root._replace(errors=root.errors + effects)
+        if not system.set_tolerance(_POWERS_FRACTION * system.rtol / excess):
+            # Noise overrates the error where F takes a power's gradient, so it gives no warning.
+            return root._replace(errors=root.errors + effect(root.iterate, is_rough=False))
     return root
 
 

@@ -76,6 +76,18 @@ class Operator(ResourceOwner):
         """The mass matrix for an argument that has Dirichlet values of its own."""
         return self.own(MassWithoutLifting(self)).assemble()
 
+    def noise_like(self, values: Array) -> Array:
+        """Return noise as large as these dof values, and orthogonal to them. Collective."""
+        dofs, comm = self.discrete.dofs, self.space.comm
+        rng, size = np.random.default_rng(comm.mpi.rank), comm.max(np.abs(values))
+        noise, unit = (
+            dofs.to_field(rng.standard_normal(len(dofs.positions))),
+            values / (size or 1.0),
+        )
+        load = self.mass.times(unit)
+        overlap, square = comm.sum([load @ x[: len(load)] for x in (noise, unit)])
+        return size * (noise - overlap / (square or 1.0) * unit)
+
     def to_pencil_load(self, load: Array) -> Array:
         """Restrict a load from the owned to the free dofs, in the pencil's units. Collective."""
         return self.A_h.pencil.units.scaled_load(self.discrete.dofs.restrict(load))

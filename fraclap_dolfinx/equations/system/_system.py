@@ -303,13 +303,7 @@ class System(ResourceOwner):
         if powers and (residual := self.residual(inputs, omitted)) is not None:
             shapes = [np.array(power.function.x.array) for power in powers]
             for power, shape in zip(powers, shapes, strict=True):
-                if is_rough:
-                    dofs, rng = (
-                        power.operator.discrete.dofs,
-                        np.random.default_rng(self.comm.mpi.rank),
-                    )
-                    noise = dofs.to_field(rng.standard_normal(len(dofs.positions)))
-                    shape = self.comm.max(np.abs(shape)) * noise
+                shape = power.operator.noise_like(shape) if is_rough else shape
                 errors = {power: _POWER_PERTURBATION * shape}
                 self.evaluate(inputs, omitted, incremental=True, errors=errors)
                 change = self.join_loads([row(omitted) for row in self.rows]) - residual
