@@ -95,6 +95,7 @@ def search(
     divisors = _row_divisors(problem, start)
     first = float(system.comm.euclidean_norms([start.residual * start.is_inactive / divisors])[0])
     history: list[float] = []
+    nullity = len(linearisation.null_vectors.vectors)
 
     def point(x: PETSc.Vec) -> Array:
         """Return x with the start's Dirichlet values, which a failed line search may lose."""
@@ -165,5 +166,8 @@ def search(
         system.counts.krylov_iterations += snes.getLinearSolveIterations()
         reason = snes.getConvergedReason()
         end = adopt(x) if system.is_finite(x.array_r) else problem.iterate_at(start.x)
+        if 0 < nullity == len(linearisation.null_vectors.vectors):
+            # For a load that nothing balances, GMRES amplifies round-off along the null vectors.
+            end = problem.iterate_at(end.x - linearisation.null_vectors.part_of(end.x - start.x))
         failure = reason_name(PETSc.SNES, reason) if reason < 0 else ""
         return SearchResult(end, snes.its, failure, history[-1] / first if history and first else 1)
