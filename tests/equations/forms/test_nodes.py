@@ -183,7 +183,9 @@ def test_what_cannot_be_meant_is_named():
     with pytest.raises(TypeError, match="only the residual of an Equation"):
         fem.Expression(power(A, s, u**2).dx(0), np.array([[0.5]]))
     # DOLFINx reports an error of its compiler as a RuntimeError if there are several ranks.
-    with pytest.raises((TypeError, RuntimeError), match="only the residual of an Equation|rank 0"):
+    # On the other ranks, its message only points to the first, in words that vary with the version.
+    words = "only the residual of an Equation|rank 0|root node"
+    with pytest.raises((TypeError, RuntimeError), match=words):
         fem.form(ufl.derivative(energy, u))
 
 
