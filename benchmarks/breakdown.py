@@ -76,7 +76,7 @@ def machine_bandwidth(doubles):
 
 def cycle_bytes(cycle):
     """Return the bytes that a V-cycle must read or write, if every array passes once per kernel."""
-    total = 2 * 8 * LANES * cycle._finest.num_owned  # the load and the result, in double
+    total = 0
     for depth, level in enumerate(cycle._levels):
         n, entries = level.matrix.num_owned, len(level.matrix.values)
         sweep = entries * (8 if depth else 12) + n * (16 + 12)  # with the pivots and the pointers
@@ -90,11 +90,11 @@ def kernel_bandwidths(problem):
         solver = A._discrete.A_h.solver
         lanes = solver._lane_solver()
         cycle, ab = lanes.cycle, np.array([np.ones(LANES), np.geomspace(1e-4, 1, LANES)])
-        x, y = (zeros_in_lanes(solver.pencil.size, np.float64).ravel() for _ in range(2))
-        x[:] = 1
-        product = best(lambda: cycle.product(ab, x, y), 5)
-        descent = best(lambda: cycle.apply(ab, x, y, is_mass_dominated=False), 5)
-        moved = 20 * len(cycle._finest.values) + 2 * x.nbytes, cycle_bytes(cycle)
+        p, q = (zeros_in_lanes(solver.pencil.size, dtype) for dtype in (cycle.dtype, np.float64))
+        p[:] = 1
+        product = best(lambda: cycle.direction_product(ab, p, q), 5)
+        descent = best(lambda: cycle.apply(ab, p, is_mass_dominated=False), 5)
+        moved = 20 * len(cycle._finest.values) + p.nbytes + q.nbytes, cycle_bytes(cycle)
     return 1e3 * product, moved[0] / product / 1e9, 1e3 * descent, moved[1] / descent / 1e9
 
 

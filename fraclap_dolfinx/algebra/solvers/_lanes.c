@@ -1,10 +1,12 @@
 /* Kernels for eight matrices a S + b M at once, one in each lane of a SIMD vector, so that each
    entry of S and M is read once for all. They use the vector extensions of GCC and Clang, and no
-   intrinsics. They are the steps of the multigrid V-cycle in _v_cycle.py, and the matrix product.
+   intrinsics. They are the steps of the multigrid V-cycle in _v_cycle.py, and of CG in _lanes.py.
 
    A vector stores eight consecutive values for each unknown. `ab` holds the eight a, and then the
-   eight b. The V-cycle works in the type REAL, which _compile.py replaces by float or double, and
-   the CG iteration around it in double. cffi also parses the declarations from BEGIN to END. */
+   eight b. The V-cycle works in the type REAL, which _compile.py replaces by float or double.
+   CG keeps its search direction in REAL too, and all else in double. An inner product is returned
+   in `sums`, which has this rank's part for each lane. cffi also parses the declarations from BEGIN
+   to END. */
 
 /* BEGIN */
 /* A rank's n rows of one multigrid level, in CSR format. Ghost columns are numbered from n on. In
@@ -24,14 +26,18 @@ typedef struct {
     const REAL *r;
 } Level;
 
-void sweep_down(const Level *l, const REAL *ab, const double *load, REAL *b, REAL *x,
-                REAL *residual);
+void sweep_down(const Level *l, const REAL *ab, const REAL *b, REAL *x, REAL *residual);
 void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual);
 void restrict_to(const Level *l, const REAL *residual, REAL *coarse);
 void interpolate(const Level *l, const REAL *coarse, REAL *x, REAL *ghosts);
-void sweep_up(const Level *l, const REAL *ab, const REAL *b, REAL *x, double *result);
+void sweep_up(const Level *l, const REAL *ab, const REAL *b, REAL *x, double *sums);
 void product(const Level *l, const double *s, const double *m, const double *ab, const double *x,
-             const double *ghosts, double *y);
+             double *y);
+void direction_product(const Level *l, const double *s, const double *m, const double *ab,
+                       const REAL *p, double *q, double *sums);
+void update_residual(int n, const double *steps, const double *q, double *r, REAL *b, double *sums);
+void update_direction(int n, const double *steps, const double *weights, const REAL *z, REAL *p,
+                      double *x);
 void to_lanes(int n, const double **rows, const double *factors, double *x);
 void to_rows(int n, const double *x, const double *factors, int count, double **rows);
 /* END */
@@ -53,12 +59,14 @@ void to_rows(int n, const double *x, const double *factors, int count, double **
 #define VECTOR(number, count) \
     number __attribute__((vector_size((count) * sizeof(number)), aligned(sizeof(number)), may_alias))
 typedef VECTOR(REAL, IN_PART(REAL)) R;
-typedef VECTOR(double, IN_PART(REAL)) Wide; /* the lanes of R in double, for input and output */
 typedef VECTOR(double, IN_PART(double)) D;
+typedef VECTOR(REAL, IN_PART(double)) Narrow; /* the lanes of D in REAL */
 #define PARTS(number) (int)(LANES / IN_PART(number))
 #define EACH_PART(number) for (int part = 0; part < PARTS(number); part++)
 #define AT(type, array, i) (((type *)((array) + LANES * (long)(i)))[part])
-/* This is added to each entry of a right-hand side, whose norm is 1 or more. It keeps the decaying
+#define WIDENED(array, i) __builtin_convertvector(AT(const Narrow, array, i), D)
+#define NARROWED(value) __builtin_convertvector(value, Narrow)
+/* This is added to each entry of a right-hand side, whose tolerance is 1. It keeps the decaying
    tails of a solution from becoming subnormal numbers, on which arithmetic is slow. */
 #define DUST ((REAL)1e-18)
 
@@ -80,11 +88,10 @@ typedef VECTOR(double, IN_PART(double)) D;
 #define DIAGONAL(i) MIX(l->pivots[4 * (long)(i)], l->pivots[4 * (long)(i) + 1])
 #define PIVOT(i) MIX(l->pivots[4 * (long)(i) + 2], l->pivots[4 * (long)(i) + 3])
 
-/* The pre-smoother: a forward Gauss-Seidel sweep from x = 0. If `load` is not NULL, it is first
-   converted into the right-hand side b. The matrix is symmetric, so the entries below the diagonal
-   also give the residual, if one is wanted. `subtract_ghosts` completes that residual. */
-void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b, REAL *x,
-                REAL *residual) {
+/* The pre-smoother: a forward Gauss-Seidel sweep from x = 0. The matrix is symmetric, so the
+   entries below the diagonal also give the residual, if one is wanted. `subtract_ghosts` completes
+   that residual. */
+void sweep_down(const Level *level, const REAL *ab, const REAL *b, REAL *x, REAL *residual) {
     const Level own = *level, *l = &own;
     READ_SHIFTS(R, REAL);
     for (int i = 0; i < l->n; i++) {
@@ -92,11 +99,9 @@ void sweep_down(const Level *level, const REAL *ab, const double *load, REAL *b,
         for (int k = from; k < l->start[i + 1]; k += PER_LINE(l->s))
             FETCH_ENTRY(l->s, l->m, l->column, (long)k + ENTRIES_AHEAD);
         FETCH_ROW(x, next), FETCH_ROW(b, next);
-        if (load) FETCH_ROW(load, next);
         if (residual) FETCH_ROW(residual, next);
         EACH_PART(REAL) {
-            if (load) AT(R, b, i) = __builtin_convertvector(AT(const Wide, load, i), R) + DUST;
-            R pivot = PIVOT(i), inverse = 1 / pivot, y = AT(R, b, i);
+            R pivot = PIVOT(i), inverse = 1 / pivot, y = AT(const R, b, i);
             for (int k = from; k < to; k++) y -= ENTRY(k) * AT(R, x, l->column[k]);
             AT(R, x, i) = y *= inverse;
             if (!residual) continue;
@@ -150,17 +155,17 @@ void interpolate(const Level *level, const REAL *coarse, REAL *x, REAL *ghosts) 
     }
 }
 
-/* The post-smoother: a backward Gauss-Seidel sweep, which makes the cycle symmetric. If `result`
-   is not NULL, x is also written there, in double. */
-void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double *result) {
+/* The post-smoother: a backward Gauss-Seidel sweep, which makes the cycle symmetric. If `sums` is
+   not NULL, it gets the inner product of b and x. */
+void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double *sums) {
     const Level own = *level, *l = &own;
     READ_SHIFTS(R, REAL);
+    D sum[PARTS(double)] = {{0}};
     for (int i = l->n - 1; i >= 0; i--) {
         const int middle = l->diagonal[i], next = i - ROWS_AHEAD;
         for (int k = l->start[i]; k < l->start[i + 1]; k += PER_LINE(l->s))
             FETCH_ENTRY(l->s, l->m, l->column, k - ENTRIES_AHEAD);
         FETCH_ROW(x, l->column[l->start[i]] - ROWS_AHEAD), FETCH_ROW(b, next);
-        if (result) FETCH_ROW(result, next);
         EACH_PART(REAL) {
             R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = {0};
             R r = AT(const R, b, i) - DIAGONAL(i) * old;
@@ -168,32 +173,84 @@ void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double
             /* The entry of x that was updated last is read last, to shorten the wait for it. */
             for (int k = l->start[i + 1] - 1; k > middle; k--)
                 later += ENTRY(k) * AT(R, x, l->column[k]);
-            R y = old + (r - later) * inverse;
-            AT(R, x, i) = y;
-            if (result) AT(Wide, result, i) = __builtin_convertvector(y, Wide);
+            AT(R, x, i) = old + (r - later) * inverse;
         }
+        if (sums) EACH_PART(double) sum[part] += WIDENED(b, i) * WIDENED(x, i);
     }
+    if (sums) EACH_PART(double) AT(D, sums, 0) = sum[part];
 }
 
-/* y = (a S + b M) x, in double. */
-void product(const Level *l, const double *s, const double *m, const double *ab, const double *x,
-             const double *ghosts, double *y) {
+/* y = (a S + b M) x, in double. The vector x has its ghost rows. It is `narrow` if `sums` is not
+   NULL, and `wide` otherwise. `sums` gets the inner product of x and y. */
+static inline __attribute__((always_inline)) void multiply(
+    const Level *l, const double *s, const double *m, const double *ab, const double *wide,
+    const REAL *narrow, double *y, double *sums) {
     READ_SHIFTS(D, double);
+    D sum[PARTS(double)] = {{0}};
     const int n = l->n, *start = l->start, *column = l->column;
     for (int i = 0; i < n; i++) {
-        for (int k = start[i]; k < start[i + 1]; k += PER_LINE(s))
+        const int end = start[i + 1], next = column[end - 1] + ROWS_AHEAD;
+        for (int k = start[i]; k < end; k += PER_LINE(s))
             FETCH_ENTRY(s, m, column, (long)k + ENTRIES_AHEAD);
-        FETCH_ROW(x, column[start[i + 1] - 1] + ROWS_AHEAD), FETCH_ROW(y, i + ROWS_AHEAD);
+        sums ? FETCH_ROW(narrow, next) : FETCH_ROW(wide, next);
+        FETCH_ROW(y, i + ROWS_AHEAD);
         D of_s[PARTS(double)] = {{0}}, of_m[PARTS(double)] = {{0}};
-        for (int k = start[i]; k < start[i + 1]; k++) {
-            const long j = column[k];
-            const double *z = j < n ? x + LANES * j : ghosts + LANES * (j - n);
+        for (int k = start[i]; k < end; k++) {
             EACH_PART(double) {
-                of_s[part] += s[k] * AT(const D, z, 0);
-                of_m[part] += m[k] * AT(const D, z, 0);
+                const D x = sums ? WIDENED(narrow, column[k]) : AT(const D, wide, column[k]);
+                of_s[part] += s[k] * x;
+                of_m[part] += m[k] * x;
             }
         }
-        EACH_PART(double) AT(D, y, i) = MIX(of_s[part], of_m[part]);
+        EACH_PART(double) {
+            const D row = AT(D, y, i) = MIX(of_s[part], of_m[part]);
+            if (sums) sum[part] += WIDENED(narrow, i) * row;
+        }
+    }
+    if (sums) EACH_PART(double) AT(D, sums, 0) = sum[part];
+}
+
+/* y = (a S + b M) x. */
+void product(const Level *l, const double *s, const double *m, const double *ab, const double *x,
+             double *y) {
+    multiply(l, s, m, ab, x, 0, y, 0);
+}
+
+/* q = (a S + b M) p, with the inner product of p and q. */
+__attribute__((nonnull)) void direction_product(const Level *l, const double *s, const double *m,
+                                                const double *ab, const REAL *p, double *q,
+                                                double *sums) {
+    multiply(l, s, m, ab, 0, p, q, sums);
+}
+
+/* Subtracts `steps` times q from the residual r, unless q is NULL. It also rounds r into the
+   V-cycle's right-hand side b, and gives the inner product of r with itself. */
+void update_residual(int n, const double *steps, const double *q, double *r, REAL *b,
+                     double *sums) {
+    D step[PARTS(double)], sum[PARTS(double)] = {{0}};
+    EACH_PART(double) step[part] = AT(const D, steps, 0);
+    for (int i = 0; i < n; i++) {
+        EACH_PART(double) {
+            D row = AT(D, r, i);
+            if (q) AT(D, r, i) = row -= step[part] * AT(const D, q, i);
+            AT(Narrow, b, i) = NARROWED(row) + DUST;
+            sum[part] += row * row;
+        }
+    }
+    EACH_PART(double) AT(D, sums, 0) = sum[part];
+}
+
+/* Adds `steps` times p to x. Unless z is NULL, p then becomes z + `weights` times p. */
+void update_direction(int n, const double *steps, const double *weights, const REAL *z, REAL *p,
+                      double *x) {
+    D step[PARTS(double)], weight[PARTS(double)];
+    EACH_PART(double) step[part] = AT(const D, steps, 0), weight[part] = AT(const D, weights, 0);
+    for (int i = 0; i < n; i++) {
+        EACH_PART(double) {
+            const D row = WIDENED(p, i);
+            AT(D, x, i) += step[part] * row;
+            if (z) AT(Narrow, p, i) = NARROWED(WIDENED(z, i) + weight[part] * row);
+        }
     }
 }
 

@@ -208,7 +208,7 @@ class TruthSolver(ResourceOwner):
         except UnsupportedHierarchy as reason:
             self._log_fallback(reason, "one shift at a time")
             return None
-        return LaneSolver(self.pencil, cycle, self._options)
+        return LaneSolver(self.pencil, cycle)
 
     @property
     def lane_count(self) -> int:
@@ -335,6 +335,6 @@ class TruthSolver(ResourceOwner):
         return x, residual_norm, roundoff
 
     def release(self) -> None:
-        """Free the lanes' KSP and work vectors, which are cheap to make again."""
+        """Free the lanes' work vectors, which are cheap to make again."""
         if self._lanes.value is not None:
             self._lanes.value.destroy()

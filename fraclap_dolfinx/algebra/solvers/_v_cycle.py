@@ -28,6 +28,7 @@ from ._compile import Kernels
 
 # The number of systems solved at once, as in `_lanes.c`. Eight doubles fill a 64-byte cache line.
 LANES = 8
+_C_ARRAYS = {np.dtype(np.float32): "float[]", np.dtype(np.float64): "double[]"}
 
 
 def zeros_in_lanes(rows: int, dtype: type) -> Array:
@@ -74,10 +75,6 @@ class _LocalCSR:
         order = np.argsort(last_columns, kind="stable")
         shape = len(order), self.num_columns
         return order, sparse.csr_matrix((self.values, self.columns, self.start), shape)[order]
-
-    def ghosts(self, x: Array) -> Array:
-        """Return the values of a vector in the ghost columns."""
-        return x[:0] if self._forest is None else self._forest.get(x)
 
     def fill_ghosts(self, x: Array) -> None:
         """Update the ghost rows at the end of x with their owners' values."""
@@ -140,7 +137,7 @@ class _AMGLevel:
         reals = {"s": matrix.values, "pivots": np.stack([*diagonals, *pivots], axis=1)}
         reals |= {"r": sorted_restriction.data} | ({} if m is None else {"m": m})
         ffi = kernels.ffi
-        c_array_type = "float[]" if dtype is np.float32 else "double[]"
+        c_array_type = _C_ARRAYS[np.dtype(dtype)]
         self._buffers = {}  # these keep the arrays alive, since the struct has only pointers
         for member, array in integers.items():
             self._buffers[member] = ffi.from_buffer("int[]", array.astype(np.intc, copy=False))
@@ -206,7 +203,10 @@ class _CoarsestLevel:
 class LaneVCycle:
     """The preconditioner and the matrix product for eight shifted systems.
 
-    The V-cycle works in `dtype`, which is single or double precision. The product is in double.
+    Attributes:
+        kernels: The compiled kernels.
+        dtype: The precision of the V-cycle, single or double. The products are in double.
+        num_columns: The rows of a vector that has ghost rows after the owned ones.
     """
 
     def __init__(
@@ -217,11 +217,11 @@ class LaneVCycle:
         multigrid: ShiftedAMG,
         nullspace_dim: int,
     ) -> None:
-        self._kernels = kernels
+        self.kernels = kernels
         self.dtype = dtype
         comm = pencil.comm
-        self._c_array_type = "float[]" if dtype is np.float32 else "double[]"
         self._finest = _LocalCSR(comm, pencil.S.matrix, pencil.S.adopted)
+        self.num_columns = self._finest.num_columns
         self._m = (pencil.M.adopted or pencil.M.matrix.getValuesCSR())[2]
         matrix, m, diagonals = self._finest, self._m, (pencil.S.diagonal, pencil.M.diagonal)
         self._levels: list[_AMGLevel] = []
@@ -235,28 +235,38 @@ class LaneVCycle:
                 level = _AMGLevel(kernels, dtype, matrix, m, diagonals, local_restriction)
             self._levels.append(level)
             matrix, m, diagonals = coarser, None, (coarse_level.stiffness, coarse_level.mass)
-        self._rhs = zeros_in_lanes(pencil.size, dtype)
 
-    def _reals(self, *arrays: Array) -> list[Any]:
-        return [self._kernels.ffi.from_buffer(self._c_array_type, x) for x in arrays]
-
-    def _doubles(self, *arrays: Array | None) -> list[Any]:
-        ffi = self._kernels.ffi
-        return [ffi.NULL if x is None else ffi.from_buffer("double[]", x) for x in arrays]
+    def pointers(self, *arrays: Array | None) -> list[Any]:
+        """Return contiguous arrays as arguments for the kernels, with NULL in place of None."""
+        ffi = self.kernels.ffi
+        return [ffi.NULL if x is None else ffi.from_buffer(_C_ARRAYS[x.dtype], x) for x in arrays]
 
     def product(self, ab: Array, x: Array, y: Array) -> None:
-        """Write (a S + b M) x into y. `ab` has a row of the lanes' a, and one of their b."""
-        ghosts = self._finest.ghosts(x.reshape(-1, LANES))
-        arrays = self._doubles(self._finest.values, self._m, ab, x, ghosts, y)
-        self._kernels.lib.product(self._levels[0].struct, *arrays)
+        """Write (a S + b M) x into y. x is in double, and its ghost rows are updated first."""
+        self._finest.fill_ghosts(x)
+        arrays = self.pointers(self._finest.values, self._m, ab, x, y)
+        self.kernels.lib.product(self._levels[0].struct, *arrays)
 
-    def apply(self, ab: Array, load: Array, result: Array, *, is_mass_dominated: bool) -> None:
-        """Apply the V-cycle to `load`, and write into `result`.
+    def direction_product(self, ab: Array, p: Array, q: Array) -> Array:
+        """Do as `product`, for p in `dtype`. Return this rank's part of pᵀq, for each lane."""
+        sums = np.empty(LANES)
+        self._finest.fill_ghosts(p)
+        arrays = self.pointers(self._finest.values, self._m, ab, p, q, sums)
+        self.kernels.lib.direction_product(self._levels[0].struct, *arrays)
+        return sums
+
+    def apply(self, ab: Array, rhs: Array, *, is_mass_dominated: bool) -> tuple[Array, Array]:
+        """Apply the V-cycle to `rhs`, which is in `dtype`.
 
         If all shifts are mass-dominated, the coarse levels are skipped, and only the two sweeps
         run.
+
+        Returns:
+            The result z, which the next call overwrites, and this rank's part of rhsᵀz for each
+            lane.
         """
-        self._cycle(0, ab.astype(self.dtype), self._rhs, is_mass_dominated, load, result)
+        sums = np.empty(LANES)
+        return self._cycle(0, ab.astype(self.dtype), rhs, is_mass_dominated, sums), sums
 
     def _cycle(
         self,
@@ -264,22 +274,16 @@ class LaneVCycle:
         ab: Array,
         rhs: Array,
         is_mass_dominated: bool = False,
-        load: Array | None = None,
-        result: Array | None = None,
+        sums: Array | None = None,
     ) -> Array:
-        """Return the result of the V-cycle from the level `depth` down, applied to `rhs`.
-
-        On the finest level, `rhs` is first filled from `load`, and the result is also written into
-        `result`. Both `load` and `result` are in double precision.
-        """
+        """Return the result of the V-cycle from the level `depth` down, applied to `rhs`."""
         if depth == len(self._levels):
             return self._coarsest.solve(ab, rhs)
-        lib, level = self._kernels.lib, self._levels[depth]
-        c_ab, c_rhs = self._reals(ab, rhs)
-        x, residual, coarse = self._reals(level.x, level.residual, level.coarse)
-        double_load, double_result = self._doubles(load, result)
-        residual_or_null = self._kernels.ffi.NULL if is_mass_dominated else residual
-        lib.sweep_down(level.struct, c_ab, double_load, c_rhs, x, residual_or_null)
+        lib, level = self.kernels.lib, self._levels[depth]
+        c_ab, c_rhs, c_sums = self.pointers(ab, rhs, sums)
+        x, residual, coarse = self.pointers(level.x, level.residual, level.coarse)
+        residual_or_null = self.kernels.ffi.NULL if is_mass_dominated else residual
+        lib.sweep_down(level.struct, c_ab, c_rhs, x, residual_or_null)
         level.matrix.fill_ghosts(level.x)
         if not is_mass_dominated:
             lib.subtract_ghosts(level.struct, c_ab, x, residual)
@@ -293,17 +297,5 @@ class LaneVCycle:
             lib.interpolate(level.struct, coarse, x, residual)
             level.restriction.add_to_owners(ghost_correction, level.x)
             level.matrix.fill_ghosts(level.x)
-        lib.sweep_up(level.struct, c_ab, c_rhs, x, double_result)
+        lib.sweep_up(level.struct, c_ab, c_rhs, x, c_sums)
         return level.x[: level.matrix.num_owned]
-
-    def to_lanes(self, rows: list[Array], factors: Array, x: Array) -> None:
-        """Interleave eight vectors: write `factors[k] * rows[k]` into lane k of x."""
-        pointers = self._doubles(*rows)
-        self._kernels.lib.to_lanes(self._finest.num_owned, pointers, *self._doubles(factors, x))
-
-    def to_rows(self, x: Array, factors: Array, rows: list[Array]) -> None:
-        """Write `factors[k]` times lane k of x into `rows[k]`, for each of up to eight rows."""
-        pointers = self._doubles(*rows)
-        self._kernels.lib.to_rows(
-            self._finest.num_owned, *self._doubles(x, factors), len(rows), pointers
-        )

@@ -110,7 +110,8 @@ WITH_FLAG = """
 import sys, pytest
 from fraclap_dolfinx.algebra.solvers import _compile
 _compile.FLAGS.append(sys.argv[2])
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", "own_tolerance or stall", sys.argv[1]]))
+tests = "own_tolerance or stall or products_and_sums or beside_others"
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, sys.argv[1]]))
 """
 
 

@@ -67,6 +67,61 @@ def test_each_lane_meets_its_own_tolerance(kind, rounds):
         assert missed <= rtol * size or (kind == "singular" and not b and missed <= 2 * rtol * size)
 
 
+def lanes_and_loads(kind, precision=0):
+    """Return a pencil, its `LaneSolver`, eight shifts across the spectrum, and a load for each."""
+    V, bcs, a, m, _ = make_problem(kind)
+    A = fl.EllipticOperator(V, bcs, a=a, m=m)
+    A_h = A._discrete.A_h
+    pencil, interval = A_h.pencil, A_h.interval()
+    del A_h.solver._precisions[:precision]
+    t = pencil.units.scaled_eigenvalue(np.geomspace(interval.lower, interval.upper, 8))
+    loads = np.array([pencil.random(seed=k) for k in range(8)])
+    return A, pencil, A_h.solver._lane_solver(), np.c_[np.ones(8), t], loads
+
+
+@pytest.mark.partition
+@pytest.mark.parametrize("precision", [0, 1])
+def test_the_kernels_products_and_sums_agree_with_petsc_and_numpy(precision):
+    _, pencil, lanes, shifts, rows = lanes_and_loads("quadratic", precision)
+    cycle, ab = lanes.cycle, shifts.T.copy()
+    rows = rows.astype(cycle.dtype).astype(float)
+    exact = np.array([pencil.shifted(a, b, x) for (a, b), x in zip(shifts, rows, strict=True)])
+    np.testing.assert_allclose(lanes.products(shifts, rows), exact, atol=1e-13)
+    p, q = np.zeros((cycle.num_columns, 8), cycle.dtype), np.zeros((pencil.size, 8))
+    p[: pencil.size] = rows.T
+    np.testing.assert_allclose(cycle.direction_product(ab, p, q), (rows * exact).sum(1), rtol=1e-12)
+    np.testing.assert_allclose(q.T, exact, atol=1e-13)
+    z, sums = cycle.apply(ab, p[: pencil.size], is_mass_dominated=False)
+    np.testing.assert_allclose(sums, (rows * z.T).sum(1), rtol=1e-12)
+
+
+@pytest.mark.parametrize("precision", [0, 1])
+def test_a_lane_takes_no_more_iterations_beside_others_than_alone(precision):
+    _, pencil, lanes, shifts, loads = lanes_and_loads("graded", precision)
+    rtols, x = np.full(8, 1e-12), np.empty_like(loads)
+    alone = [lanes.solve(shifts[[k]], [loads[k]], rtols[:1], [x[k]], False) for k in range(8)]
+    # The residuals of all lanes together must meet the tolerance, which may take one more.
+    assert lanes.solve(shifts, list(loads), rtols, list(x), False) <= max(alone) + 1
+    for (a, b), solution, load in zip(shifts, x, loads, strict=True):
+        residual = pencil.shifted(a, b, solution) - load
+        assert pencil.comm.sum(residual @ residual) <= 2e-12**2 * pencil.comm.sum(load @ load)
+
+
+@pytest.mark.parametrize("fault", ["indefinite", "not finite", "too slow"])
+def test_cg_that_fails_in_one_lane_says_so_and_can_be_used_again(fault, monkeypatch):
+    _, _, lanes, shifts, loads = lanes_and_loads("plain")
+    rtols, first, second = np.full(8, 1e-8), np.empty_like(loads), np.empty_like(loads)
+    lanes.solve(shifts, list(loads), rtols, list(first), False)
+    bad_shifts = shifts.copy()
+    bad_shifts[3, 1] *= {"indefinite": -1, "not finite": np.nan, "too slow": 1}[fault]
+    with monkeypatch.context() as patch, pytest.raises(SolveFailure):
+        if fault == "too slow":
+            patch.setattr("fraclap_dolfinx.algebra.solvers._lanes._MAX_LANE_ITERATIONS", 2)
+        lanes.solve(bad_shifts, list(loads), rtols, list(second), False)
+    lanes.solve(shifts, list(loads), rtols, list(second), False)
+    np.testing.assert_array_equal(first, second)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_bases_and_fixed_poles_keep_their_bounds(kind, rounds):
     V, bcs, a, m, null_dim = make_problem(kind)
