@@ -70,6 +70,7 @@ def lanes(multigrid, monkeypatch):
     monkeypatch.setattr("fraclap_dolfinx.algebra.solvers._policy.MIN_LANE_NONZEROS", 0)
     monkeypatch.setattr("fraclap_dolfinx.algebra.solvers._policy._MIN_LANE_DOFS_3D", 0)
     monkeypatch.setattr("fraclap_dolfinx.algebra.solvers._amg._MAX_COARSEST_SIZE", 12)
+    monkeypatch.setattr("fraclap_dolfinx.algebra.pencil._pencil._MIN_BLOCK_PRODUCT_ROWS", 0)
 
 
 @pytest.fixture

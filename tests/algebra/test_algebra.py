@@ -91,6 +91,22 @@ def test_both_residual_norms_bound_the_true_one():
 
 
 @pytest.mark.partition
+@pytest.mark.parametrize("min_rows", [0, np.inf])
+@pytest.mark.parametrize("cells", [2, 3, 10])  # with the first two, a rank may own no row
+def test_the_products_with_a_block_of_vectors_are_those_of_scipy(cells, min_rows, monkeypatch):
+    monkeypatch.setattr("fraclap_dolfinx.algebra.pencil._pencil._MIN_BLOCK_PRODUCT_ROWS", min_rows)
+    S, M = square(cells)
+    pencil, mine = operator_of(S, M, dimension=2).pencil, local_rows(S.shape[0])
+    for count in range(10):
+        x = np.random.default_rng(count).random((count, S.shape[0]))
+        local, out = x[:, mine].copy(), np.full((count + 1, pencil.size), np.nan)
+        pencil.stiffness(local, out[1:])
+        np.testing.assert_allclose(out[1:] * pencil.S.unit, (x @ S)[:, mine], atol=1e-14)
+        np.testing.assert_allclose(pencil.mass(local) * pencil.M.unit, (x @ M)[:, mine], rtol=1e-14)
+        assert np.isnan(out[0]).all() and np.array_equal(local, x[:, mine])
+
+
+@pytest.mark.partition
 def test_only_the_parts_that_float_are_in_the_null_space():
     pairs = path(9, dirichlet=False), path(8), path(12, dirichlet=False)
     S, M = (sparse.block_diag(matrices) for matrices in zip(*pairs, strict=True))

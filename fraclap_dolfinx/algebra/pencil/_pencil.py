@@ -14,6 +14,7 @@ See "Avoiding solves with the mass matrix" in docs/method.md.
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -40,6 +41,11 @@ _SYMMETRY_TOLERANCE = 1e-12
 # The ratio of the units of S and M must lie between these two. That leaves room in double precision
 # for the eigenvalues in the user's units, which are that ratio times the scaled eigenvalues.
 _UNIT_RATIO_RANGE = 1e-290, 1e290
+# PETSc's product with a dense matrix reads the sparse one once for this many vectors, which halves
+# the time for each. More at once gain nothing.
+PRODUCT_BLOCK_SIZE = 4
+# With fewer rows on each rank, setting up that product takes longer than it saves.
+_MIN_BLOCK_PRODUCT_ROWS = 10_000
 
 
 class ScaledMatrix:
@@ -258,11 +264,28 @@ class Pencil(ResourceOwner):
         return _PlacedArrays(self._wrappers, (x, y))
 
     def times(self, matrix: PETSc.Mat, x: Array, out: Array | None = None) -> Array:
-        """Return the product with any matrix on the free dofs. Collective."""
+        """Return any matrix on the free dofs times x, or times each row of x. Collective."""
         y = np.empty_like(x) if out is None else out
-        with self.as_petsc(x, y) as vectors:
-            matrix.mult(*vectors)
+        if x.ndim == 1:
+            with self.as_petsc(x, y) as vectors:
+                matrix.mult(*vectors)
+        elif len(x) > 1 and self.largest >= _MIN_BLOCK_PRODUCT_ROWS:
+            self._times_block(matrix, x, y)
+        else:
+            for row, product in zip(x, y, strict=True):
+                self.times(matrix, row, product)
         return y
+
+    def _times_block(self, matrix: PETSc.Mat, x: Array, y: Array) -> None:
+        """Write the products with the rows of x into y, which PETSc sees as dense matrices."""
+        assert x.flags.c_contiguous and y.flags.c_contiguous  # or PETSc would get copies
+        sizes = (self.size, self.total), (PETSc.DECIDE, len(x))
+        with ExitStack() as stack:
+            columns, products = PETSc.Mat(), PETSc.Mat()
+            for dense, rows in ((columns, x), (products, y)):
+                stack.callback(dense.destroy)
+                dense.createDense(sizes, array=rows.T, comm=self.comm.mpi)
+            matrix.matMult(columns, products)
 
     @cached_property
     def entries(self) -> int:
@@ -295,12 +318,13 @@ class Pencil(ResourceOwner):
         return float(np.sqrt(self.comm.sum(self.local_dual_norm_squared(residual))))
 
     def apply_inverse_root_mass(self, residual: Array) -> None:
-        """Map a residual in place to a vector whose 2-norm bounds its M⁻¹ norm. Collective.
+        """Map a residual, or each row, in place to a vector whose 2-norm bounds its M⁻¹ norm.
 
         With D = diag M and X = D^-½ M D^-½, the M⁻¹ norm of r is ‖X^-½ D^-½ r‖₂. This method
         replaces r by ℓ(X) D^-½ r, where ℓ is the secant of x^-½ over the spectrum of X. The secant
         lies above that convex function. For smooth residuals the bound is sharper than `dual_norm`,
         by a factor of 3 for Q1 elements in 2D and of 5 in 3D. It costs one product with M.
+        Collective.
         """
         product = self.mass(residual / self.M.diagonal)
         product *= self._secant_slope
