@@ -53,6 +53,14 @@ _SINGLE_SWEEPS = {
     "mg_levels_up_pc_type": "sor",
     "mg_levels_up_pc_sor_local_backward": None,
 }
+# On several ranks, PETSc squares the finest graph G as GᵀG by outer products, which takes longer on
+# two ranks than on one. With an explicit transpose it takes half as long. The option is an error
+# unless PETSc forms GᵀG and not G G, so it is set only for the versions that are known to do so.
+_PARALLEL_SQUARING = (
+    {"pc_gamg_square_0_mat_product_algorithm": "at*b"}
+    if (3, 24) <= PETSc.Sys.getVersion() < (3, 26)
+    else {}
+)
 # The coarse solver where the levels are passed to PCMG. They still come from GAMG, which gathers
 # its coarsest level on one rank, so block Jacobi solves that level exactly.
 _COARSE_SOLVER = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi"}
@@ -105,6 +113,8 @@ def _settings(pencil: Pencil, options: Options, is_robust: bool) -> dict[str, ob
         settings["pc_gamg_aggressive_square_graph"] = True
         settings["pc_gamg_aggressive_coarsening"] = 0 if is_robust else 1
         settings["pc_gamg_mis_k_minimum_degree_ordering"] = True
+        if pencil.comm.mpi.size > 1:
+            settings |= _PARALLEL_SQUARING
     else:  # in 3D a strength threshold on the coarse levels can make them nearly dense
         settings["pc_gamg_threshold_scale"] = 0
     # A strength threshold keeps aggregates from crossing jumps in the coefficient, and from growing
