@@ -17,8 +17,6 @@ but only through the triangular factor T of their QR factorisation in the M⁻¹
   J. Sci. Comput., 2012). Only this T gives a bound.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._arrays import EPS, TINY, Array
@@ -26,6 +24,7 @@ from .._margins import ENTRY_ROUNDOFF
 from ..algebra._discrete_operator import DiscreteOperator
 from ..algebra.pencil._count_sketch import SKETCH_SIZE, CountSketch
 from ..algebra.pencil._gram_schmidt import InnerProducts, make_independent
+from ..algebra.pencil._pencil import PRODUCT_BLOCK_SIZE
 from ..algebra.pencil._scaled_load import ScaledLoad
 from ..online.certificate._dense import bordered, pencil_pairs, r_factor
 from ..online.certificate._projection import GalerkinProjection
@@ -40,28 +39,6 @@ _CHUNK_SIZE = 2**16
 _MIN_CHUNK_ASPECT = 4
 # Every Ritz value is at least this, in the pencil's units, so that a division by it stays finite.
 _MIN_RITZ_VALUE = 1e-200
-
-
-@dataclass(frozen=True)
-class _VectorProducts(InnerProducts):
-    """The inner products and sketches of a vector w that the basis stores.
-
-    The inherited `overlaps` (with the basis vectors) and `square` (with w itself) are M inner
-    products.
-
-    Attributes:
-        couplings: vᵀS w for each basis vector v.
-        energy: wᵀS w.
-        load_product: wᵀb, for the load vector b.
-        sketches: The sketches of M w and of S w, as two rows.
-        roundoff: Bounds on the M⁻¹ norms of the round-off in S w and in M w.
-    """
-
-    couplings: Array
-    energy: float
-    load_product: float
-    sketches: Array
-    roundoff: Array
 
 
 class IncrementalBasis:
@@ -98,30 +75,33 @@ class IncrementalBasis:
         """This rank's part of the basis vectors, with one vector in each row."""
         return self._storage[: self.size]
 
-    def _inner_products(self, w: Array) -> _VectorProducts:
-        """Remove w's null-space component in place, and return w's products, by one MPI sum."""
-        pencil = self._pencil
-        w = self._A_h.nullspace.remove(w)
-        Mw = pencil.mass(w, self._work[0])
-        Sw = pencil.stiffness(w, self._work[1])
+    def _mass_products(self, w: Array) -> InnerProducts:
+        """Remove w's null-space component in place, and return w's M inner products.
+
+        M w stays in the first work vector, for `_record`.
+        """
+        Mw = self._pencil.mass(self._A_h.nullspace.remove(w), self._work[0])
+        return InnerProducts(**self._comm.sums(overlaps=self.rows @ Mw, square=w @ Mw))
+
+    def _record(self, w: Array, products: InnerProducts, norm: float = 1.0) -> None:
+        """Extend the projected matrices and the sketches by a new basis vector, w / `norm`.
+
+        `products` must come from the last call of `_mass_products`.
+        """
+        Mw, Sw = self._work[0], self._pencil.stiffness(w, self._work[1])
         sums = self._comm.sums(
-            overlaps=self.rows @ Mw,
-            square=w @ Mw,
             couplings=self.rows @ Sw,
             energy=w @ Sw,
             load_product=w @ self._load.vector,
             sketches=[self._sketch(Mw), self._sketch(Sw)],
-            roundoff=pencil.local_roundoff_squared(w),
+            roundoff=self._pencil.local_roundoff_squared(w),
         )
-        return _VectorProducts(**sums | {"roundoff": np.sqrt(sums["roundoff"])})
-
-    def _record(self, w: _VectorProducts, norm: float = 1.0) -> None:
-        """Extend the projected matrices and the sketches by a new basis vector, w / `norm`."""
-        self._mass = bordered(self._mass, w.overlaps / norm, w.square / norm**2)
-        self._stiffness = bordered(self._stiffness, w.couplings / norm, w.energy / norm**2)
-        self._load_products = np.append(self._load_products, w.load_product / norm)
-        self._sketches = np.hstack([self._sketches, w.sketches[:, None] / norm])
-        self._roundoff = np.vstack([self._roundoff, w.roundoff / norm])
+        couplings, energy = sums["couplings"] / norm, sums["energy"] / norm**2
+        self._mass = bordered(self._mass, products.overlaps / norm, products.square / norm**2)
+        self._stiffness = bordered(self._stiffness, couplings, energy)
+        self._load_products = np.append(self._load_products, sums["load_product"] / norm)
+        self._sketches = np.hstack([self._sketches, sums["sketches"][:, None] / norm])
+        self._roundoff = np.vstack([self._roundoff, np.sqrt(sums["roundoff"]) / norm])
         self.size += 1
 
     def _reserve(self) -> None:
@@ -146,13 +126,13 @@ class IncrementalBasis:
         if self.size == self._A_h.range_dim:
             return False
         products = make_independent(
-            self._comm, w, self._mass, self._inner_products, lambda c: c @ self.rows
+            self._comm, w, self._mass, self._mass_products, lambda c: c @ self.rows
         )
         if products is not None:
             self._reserve()
             norm = float(np.sqrt(products.square))
             np.divide(w, norm, out=self._storage[self.size])
-            self._record(products, norm)
+            self._record(w, products, norm)
         return products is not None
 
     def _ritz_pairs(self) -> tuple[Array, Array]:
@@ -239,21 +219,21 @@ class IncrementalBasis:
         c = self._comm.sum(rows @ self._load.vector)
 
         residuals = np.empty((n + 1, rows.shape[1]))
-        roundoff = np.zeros((n, 2))
+        roundoff = np.reshape([pencil.local_roundoff_squared(z) for z in rows], (n, 2))
         residuals[n] = self._load.vector
-        for j, z in enumerate(rows):
-            Mz = pencil.mass(z, self._work[0])
-            Sz = pencil.stiffness(z, residuals[j])
-            if not j:  # the lowest Ritz value must not lie below the spectrum's enclosure
-                energy, mass = self._comm.sum([z @ Sz, z @ Mz])
+        for start in range(0, n, PRODUCT_BLOCK_SIZE):
+            block = slice(start, min(start + PRODUCT_BLOCK_SIZE, n))
+            Mz = pencil.mass(rows[block])
+            Sz = pencil.stiffness(rows[block], residuals[block])
+            if not start:  # the lowest Ritz value must not lie below the spectrum's enclosure
+                energy, mass = self._comm.sum([rows[0] @ Sz[0], rows[0] @ Mz[0]])
                 quotient = energy / mass * (1 + ENTRY_ROUNDOFF)
-                self._A_h.eigensolver.check_rayleigh_quotient(quotient, z)
-            roundoff[j] = pencil.local_roundoff_squared(z)
-            # Sz is row j of `residuals`, and becomes rⱼ / θⱼ in place. The last row becomes r₀.
-            Sz /= theta[j]
+                self._A_h.eigensolver.check_rayleigh_quotient(quotient, rows[0])
+            # Sz has rows of `residuals`, which become rⱼ / θⱼ in place. The last row becomes r₀.
+            Sz /= theta[block, None]
             Sz -= Mz
-            Mz *= c[j]
-            residuals[n] -= Mz
+            residuals[n] -= c[block] @ Mz
+            del Mz  # memory use peaks in the next line
             pencil.apply_inverse_root_mass(Sz)
         pencil.apply_inverse_root_mass(residuals[n])
 
@@ -269,4 +249,4 @@ class IncrementalBasis:
         rows = self.rows
         self._clear()
         for z in rows:
-            self._record(self._inner_products(z))
+            self._record(z, self._mass_products(z))

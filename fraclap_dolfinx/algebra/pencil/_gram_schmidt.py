@@ -14,7 +14,6 @@ requirements, SIAM J. Sci. Comput., 2002.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -63,9 +62,6 @@ class InnerProducts:
     square: float
 
 
-Products = TypeVar("Products", bound=InnerProducts)
-
-
 def _dependent_part(gram: Array, overlaps: Array, square: float) -> Array | None:
     """Return the coefficients of a vector's projection onto a basis with this Gram matrix.
 
@@ -83,10 +79,10 @@ def make_independent(
     comm: Communicator,
     w: Array,
     gram: Array,
-    measure: Callable[[Array], Products],
+    measure: Callable[[Array], InnerProducts],
     combine: Callable[[Array], Array],
     drop_tolerance: float = 0.0,
-) -> Products | None:
+) -> InnerProducts | None:
     """Orthogonalise w in place against a basis, but only if w is nearly dependent on the basis.
 
     Needless orthogonalisation would cost time, and would mix oscillatory basis vectors, with their
