@@ -1,6 +1,7 @@
 """Equations from the literature on the unit square, each with a solution from `spectral.py`.
 
-Each function takes the cells on a side, and returns a `Posed`.
+Each function takes the cells on a side, and returns a `Posed`. With `dim` 1 it poses the equation
+on the square's middle line.
 """
 
 from collections.abc import Callable
@@ -55,9 +56,12 @@ class Posed(NamedTuple):
         return found
 
 
-def _square(cells, sides, *starts, value=0.0):
+def _square(cells, dim, sides, *starts, value=0.0):
     """Return the operator, the test function, the oracle, and a function for each start."""
-    msh = mesh.create_unit_square(COMM, cells, cells, mesh.CellType.quadrilateral)
+    if dim == 2:
+        msh = mesh.create_unit_square(COMM, cells, cells, mesh.CellType.quadrilateral)
+    else:
+        msh = mesh.create_unit_interval(COMM, cells)
     V = fem.functionspace(msh, ("Lagrange", 1))
     bcs = []
     if sides == "held":
@@ -65,8 +69,14 @@ def _square(cells, sides, *starts, value=0.0):
     A = fl.EllipticOperator(V, bcs, periodic=np.eye(2) if sides == "periodic" else ())
     fields = [fem.Function(V) for _ in starts]
     for u, start in zip(fields, starts, strict=True):
-        u.interpolate(start)
-    return A, ufl.TestFunction(V), Square(cells, sides), *fields, *(bc.g for bc in bcs if value)
+        u.interpolate(lambda x, start=start: start(x + [[0], [0.5 * (dim == 1)], [0]]))
+    return (
+        A,
+        ufl.TestFunction(V),
+        Square(cells, sides, dim),
+        *fields,
+        *(bc.g for bc in bcs if value),
+    )
 
 
 def ripples(x):
@@ -82,8 +92,11 @@ def zero(x):
     return 0 * x[0]
 
 
-def cahn_hilliard(cells):
-    (s, eps, end), (A, v, square, u) = CAHN_HILLIARD.values(), _square(cells, "natural", ripples)
+def cahn_hilliard(cells, dim=2):
+    (s, eps, end), (A, v, square, u) = (
+        CAHN_HILLIARD.values(),
+        _square(cells, dim, "natural", ripples),
+    )
     mu = u**3 - u + eps**2 * power(A, 1, u)
     F = (Dt(u) + power(A, s, mu)) * v * dx
 
@@ -99,11 +112,11 @@ def cahn_hilliard(cells):
     return Posed(F, A, [u], square, exact, end)
 
 
-def porous_medium(cells):
+def porous_medium(cells, dim=2):
     def start(x):
         return np.maximum(1 - 12 * (x[0] - 0.4) ** 2 - 12 * (x[1] - 0.5) ** 2, 0) ** 2
 
-    A, v, square, u = _square(cells, "natural", start)
+    A, v, square, u = _square(cells, dim, "natural", start)
     F = (Dt(u) + power(A, 0.6, u**3)) * v * dx
 
     def slope(t, y):
@@ -117,7 +130,7 @@ def quasi_geostrophic(cells):
         a, b = 2 * np.pi * x[0], 2 * np.pi * x[1]
         return np.sin(a) * np.sin(b) + np.cos(b)
 
-    A, v, square, theta = _square(cells, "periodic", start)
+    A, v, square, theta = _square(cells, 2, "periodic", start)
     velocity = ufl.perp(grad(power(A, -0.5, theta)))
     F = (Dt(theta) + ufl.dot(velocity, grad(theta)) + 0.01 * power(A, 0.5, theta)) * v * dx
 
@@ -132,8 +145,8 @@ def quasi_geostrophic(cells):
     )
 
 
-def lossy_wave(cells):
-    A, v, square, u = _square(cells, "held", hill)
+def lossy_wave(cells, dim=2):
+    A, v, square, u = _square(cells, dim, "held", hill)
     F = (Dt(u, 2) + power(A, 1, u) + 0.05 * power(A, 0.6, Dt(u)) + 10 * u**3) * v * dx
 
     def slope(t, y, rate):
@@ -146,8 +159,8 @@ def lossy_wave(cells):
     return Posed(F, A, [u], square, exact, 2.0)
 
 
-def schroedinger(cells):
-    A, v, square, a, b = _square(cells, "held", hill, zero)
+def schroedinger(cells, dim=2):
+    A, v, square, a, b = _square(cells, dim, "held", hill, zero)
     density = a**2 + b**2
     F = [
         (Dt(a) - power(A, 0.75, b) + density * b) * v * dx,
@@ -165,8 +178,8 @@ def schroedinger(cells):
     return Posed(F, A, [a, b], square, exact, 0.5)
 
 
-def caputo_allen_cahn(cells, order=0.6):
-    A, v, square, u = _square(cells, "natural", ripples)
+def caputo_allen_cahn(cells, order=0.6, dim=2):
+    A, v, square, u = _square(cells, dim, "natural", ripples)
     F = (Dt(u, order) + 0.01 * power(A, 0.75, u) + u**3 - u) * v * dx
 
     def exact():
@@ -178,8 +191,8 @@ def caputo_allen_cahn(cells, order=0.6):
     return Posed(F, A, [u], square, exact, 4.0)
 
 
-def diffusive_wave(cells):
-    A, v, square, u, rate = _square(cells, "held", hill, hill)
+def diffusive_wave(cells, dim=2):
+    A, v, square, u, rate = _square(cells, dim, "held", hill, hill)
     F = (Dt(u, 1.5) + power(A, 0.7, u) + u**3) * v * dx
 
     def exact():
@@ -192,8 +205,8 @@ def diffusive_wave(cells):
     return Posed(F, A, [u], square, exact, 1.0, {"rates": rate})
 
 
-def moving_data(cells):
-    A, v, square, u, g = _square(cells, "held", zero, value=1.0)
+def moving_data(cells, dim=2):
+    A, v, square, u, g = _square(cells, dim, "held", zero, value=1.0)
     t, x = fem.Constant(A.V.mesh, 0.0), ufl.SpatialCoordinate(A.V.mesh)
     F = (Dt(u) + power(A, 0.5, u) - x[0] * ufl.cos(3 * t)) * v * dx
 
@@ -211,9 +224,9 @@ def moving_data(cells):
     return Posed(F, A, [u], square, exact, 1.0, {"t": t, "update": update})
 
 
-def optimal_control(cells):
+def optimal_control(cells, dim=2):
     """Minimise ‖y − target‖² + α‖q‖² with Aˢy = q. The adjoint is p = −αq."""
-    A, v, square, y, p, target = _square(cells, "held", zero, zero, hill)
+    A, v, square, y, p, target = _square(cells, dim, "held", zero, zero, hill)
     F = [(power(A, 0.6, y) + p / 1e-6) * v * dx, (power(A, 0.6, p) - y + target) * v * dx]
     target.x.array[:] = target.x.array > 0.5
 

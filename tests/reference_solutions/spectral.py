@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import gamma
 
 
-class Square:
-    """The unit square of so many cells a side. Its sides are "natural", "held" or "periodic"."""
+class _Axis:
+    """The eigenvectors along one side, at its nodes and at its Gauss points."""
 
     def __init__(self, cells, sides):
         j = np.arange(cells + 1)
@@ -22,33 +22,52 @@ class Square:
         points, weights = np.polynomial.legendre.leggauss(3)
         share = (1 + points[:, None]) / 2
         values = (modes[:-1, None] * (1 - share) + modes[1:, None] * share).reshape(3 * cells, -1)
-        self._weights = np.tile(weights, cells) / (2 * cells)
-        weighted = values.T * self._weights
-        self._modes, self._values, self._cells = modes, values, cells
-        self._slopes = np.repeat(cells * np.diff(modes, axis=0), 3, axis=0)
-        self._project = np.linalg.solve(weighted @ values, weighted)
-        lam = 6 * cells**2 * (1 - np.cos(angles)) / (2 + np.cos(angles))
-        self.lam = np.add.outer(lam, lam)
-        self.points = np.array(
-            np.meshgrid(*[(j[:-1, None] + share.T).ravel() / cells] * 2, indexing="ij")
-        )
+        self.weights = np.tile(weights, cells) / (2 * cells)
+        weighted = values.T * self.weights
+        self.modes, self.values, self.nodes = modes, values, j / cells
+        self.slopes = np.repeat(cells * np.diff(modes, axis=0), 3, axis=0)
+        self.project = np.linalg.solve(weighted @ values, weighted)
+        self.lam = 6 * cells**2 * (1 - np.cos(angles)) / (2 + np.cos(angles))
+        self.points = (j[:-1, None] + share.T).ravel() / cells
+
+
+class _FlatAxis:
+    """The second axis of an interval, which lies at y = 1/2."""
+
+    modes = values = project = np.ones((1, 1))
+    slopes, weights, lam = np.zeros((1, 1)), np.ones(1), np.zeros(1)
+    nodes = points = np.array([0.5])
+
+
+class Square:
+    """The unit square of so many cells a side. Its sides are "natural", "held" or "periodic".
+
+    With `dim` 1 it is only the square's middle line.
+    """
+
+    def __init__(self, cells, sides, dim=2):
+        self._cells, self._x = cells, _Axis(cells, sides)
+        self._y = self._x if dim == 2 else _FlatAxis
+        self.lam = np.add.outer(self._x.lam, self._y.lam)
+        self.points = np.array(np.meshgrid(self._x.points, self._y.points, indexing="ij"))
 
     def interpolate(self, f):
         """Return the spectrum of the field with a function's values at the nodes."""
-        inverse = np.linalg.pinv(self._modes)
-        return inverse @ f(np.indices([self._cells + 1] * 2) / self._cells) @ inverse.T
+        nodes = np.array(np.meshgrid(self._x.nodes, self._y.nodes, indexing="ij"))
+        return np.linalg.pinv(self._x.modes) @ f(nodes) @ np.linalg.pinv(self._y.modes).T
 
     def values(self, spectrum):
         """Return a field at the Gauss points."""
-        return self._values @ spectrum @ self._values.T
+        return self._x.values @ spectrum @ self._y.values.T
 
     def gradient(self, spectrum):
         """Return its two derivatives there."""
-        return self._slopes @ spectrum @ self._values.T, self._values @ spectrum @ self._slopes.T
+        x, y = self._x, self._y
+        return x.slopes @ spectrum @ y.values.T, x.values @ spectrum @ y.slopes.T
 
     def project(self, values):
         """Return the spectrum of the projection of values at the Gauss points."""
-        return self._project @ values @ self._project.T
+        return self._x.project @ values @ self._y.project.T
 
     def cubed(self, spectrum):
         """Return the spectrum of a field's cube."""
@@ -57,12 +76,12 @@ class Square:
 
     def integral(self, values):
         """Return the integral of values at the Gauss points."""
-        return self._weights @ values @ self._weights
+        return self._x.weights @ values @ self._y.weights
 
     def at(self, spectrum, x):
         """Return a field at nodes, whose coordinates are the rows of x."""
         i, j = np.rint(self._cells * x[:, :2]).astype(int).T
-        return (self._modes @ spectrum @ self._modes.T)[i, j]
+        return (self._x.modes @ spectrum @ self._y.modes.T)[i, j]
 
 
 def integrate(slope, starts, end, method="DOP853"):
