@@ -1,5 +1,8 @@
 """Irregular exchanges of the rows of NumPy arrays between ranks, by `MPI_Alltoallv`."""
 
+import itertools
+import math
+
 import numpy as np
 
 from ..._arrays import Array
@@ -20,7 +23,9 @@ class AllToAllPlan:
         self._receive_counts = np.array(comm.mpi.alltoall(self._send_counts.tolist()))
 
     def _exchange(self, rows: Array, send_counts: Array, receive_counts: Array) -> Array:
-        width = int(np.prod(rows.shape[1:]))
+        if self._mpi_comm.size == 1:
+            return rows
+        width = math.prod(rows.shape[1:])
         result = np.empty((receive_counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
         self._mpi_comm.Alltoallv(
             [np.ascontiguousarray(rows), send_counts * width], [result, receive_counts * width]
@@ -70,5 +75,6 @@ class StarForest:
     def merge(self, operation: np.ufunc, leaves: Array, roots: Array) -> None:
         """Reduce the leaves into their roots, in place. With `np.add` this is `get`'s transpose."""
         arrived = self._plan.send(leaves)
-        for column in np.ndindex(roots.shape[1:]):  # NumPy's `at` is quick in one dimension only
+        # NumPy's `at` is quick in one dimension only.
+        for column in itertools.product(*map(range, roots.shape[1:])):
             operation.at(roots[(..., *column)], self._local_roots, arrived[(..., *column)])

@@ -6,6 +6,7 @@ broadcasts them, and checks memory against a limit that all ranks agree on. It a
 reductions.
 """
 
+import math
 import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +17,7 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import blas
 
 from ..._arrays import Array
 from ..._errors import TooLargeError, call_user, is_for_all_ranks
@@ -55,6 +56,7 @@ class Communicator:
 
     def __init__(self, mpi_comm: MPI.Intracomm) -> None:
         self.mpi = mpi_comm
+        self._is_parallel = mpi_comm.size > 1
         self._failure_count = 0
         self._subcommunicators: dict[int, MPI.Comm] = {1: mpi_comm}
         bytes_per_rank = _USABLE_MEMORY_FRACTION * _physical_memory() / _ranks_on_node(mpi_comm)
@@ -69,9 +71,17 @@ class Communicator:
     def sum(self, values: Any) -> Array:
         """Return the sum of an array of floats over the ranks."""
         total = np.array(values, dtype=float, order="C")
-        if self.mpi.size > 1:
+        if self._is_parallel:
             self.mpi.Allreduce(MPI.IN_PLACE, total)
         return total
+
+    def _reduced(self, number: float, operation: MPI.Op) -> float:
+        """Reduce one number. That is several times as fast in a buffer as in a pickle."""
+        if not self._is_parallel:
+            return number
+        buffer = np.array(number, dtype=float)
+        self.mpi.Allreduce(MPI.IN_PLACE, buffer, operation)
+        return float(buffer)
 
     def sums(self, **named: Any) -> dict[str, Any]:
         """Return the sums of several numbers or arrays by name, in one reduction."""
@@ -84,19 +94,21 @@ class Communicator:
 
     def euclidean_norms(self, vectors: Iterable[Array]) -> Array:
         """Return the Euclidean norm of each vector, free of overflow and underflow."""
-        local_norms = np.array([linalg.norm(vector, check_finite=False) for vector in vectors])
-        if self.mpi.size > 1:
-            return np.hypot.reduce(self.mpi.allgather(local_norms))
-        return local_norms
+        local_norms = np.array([blas.dnrm2(x) if len(x) else 0.0 for x in vectors])
+        if not self._is_parallel:
+            return local_norms
+        all_norms = np.empty((self.mpi.size, len(local_norms)))
+        self.mpi.Allgather(local_norms, all_norms)
+        return np.hypot.reduce(all_norms)
 
     def max(self, values: Any) -> float:
         """Return the largest entry on any rank, but at least 0. NaN counts as infinite."""
-        largest = float(np.max(values, initial=0.0))
-        return float(self.mpi.allreduce(np.inf if np.isnan(largest) else largest, MPI.MAX))
+        largest = float(np.maximum.reduce(values, axis=None, initial=0.0))
+        return self._reduced(math.inf if math.isnan(largest) else largest, MPI.MAX)
 
     def any(self, flags: Any) -> bool:
         """Return whether any entry on any rank is true."""
-        return bool(self.mpi.allreduce(bool(np.any(flags)), MPI.LOR))
+        return bool(self._reduced(np.count_nonzero(flags), MPI.MAX))
 
     def _failure_number(self, error: BaseException | None) -> int:
         """Return the serial number of the broadcast error in this error's context chain, or 0."""
@@ -124,7 +136,7 @@ class Communicator:
             failure = error
         mpi_comm = self.mpi
         rank_if_failed = mpi_comm.size if failure is None else mpi_comm.rank
-        failed_rank = mpi_comm.allreduce(rank_if_failed, MPI.MIN)
+        failed_rank = int(self._reduced(rank_if_failed, MPI.MIN))
         if failed_rank < mpi_comm.size:
             sent = None if failure is None else _picklable(failure)
             received = mpi_comm.bcast(sent, root=failed_rank)
@@ -157,7 +169,7 @@ class Communicator:
         LAPACK may round differently on different ranks. Decisions that rest on dense linear algebra
         are therefore taken here, so that all ranks take the same branch.
         """
-        if self.mpi.size == 1:
+        if not self._is_parallel:
             return work(*args)
         outcome: Any = None
         if self.mpi.rank == 0:
@@ -174,6 +186,8 @@ class Communicator:
 
     def assert_same(self, **arguments: object) -> None:
         """Raise a `ValueError` on all ranks if an argument differs between the ranks."""
+        if not self._is_parallel:
+            return
         root_arguments = self.mpi.bcast(arguments)
         with self.collective_errors():
             for name in arguments | root_arguments:
@@ -196,10 +210,11 @@ class Communicator:
         """Return rank 0's values, or raise a `ValueError` if a rank's differ beyond round-off."""
         root_values = self.mpi.bcast(values)
         is_close = np.shape(values) == np.shape(root_values)
-        with np.errstate(all="ignore"):
-            magnitude = np.abs(np.where(np.isfinite(root_values), root_values, 0)).max(initial=0.0)
-            atol = _AGREEMENT_TOLERANCE * magnitude
-            is_close = is_close and np.allclose(values, root_values, 0, atol, equal_nan=True)
+        if is_close and np.count_nonzero(np.not_equal(values, root_values)):
+            with np.errstate(all="ignore"):
+                magnitude = np.abs(np.where(np.isfinite(root_values), root_values, 0)).max()
+                atol = _AGREEMENT_TOLERANCE * magnitude
+                is_close = np.allclose(values, root_values, 0, atol, equal_nan=True)
         if self.any(not is_close):
             raise ValueError(f"{name} must be the same on every rank{hint}")
         return root_values

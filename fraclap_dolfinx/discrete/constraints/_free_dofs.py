@@ -95,6 +95,8 @@ class FreeDofs:
         self.positions = np.flatnonzero(~is_constrained)
         self.constrained = np.flatnonzero(is_constrained)
         self.total = int(self.space.comm.sum(len(self.positions)))
+        # A slice is copied several times as fast as the same entries by their indices.
+        self._index = self.positions if len(self.constrained) else slice(len(self.positions))
 
     def with_values(self, is_dirichlet: Array, values: Array) -> "FreeDofs":
         """Return a copy with new Dirichlet values, which must be on the same dofs as before."""
@@ -129,14 +131,14 @@ class FreeDofs:
         if self.periodic:
             load = load.copy()
             self.periodic.gather(load)
-        return load[self.positions]
+        return self.to_free(load)
 
     def to_free(self, field: Array) -> Array:
         """Return the field's entries at the free dofs. Not collective.
 
         If the field is P x for some x, the result is that x.
         """
-        return field[self.positions]
+        return field[self._index] if len(self.constrained) else field[self._index].copy()
 
     def remainder(self, field: Array) -> Array:
         """Return field − P `to_free(field)` at the `constrained` dofs. It is zero elsewhere."""
@@ -154,7 +156,7 @@ class FreeDofs:
         A given field keeps its Dirichlet values, so the field g becomes P x + g.
         """
         field = np.zeros(self.space.size) if field is None else field
-        field[self.positions] = x
+        field[self._index] = x
         if self.periodic:
             self.periodic.scatter(field)
         self.space.update_ghosts(field)

@@ -129,6 +129,8 @@ class Space:
 
         Collective. Each ghost entry of `contributions` is added to its owner's entry.
         """
+        if self.comm.mpi.size == 1:
+            return np.array(contributions, dtype=float)
         self._scratch.array[:] = contributions
         self._scratch.scatter_reverse(la.InsertMode.add)
         return np.array(self._scratch.array[: self.owned])
