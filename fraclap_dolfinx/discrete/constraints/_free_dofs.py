@@ -133,6 +133,12 @@ class FreeDofs:
             self.periodic.gather(load)
         return self.to_free(load)
 
+    def restrict_rows(self, loads: Array) -> Array:
+        """Return `restrict` of each row. That may be a view of the rows."""
+        if self.periodic:
+            return np.reshape(list(map(self.restrict, loads)), (len(loads), len(self.positions)))
+        return loads.take(self.positions, axis=1) if len(self.constrained) else loads
+
     def to_free(self, field: Array) -> Array:
         """Return the field's entries at the free dofs. Not collective.
 
@@ -149,6 +155,16 @@ class FreeDofs:
     def averaged(self, values: Array) -> Array:
         """Return (PᵀP)⁻¹ times a free vector: each entry over the number of dofs that share it."""
         return values / self.to_free(self._class_sizes) if self.periodic else values
+
+    def to_owned(self, x: Array) -> Array:
+        """Return P x on the owned dofs. That is x itself if there are no constraints."""
+        if not len(self.constrained) and not self.periodic:
+            return x
+        values = np.zeros(self.space.owned)
+        values[self.positions] = x
+        if self.periodic:
+            self.periodic.scatter(values)
+        return values
 
     def to_field(self, x: Array, field: Array | None = None) -> Array:
         """Write P x into a field, by default a new one of zeros, and update its ghosts.

@@ -93,8 +93,7 @@ class Clock:
             )
         for operator in system.operators:
             update_dirichlet_values(operator.A)
-        for field in system.fields:
-            field.read_dirichlet_values()
+        system.read_dirichlet_values()
         self.time = time
 
     def write(self, time: float) -> None:

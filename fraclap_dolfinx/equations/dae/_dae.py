@@ -6,6 +6,7 @@ On the Dirichlet dofs, u minus its prescribed value takes the place of F. Each m
 z′ = −ξ z + u′, as in `_caputo.py`. So all equations but F = 0 are linear.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from dolfinx import fem
 from ..._arrays import Array
 from ..forms._blocks import SparseBlock
 from ..forms._lowering import is_in_space
+from ..system._field import mass_norms
 from ..system._system import System
 from ._clock import Clock
 from ._state import Checkpoint, Derivatives, State
@@ -43,8 +45,9 @@ class FirstOrderDAE:
     def __init__(self, system: System, clock: Clock, checkpoint: Checkpoint) -> None:
         self.system, self.clock = system, clock
         stacks, memory = checkpoint.derivatives
-        self._shapes = [array.shape for array in (*stacks, *memory.values())]
-        self._ends = np.cumsum([0] + [rows * size for rows, size in self._shapes]).tolist()
+        shapes = [array.shape for array in (*stacks, *memory.values())]
+        ends = np.cumsum([0] + [rows * size for rows, size in shapes]).tolist()
+        self._layout = list(zip(map(slice, ends, ends[1:]), shapes, strict=True))
         self._memory_keys = list(memory)
         self.controlled = [(i, 0) for i in range(len(stacks))]
         self.controlled += [(i, 1) for i, order in enumerate(system.time_orders) if order == 2]
@@ -55,8 +58,7 @@ class FirstOrderDAE:
 
     def unpack(self, vector: Array) -> Derivatives:
         """Return views of the parts of a vector."""
-        triples = zip(self._ends, self._ends[1:], self._shapes, strict=False)
-        views = [vector[start:end].reshape(shape) for start, end, shape in triples]
+        views = [vector[part].reshape(shape) for part, shape in self._layout]
         count = len(self.system.fields)
         return Derivatives(views[:count], dict(zip(self._memory_keys, views[count:], strict=True)))
 
@@ -71,7 +73,8 @@ class FirstOrderDAE:
     def norms(self, vector: Array) -> Array:
         """Return the norm of each controlled quantity."""
         stacks = self.unpack(vector).stacks
-        return np.array([self.system.fields[i].norm(stacks[i][k]) for i, k in self.controlled])
+        fields = [self.system.fields[i] for i, _ in self.controlled]
+        return mass_norms(fields, [stacks[i][k] for i, k in self.controlled])
 
     def error_norms(self, vector: Array) -> Array:
         """Return about the norm of each controlled quantity y, from M y on the free dofs.
@@ -89,7 +92,7 @@ class FirstOrderDAE:
         stacks, memory = derivatives
         values = [stack[0] for stack in stacks]
         for _, field, order in self.system.rates:
-            row = int(np.ceil(order))
+            row = math.ceil(order)
             if order in self._weights:
                 weights, fast = self._weights[order]
                 values.append(weights @ memory[field, row] + fast * stacks[field][row])

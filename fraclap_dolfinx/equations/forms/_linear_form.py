@@ -43,12 +43,13 @@ class LinearForm(ResourceOwner):
         self._name, self.form, self._mass_terms, self.mass = name, form, mass_terms, mass
         self.space, self.compiler = space, compiler
         self._coefficients = form.coefficients() if form else ()
+        self._functions = {*mass_terms, *self._coefficients}
         self._compiled: dict[tuple[frozenset[fem.Function], bool], fem.Form | None] = {}
         self._blocks = self.own(OwnedDict[fem.Function, SparseBlock | None]())
 
     def has(self, functions: Functions) -> bool:
         """Return whether any of these functions occurs in the form or in the mass terms."""
-        return not {*self._mass_terms, *self._coefficients}.isdisjoint(functions)
+        return not self._functions.isdisjoint(functions)
 
     def vanishes_with(self, functions: Functions) -> bool:
         """Return whether `form` has some of these functions, and simplifies to 0 if they are 0."""

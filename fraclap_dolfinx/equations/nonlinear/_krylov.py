@@ -81,7 +81,7 @@ class Linearisation(ResourceOwner):
 
         `accuracy` is the relative error that the preconditioner's iterative solves may leave.
         """
-        self.is_free = ~self.system.is_dirichlet
+        self.is_free = self.system.is_free
         if self._set_jacobian(Jacobian(self.system, input_coefficients), accuracy):
             return True
         # UFL's derivative of |u|ᵖ u is 0 · ∞ at u = 0. So perturb the zeros by two tiny amounts. If

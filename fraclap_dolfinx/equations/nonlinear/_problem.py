@@ -81,7 +81,7 @@ class AlgebraicProblem:
     ) -> None:
         self.linearisation, self.system = linearisation, linearisation.system
         self._affine, self.bounds = inputs, bounds
-        self.is_free = ~self.system.is_dirichlet
+        self.is_free = self.system.is_free
         self.latest: Iterate | None = None
 
     def inputs(self, x: Array) -> list[Array]:

@@ -78,14 +78,15 @@ class BlockPreconditioner(ResourceOwner):
             members.append(SymbolField(i, system.fields[i], self._poles[operator]))
         space = members[0].field.space
         # A node is free if any component of any of the group's fields is free there.
-        marks = np.sum([field.dofs.to_field(masks[i] * 1.0) for i, field, _ in members], axis=0)
-        is_free = marks[: space.owned].reshape(-1, space.block).any(axis=1)
+        marks = np.sum([field.dofs.to_owned(masks[i] * 1.0) for i, field, _ in members], axis=0)
+        is_free = marks.reshape(-1, space.block).any(axis=1)
         symbol = Symbol(self._jacobian, field_indices, members[0].poles.operator, is_free)
         return SymbolPreconditioner(symbol, members, accuracy)
 
     def prepare(self, jacobian: Jacobian, is_free: Array, accuracy: float) -> None:
         """Set up for a new Jacobian. Iterative solves may leave the relative error `accuracy`."""
         self._symbol_groups = []
+        self._is_free: Array | None = None  # the mask that the groups have
         self._sparse.destroy()
         system, self._jacobian = self._system, jacobian
         masks = system.split(is_free)
@@ -109,15 +110,21 @@ class BlockPreconditioner(ResourceOwner):
         self.is_definite = self.num_groups == len(groups) == 1 and groups[0].is_definite
 
     def __call__(self, residual: Array, is_free: Array) -> Array:
-        """Return about J⁻¹ times a residual, with zero on the entries that are not free."""
+        """Return about J⁻¹ times a residual, with zero on the entries that are not free.
+
+        Calls with the very same array `is_free` share their set-up, so it must never be changed.
+        """
         system, x = self._system, np.zeros(len(residual))
-        masks = system.split(is_free)
         parts = system.split(x)  # views, through which x is filled
         for index, (field_indices, inverse) in enumerate(self._symbol_groups):
+            if is_free is not self._is_free:
+                masks = system.split(is_free)
+                inverse.restrict_to([masks[i] for i in field_indices])
             rest = system.split(residual - self._sparse_product(x) if index else residual)
-            changes = inverse([rest[i] for i in field_indices], [masks[i] for i in field_indices])
+            changes = inverse([rest[i] for i in field_indices])
             for i, change in zip(field_indices, changes, strict=True):
-                parts[i][:] = np.where(masks[i], change, 0.0)
+                parts[i][:] = change
+        self._is_free = is_free
         if sparse := self._sparse.value:
             coupling = self._sparse_product(x) if self._symbol_groups else 0.0
             x += sparse(residual - coupling, is_free)

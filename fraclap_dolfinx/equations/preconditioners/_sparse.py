@@ -62,7 +62,7 @@ class SparsePreconditioner(ResourceOwner):
         """Increase the diagonal of K, and make it 1 for the entries that are not free."""
         system, jacobian = self._system, self.jacobian
         products: list[Callable[[Array], Array]] = [lambda x: self._apply(K.mult, x), jacobian]
-        products = products[: 1 + bool(self._fits or np.ndim(jacobian.diagonal))]
+        products = products[: 1 + bool(self._fits or jacobian.diagonal is not None)]
         floating = NullVectors(system, is_free & self._is_included, products).has_field
         diagonal = K.getDiagonal()
         ends = np.cumsum([system.fields[i].size for i in self._field_indices])
@@ -74,7 +74,8 @@ class SparsePreconditioner(ResourceOwner):
                 # of cells across the domain.
                 cells_across = field.dofs.total ** (1 / field.space.mesh.topology.dim)
                 fraction = _NULLSPACE_REGULARISATION / cells_across**2
-            values += system.split(np.zeros(system.size) + jacobian.diagonal)[i]
+            if jacobian.diagonal is not None:
+                values += system.split(jacobian.diagonal)[i]
             values *= 1 + _REGULARISATION
             if floating[i] or system.comm.any(mask & (values == 0)):
                 # What fields outside K contribute to the Schur complement is added in full.

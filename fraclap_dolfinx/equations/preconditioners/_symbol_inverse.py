@@ -105,6 +105,7 @@ class PreconditionerPoles(ResourceOwner):
         self._has_max_poles = False
         self._has_warned = False
         self._solvers = self.own(OwnedDict[int | None, _SubsetSolver]())
+        self._last_used: dict[int, tuple[Array, _SubsetSolver]] = {}  # by field, with its mask
 
     def fit(self, inverse: ValueAndMagnitude) -> _FittedInverse:
         """Fit an inverse symbol that is sampled at `lam`, with more poles if it needs them.
@@ -164,12 +165,15 @@ class PreconditionerPoles(ResourceOwner):
         adds one solve for each pole to the work counts.
         """
         assert self._fit is not None
-        key = field_index if self._comm.any(~is_free) else None
+        mask, subset = self._last_used.get(field_index, (None, None))
         cached = self._solvers.values()
-        subset = next((old for old in cached if not self._comm.any(old.is_free != is_free)), None)
+        if mask is not is_free or subset not in cached:
+            key = field_index if self._comm.any(~is_free) else None
+            subset = next((s for s in cached if not self._comm.any(s.is_free != is_free)), None)
         if subset is None:
             self._solvers.discard(key)
             subset = self._solvers[key] = _SubsetSolver(self.operator.A_h, is_free, self._fit)
+        self._last_used[field_index] = is_free, subset
         self._counts.num_solves += len(subset.solver)
         return subset.A_h, subset.solver
 
@@ -197,6 +201,23 @@ class SymbolField(NamedTuple):
     poles: PreconditionerPoles
 
 
+class _FreeEntries(NamedTuple):
+    """The entries of one field that the preconditioner may change.
+
+    Attributes:
+        in_field: The mask of them in the field's state.
+        in_operator: Their mask among the free dofs of the field's operator.
+        index: The same as indices, or as a slice if it has them all.
+        has_inside, has_outside: Whether any of them is free in the operator, and any is not.
+    """
+
+    in_field: Array
+    in_operator: Array
+    index: Array | slice
+    has_inside: bool
+    has_outside: bool
+
+
 class SymbolPreconditioner:
     """An approximate inverse of the Jacobian's diagonal block for the fields in one space.
 
@@ -216,6 +237,13 @@ class SymbolPreconditioner:
         self._nullspace: NullSpaceInverse | None = (
             symbol.on_nullspace() if all(dimensions) else None
         )
+        # Each field's solves take the entries in its columns of the symbol, or else in its rows.
+        axis = 2 if symbol.bins_apply_to_result else 1
+        fits = (self._fits[member.poles] for member in members)
+        self._own_fits = [
+            fit.where(fit.indices[:, axis] // self._num_components == position)
+            for position, fit in enumerate(fits)
+        ]
         self.underestimation = symbol.underestimation()
         self.is_definite = symbol.is_definite and dimensions[0] <= 1
 
@@ -227,63 +255,75 @@ class SymbolPreconditioner:
         """Reshape values on the owned dofs to a row for each component."""
         return owned.reshape(-1, self._num_components).T
 
-    def _extend(self, operator: Operator, x: Array, is_free: Array | slice = slice(None)) -> Array:
-        """Extend x from the marked free dofs to all owned dofs, with a row for each component."""
-        whole = np.zeros(operator.A_h.pencil.size)
-        whole[is_free] = x
-        return self._by_component(operator.discrete.field(whole)[: operator.space.owned])
+    def restrict_to(self, masks: Sequence[Array]) -> None:
+        """Set the mask of each field's free entries, for the calls that follow."""
+        in_operators = [
+            poles.operator.discrete.dofs.to_free(field.dofs.to_owned(mask * 1.0)) > 0
+            for (_, field, poles), mask in zip(self._members, masks, strict=True)
+        ]
+        pairs = list(zip(masks, in_operators, strict=True))
+        counts = self._comm.sum([[mask.sum(), own.sum(), len(own)] for mask, own in pairs])
+        self._free = [
+            _FreeEntries(mask, own, slice(None) if own.all() else own, both > 0, count > both)
+            for (mask, own), (count, both, _) in zip(pairs, counts, strict=True)
+        ]
+        # An operator from which dofs are removed no longer has the same null space.
+        self._keeps_nullspace = bool((counts[:, 1] == counts[:, 2]).all())
 
-    def _solve_binned_residual(self, position: int, loads: Array, is_free: Array) -> Array:
-        """Return one field's rows of Σ_b σ_b(A)⁻¹ M⁻¹ χ_b r, where r is `loads`."""
-        field_index, _, poles = self._members[position]
-        components = self._num_components
-        fit, operator = self._fits[poles], poles.operator
-        fit = fit.where(fit.indices[:, 1] // components == position)
-        A_h, solver = poles.solver(field_index, is_free)
-        # The entry (i, j) of a bin's inverse gives one load: row j of χ_b r, moved to component i.
-        b = np.empty((len(fit.indices), A_h.pencil.size))
-        for row, (bin_index, i, j), scale in zip(b, fit.indices, fit.scales, strict=True):
-            load = np.zeros((loads.shape[1], components))
-            load[:, i % components] = scale * self._symbol.memberships[bin_index] * loads[j]
-            row[:] = operator.to_pencil_load(load.ravel())[is_free]
+    def _extend(self, position: int, x: Array) -> Array:
+        """Extend x from a field's free entries to all owned dofs, with a row for each component."""
+        operator = self._members[position].poles.operator
+        whole = np.zeros(operator.A_h.pencil.size)
+        whole[self._free[position].index] = operator.A_h.pencil.units.field(x)
+        return self._by_component(operator.discrete.dofs.to_owned(whole))
+
+    def _solved(self, method, A_h, fit, b):
         largest = self._comm.max(np.abs(b)) or 1.0
-        b /= largest
+        b = b / largest
+        allowed = self._accuracy * fit.typical * A_h.pencil.dual_norm(np.abs(np.atleast_2d(b)).sum(axis=0))
+        return largest * method(fit.weights, b, allowed)
+
+    def _solve_binned_residual(self, position: int, loads: Array) -> Array:
+        """Return one field's rows of Σ_b σ_b(A)⁻¹ M⁻¹ χ_b r, where r is `loads`."""
+        (field_index, _, poles), free = self._members[position], self._free[position]
+        fit, components = self._own_fits[position], self._num_components
+        A_h, solver = poles.solver(field_index, free.in_operator)
+        # The entry (i, j) of a bin's inverse gives one load: row j of χ_b r, moved to component i.
+        bins, rows, columns = fit.indices.T
+        parts = self._symbol.memberships[bins] * loads[columns]
+        parts *= A_h.pencil.units.scaled_load(fit.scales[:, None])
+        if components > 1:
+            parts = parts[..., None] * np.eye(components)[rows % components, None]
+            parts = parts.reshape(len(bins), loads.shape[1] * components)
+        b = poles.operator.discrete.dofs.restrict_rows(parts)[:, free.index]
         in_nullspace = A_h.nullspace.remove_from_load(b)
-        allowed = self._accuracy * fit.typical * A_h.pencil.dual_norm(np.abs(b).sum(axis=0))
-        x = solver.combine(fit.weights, b, allowed)
+        x = self._solved(solver.combine, A_h, fit, b)
         # The null space gets the inverse at the lowest λ. `_correct_nullspace` may improve on that.
         if A_h.nullspace.dim:
             x += fit.lowest @ in_nullspace @ A_h.nullspace.rows
-        return self._extend(operator, largest * x, is_free)
+        return self._extend(position, x)
 
-    def _add_binned_results(
-        self, position: int, loads: Array, is_free: Array, results: Array
-    ) -> None:
+    def _add_binned_results(self, position: int, loads: Array, results: Array) -> None:
         """Add Σ_b χ_b σ_b(A)⁻¹ M⁻¹ r to `results`, where r is one field's part of `loads`."""
-        field_index, _, poles = self._members[position]
-        components = self._num_components
-        fit, operator = self._fits[poles], poles.operator
-        fit = fit.where(fit.indices[:, 2] // components == position)
-        A_h, solver = poles.solver(field_index, is_free)
-        b = operator.to_pencil_load(loads[self._rows_of(position)].T.ravel())[is_free]
-        largest = self._comm.max(np.abs(b)) or 1.0
-        b /= largest
+        (field_index, _, poles), free = self._members[position], self._free[position]
+        fit, components = self._own_fits[position], self._num_components
+        A_h, solver = poles.solver(field_index, free.in_operator)
+        b = poles.operator.to_pencil_load(loads[self._rows_of(position)].T.ravel())[free.index]
         in_nullspace = A_h.nullspace.remove_from_load(b) @ A_h.nullspace.rows
-        allowed = self._accuracy * fit.typical * A_h.pencil.dual_norm(b)
-        rows = solver.separate(fit.weights, b, allowed) + fit.lowest[:, None] * in_nullspace
-        for x, (bin_index, i, j), scale in zip(rows, fit.indices, fit.scales, strict=True):
-            values = self._extend(operator, x, is_free)[j % components]
-            results[i] += scale * largest * self._symbol.memberships[bin_index] * values
+        rows = self._solved(solver.separate, A_h, fit, b)
+        rows += fit.lowest[:, None] * in_nullspace
+        for x, (bin_index, i, j), scale in zip(rows, fit.indices.tolist(), fit.scales, strict=True):
+            values = self._extend(position, scale * x)[j % components]
+            results[i] += self._symbol.memberships[bin_index] * values
 
-    def _nullspace_component(self, loads: Array) -> Array:
-        """Return the null-space component of M⁻¹ times each field's load."""
+    def _nullspace_component(self, rows: Array, are_loads: bool) -> Array:
+        """Return the null-space component of each field's rows, or of M⁻¹ times them."""
         parts = []
-        for member, load in zip(self._members, np.split(loads, len(self._members)), strict=True):
-            operator = member.poles.operator
-            rows = operator.A_h.nullspace.rows
-            x = self._comm.sum(rows @ operator.to_pencil_load(load.T.ravel())) @ rows
-            parts.append(self._extend(operator, x))
-        return np.vstack(parts)
+        for position, member in enumerate(self._members):
+            modes, duals = member.poles.operator.null_modes
+            overlaps = (modes if are_loads else duals) @ rows[self._rows_of(position)].T.ravel()
+            parts.append(self._by_component(self._comm.sum(overlaps) @ modes))
+        return np.concatenate(parts)
 
     def _correct_nullspace(self, nullspace: NullSpaceInverse, loads: Array, results: Array) -> None:
         """Correct the null-space component of `results`, for which the fit used the lowest λ.
@@ -291,15 +331,12 @@ class SymbolPreconditioner:
         If all bins have the same symbol at λ = 0, the component becomes exact. The preconditioner
         then keeps a conserved total, such as the mass.
         """
-        if not nullspace.is_uniform:
-            results += (nullspace.inverse - nullspace.at_lowest) @ self._nullspace_component(loads)
-            return
-        pairs = zip(self._members, np.split(results, len(self._members)), strict=True)
-        result_loads = [
-            self._by_component(member.poles.operator.mass.times(x.T.ravel())) for member, x in pairs
-        ]
-        exact = nullspace.inverse @ self._nullspace_component(loads)
-        results += exact - self._nullspace_component(np.vstack(result_loads))
+        of_loads = self._nullspace_component(loads, are_loads=True)
+        if nullspace.is_uniform:
+            of_results = self._nullspace_component(results, are_loads=False)
+            results += nullspace.inverse @ of_loads - of_results
+        else:
+            results += (nullspace.inverse - nullspace.at_lowest) @ of_loads
 
     @cached_property
     def _local(self) -> Array:
@@ -324,39 +361,28 @@ class SymbolPreconditioner:
         rest /= np.where(np.abs(divisor) > TINY, divisor, 1.0)
         return rest - dofs.to_free(poles.project(mass.times(dofs.to_field(rest))))
 
-    def __call__(self, residuals: Sequence[Array], masks: Sequence[Array]) -> list[Array]:
-        """Return each field's correction, from its residual and the mask of its free entries."""
-        owned_loads, operator_masks = [], []
-        for (_, field, poles), residual, mask in zip(self._members, residuals, masks, strict=True):
-            load = np.zeros(field.space.owned)
-            load[field.dofs.positions] = residual * mask
+    def __call__(self, residuals: Sequence[Array]) -> list[Array]:
+        """Return each field's correction for its residual, with zeros where it is not free."""
+        owned_loads = []
+        for (_, field, _), residual, free in zip(self._members, residuals, self._free, strict=True):
+            load = residual * free.in_field
+            if field.dofs.periodic:
+                load, values = np.zeros(field.space.owned), load
+                load[field.dofs.positions] = values
             owned_loads.append(load)
-            marks = field.dofs.to_field(mask * 1.0)
-            operator_masks.append(poles.operator.discrete.dofs.to_free(marks) > 0)
-        loads = np.vstack(list(map(self._by_component, owned_loads)))
-        results = np.zeros_like(loads)
-        # For each field, count the dofs that are free in the field, in both the field and its
-        # operator, and in the operator.
-        local_counts = [
-            [mask.sum(), operator_mask.sum(), len(operator_mask)]
-            for mask, operator_mask in zip(masks, operator_masks, strict=True)
-        ]
-        in_field, in_both, in_operator = self._comm.sum(local_counts).T
-        for position in np.flatnonzero(in_both).tolist():
-            mask = operator_masks[position]
-            if self._symbol.bins_apply_to_result:
-                self._add_binned_results(position, loads, mask, results)
-            else:
-                rows = self._rows_of(position)
-                results[rows] = self._solve_binned_residual(position, loads, mask)
-        # An operator from which dofs are removed no longer has the same null space.
-        if self._nullspace and (in_both == in_operator).all():
+        loads = np.concatenate(list(map(self._by_component, owned_loads)))
+        results = np.zeros(loads.shape)
+        for position, free in enumerate(self._free):
+            if free.has_inside and self._symbol.bins_apply_to_result:
+                self._add_binned_results(position, loads, results)
+            elif free.has_inside:
+                results[self._rows_of(position)] = self._solve_binned_residual(position, loads)
+        if self._nullspace and self._keeps_nullspace:
             self._correct_nullspace(self._nullspace, loads, results)
         changes = []
-        for position, result in enumerate(np.split(results, len(self._members))):
-            change = self._members[position].field.dofs.to_free(result.T.ravel())
-            if in_field[position] > in_both[position]:
-                load, mask = owned_loads[position], masks[position]
-                change += self._solve_outside_operator(position, load, mask)
-            changes.append(change)
+        for position, ((_, field, _), free) in enumerate(zip(self._members, self._free, strict=True)):
+            change = field.dofs.to_free(results[self._rows_of(position)].T.ravel())
+            if free.has_outside:
+                change += self._solve_outside_operator(position, owned_loads[position], free.in_field)
+            changes.append(np.where(free.in_field, change, 0.0))
         return changes

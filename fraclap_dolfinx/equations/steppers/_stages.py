@@ -94,11 +94,13 @@ class StageSolver(ResourceOwner):
         dae, system, linearisation = self._dae, self._system, self._linearisation
         equations = np.concatenate([stack[-1] for stack in dae.unpack(residual).stacks])
         u = np.where(system.is_dirichlet, equations, 0.0)
-        # The inputs' changes if the free dofs of u stay fixed, as arrays like `u.x.array`.
+        # The inputs' changes if the free dofs of u stay fixed.
         known = dae.inputs(dae.unpack(dae.back_substitute(residual, u, self._shift)))
-        triples = zip(system.inputs, system.input_fields, known, strict=True)
+        counts = system.comm.sum(list(map(np.count_nonzero, known))).tolist()
         changes = {
-            f: system.fields[i].dofs.to_field(x) for f, i, x in triples if system.comm.any(x)
+            f: system.fields[i].dofs.to_owned(x)
+            for f, i, x, count in zip(system.inputs, system.input_fields, known, counts, strict=True)
+            if count
         }
         load = equations - linearisation.jacobian.residual_change(changes)
         free: Array | None

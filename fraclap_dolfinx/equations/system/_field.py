@@ -23,6 +23,10 @@ from ._powers import Operator
 _DIRICHLET_TOLERANCE = 1e-9
 
 
+# A squared norm in this range has lost nothing to underflow or overflow.
+_SAFE_SQUARES = 1e-200, 1e200
+
+
 def unweighted_mass(V: fem.FunctionSpace) -> ufl.Form:
     """Return the L² inner product ∫ u·v dx, as a bilinear form."""
     return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
@@ -81,21 +85,23 @@ class Field(ResourceOwner):
             self.mass = self.own(mass).assemble()
         self.size = len(self.dofs.positions)
         self.volume = float(self.comm.sum(self.times_mass(np.ones(self.size)).sum())) / space.block
+        self._operators_dofs: list[FreeDofs] | None = None  # as they were read last
         self.read_dirichlet_values()
         diagonal = self.dofs.restrict(self.mass.diagonal.ravel())
         self.weights = np.sqrt(np.where(diagonal > 0, diagonal, self.comm.max(diagonal)))
         self.lumping_factor = self.volume * space.block / float(self.comm.sum(diagonal.sum()))
 
-    def read_dirichlet_values(self) -> None:
+    def read_dirichlet_values(self) -> bool:
         """Set `is_dirichlet` and `dirichlet_values` from the operators and `bcs`, as they are now.
 
-        Raise a `ValueError` if two of these give different values to one dof.
+        Return whether they may have changed. Raise a `ValueError` if two conditions give different
+        values to one dof.
         """
         dofs, space = self.dofs, self.space
-        conditions = [
-            (operator.discrete.dofs.is_dirichlet, operator.discrete.dofs.dirichlet_values)
-            for operator in self.constraining_operators
-        ]
+        of_operators = [operator.discrete.dofs for operator in self.constraining_operators]
+        if of_operators == self._operators_dofs and not self.bcs:
+            return False
+        conditions = [(own.is_dirichlet, own.dirichlet_values) for own in of_operators]
         if self.bcs:
             of_bcs = dirichlet_values(space, self.bcs)
             conditions.append(dofs.periodic.extend_dirichlet(*of_bcs) if dofs.periodic else of_bcs)
@@ -116,6 +122,8 @@ class Field(ResourceOwner):
             prescribed = np.where(mask & ~is_dirichlet, values, prescribed)
             is_dirichlet = is_dirichlet | mask
         self.is_dirichlet, self.dirichlet_values = is_dirichlet, prescribed
+        self._operators_dofs = of_operators
+        return True
 
     def read(self, function: fem.Function, name: str) -> Array:
         """Return the state of a user's function, or raise a `ValueError` if it is not finite."""
@@ -130,14 +138,27 @@ class Field(ResourceOwner):
 
     def times_mass(self, state: Array) -> Array:
         """Return M times a state."""
-        return self.dofs.restrict(self.mass.times(self.dofs.to_field(state)))
+        load = self.mass.times(self.dofs.to_owned(state))
+        return self.dofs.restrict(load) if self.dofs.periodic else load
 
     def norm(self, state: Array) -> float:
         """Return the M-norm of a state, which is scaled first to avoid overflow and underflow."""
         largest = self.comm.max(np.abs(state))
         if not 0 < largest < np.inf:
             return largest
-        return (
-            largest
-            * float(self.comm.sum(state / largest @ self.times_mass(state / largest))) ** 0.5
-        )
+        unit = state / largest
+        return largest * float(self.comm.sum(unit @ self.times_mass(unit))) ** 0.5
+
+
+def mass_norms(fields: Sequence[Field], states: Sequence[Array]) -> Array:
+    """Return the `Field.norm` of each state, by one reduction in most cases. Collective."""
+    pairs = list(zip(fields, states, strict=True))
+    with np.errstate(all="ignore"):
+        squares = fields[0].comm.sum([x @ field.times_mass(x) for field, x in pairs]).tolist()
+    low, high = _SAFE_SQUARES
+    return np.array(
+        [
+            square**0.5 if low < square < high else field.norm(x)
+            for square, (field, x) in zip(squares, pairs, strict=True)
+        ]
+    )

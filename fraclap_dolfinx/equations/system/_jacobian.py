@@ -49,7 +49,7 @@ class Jacobian:
         rows: The partial derivatives of each field's equation.
         blocks: All those sparse blocks.
         block_norms: Their Frobenius norms.
-        diagonal: A diagonal matrix that is added to the derivative.
+        diagonal: A diagonal matrix that is added to the derivative, or None.
         is_finite: Whether those norms are finite, and no input coefficient is near overflow.
     """
 
@@ -72,7 +72,7 @@ class Jacobian:
         self.block_norms = np.array([block.frobenius_norm for block in blocks])
         self._version = system.rtol, [(block, block.version) for block in blocks]
         self._coefficients = input_coefficients
-        self.diagonal: Array | float = 0.0
+        self.diagonal: Array | None = None
         self.is_finite = bool(
             np.isfinite(self.block_norms).all()
             and np.max(input_coefficients) < MAX_INPUT_COEFFICIENT
@@ -86,8 +86,9 @@ class Jacobian:
 
     def resembles(self, other: "Jacobian", tolerance: float) -> bool:
         """Return whether another one differed only in its input coefficients, by this fraction."""
-        is_close = np.allclose(self._coefficients, other._coefficients, rtol=tolerance, atol=0.0)
-        is_plain = not np.ndim(self.diagonal) and not np.ndim(other.diagonal)
+        pairs = zip(self._coefficients, other._coefficients, strict=True)
+        is_close = all(abs(new - old) <= tolerance * abs(old) for new, old in pairs)
+        is_plain = self.diagonal is None and other.diagonal is None
         return is_close and is_plain and self._version == other._version
 
     def schur_diagonal(self, index: int, is_free: Array) -> Array:
@@ -114,14 +115,14 @@ class Jacobian:
         return parts
 
     def residual_change(self, changes: Mapping[fem.Function, Array]) -> Array:
-        """Return the residual's linearised change, for given changes of inputs or powers.
+        """Return the residual's linearised change, for changes of inputs on the owned dofs.
 
         The changes also propagate through every power that depends on them.
         """
         system, changes = self.system, dict(changes)
         for power, partials in zip(system.powers, self.arguments, strict=True):
             if (load := _product(partials, changes)) is not None:
-                changes[power.function] = changes.get(power.function, 0.0) + power.apply(load)
+                changes[power.function] = power.apply(load)
         return self.apply_rows(changes)
 
     def apply_rows(self, changes: Mapping[fem.Function, Array]) -> Array:
@@ -133,9 +134,9 @@ class Jacobian:
         )
 
     def changes(self, x: Array) -> dict[fem.Function, Array]:
-        """Return the change of each input's dof values, when the solver's unknown changes by x."""
+        """Return the change of each input on its owned dofs, when the solver's unknown changes by x."""
         pairs = zip(self.system.fields, self.system.split(x), strict=True)
-        dof_values = [field.dofs.to_field(part) for field, part in pairs]
+        dof_values = [field.dofs.to_owned(part) for field, part in pairs]
         return {
             function: coefficient * dof_values[field_index]
             for function, (field_index, coefficient) in self.input_coefficients.items()
@@ -145,4 +146,5 @@ class Jacobian:
         """Return the Jacobian times x, zero on the Dirichlet dofs. It is inf if x is not finite."""
         if not self.system.is_finite(x):
             return np.full(len(x), np.inf)
-        return self.residual_change(self.changes(x)) + self.diagonal * x
+        product = self.residual_change(self.changes(x))
+        return product if self.diagonal is None else product + self.diagonal * x

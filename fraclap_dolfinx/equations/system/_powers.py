@@ -88,6 +88,16 @@ class Operator(ResourceOwner):
         overlap, square = comm.sum([load @ x[: len(load)] for x in (noise, unit)])
         return size * (noise - overlap / (square or 1.0) * unit)
 
+    @cached_property
+    def null_modes(self) -> tuple[Array, Array]:
+        """The M-orthonormal null vectors on the owned dofs, by rows, and M times them.
+
+        The first use is collective.
+        """
+        shape = self.A_h.nullspace.dim, self.space.owned
+        modes = [self.discrete.field(z)[: shape[1]] for z in self.A_h.nullspace.rows]
+        return np.reshape(modes, shape), np.reshape(list(map(self.mass.times, modes)), shape)
+
     def to_pencil_load(self, load: Array) -> Array:
         """Restrict a load from the owned to the free dofs, in the pencil's units. Collective."""
         return self.A_h.pencil.units.scaled_load(self.discrete.dofs.restrict(load))
@@ -101,7 +111,8 @@ class MassWithoutLifting(SparseBlock):
         super().__init__("m", discrete.m, discrete.space, discrete.compiler)
 
     def times(self, values: Array) -> Array:
-        return super().times(values - self._operator.discrete.extension(values))
+        owned = slice(self._operator.space.owned)
+        return super().times(values[owned] - self._operator.discrete.extension(values)[owned])
 
 
 class OperatorPower(ResourceOwner):

@@ -7,10 +7,12 @@ assembled from the lowered forms, and set to zero on the Dirichlet dofs. M is a 
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.linalg import blas
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
@@ -18,10 +20,10 @@ from ..._arrays import EPS, Array
 from ...algebra.runtime._ownership import ResourceOwner
 from ..forms._linear_form import Functions, LinearForm
 from ..forms._lowering import LoweredForms, Row
-from ._field import Field, translations_of
+from ._field import Field, mass_norms, translations_of
 from ._powers import Counts, Operator, OperatorPower
 
-# A larger value counts as not finite, since its square is close to overflow.
+# A vector with a larger absolute sum counts as not finite, since its square is close to overflow.
 _MAX_VALUE = 1e150
 # A relative change of the inputs by a few units in the last place. It changes the rounding errors
 # in the residual, and little else.
@@ -48,6 +50,8 @@ class System(ResourceOwner):
         size: The length of the state vector on this rank.
         total: The length of the state vector over all ranks.
         weights: The square roots of the diagonals of the fields' mass matrices.
+        is_dirichlet, is_free: Whether each entry has a Dirichlet value, and whether it has none.
+        dirichlet_values: The state that has those values, and zeros elsewhere.
         rtol: The relative tolerance of the powers' rational approximants.
     """
 
@@ -68,10 +72,14 @@ class System(ResourceOwner):
 
         self.inputs = [row.u for row in lowered.rows] + [rate.function for rate in self.rates]
         self.input_fields = [*range(len(self.fields)), *(rate.field for rate in self.rates)]
-        self._offsets = np.cumsum([0] + [field.size for field in self.fields])
-        self.size = int(self._offsets[-1])
+        self._sizes = np.array([field.size for field in self.fields])
+        self._parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._sizes]).tolist())]
+        self.size = int(self._sizes.sum())
         self.total = int(self.comm.sum(self.size))
         self.weights = np.concatenate([field.weights for field in self.fields])
+        self.is_dirichlet = np.concatenate([field.is_dirichlet for field in self.fields])
+        self.is_free, self._dirichlet_indices = ~self.is_dirichlet, np.flatnonzero(self.is_dirichlet)
+        self.dirichlet_values = np.concatenate([field.dirichlet_values for field in self.fields])
 
     def _add_powers(self) -> None:
         for term in self._lowered.powers:
@@ -173,21 +181,16 @@ class System(ResourceOwner):
 
     def split(self, vector: Array) -> list[Array]:
         """Return each field's part of a vector."""
-        return [vector[a:b] for a, b in zip(self._offsets, self._offsets[1:], strict=False)]
+        return [vector[part] for part in self._parts]
 
     def expand(self, values: Array | Sequence[float]) -> Array:
         """Expand one value for each field to a state vector that is constant on each field."""
-        return np.repeat(values, np.diff(self._offsets))
+        return np.asarray(values).repeat(self._sizes)
 
-    @property
-    def is_dirichlet(self) -> Array:
-        """Whether each entry has a Dirichlet value."""
-        return np.concatenate([field.is_dirichlet for field in self.fields])
-
-    @property
-    def dirichlet_values(self) -> Array:
-        """The state that has the Dirichlet values, and zeros elsewhere."""
-        return np.concatenate([field.dirichlet_values for field in self.fields])
+    def read_dirichlet_values(self) -> None:
+        """Update the Dirichlet values of the fields and of the system."""
+        if any([field.read_dirichlet_values() for field in self.fields]):
+            self.dirichlet_values = np.concatenate([f.dirichlet_values for f in self.fields])
 
     def read(self) -> Array:
         """Return the state of the user's functions, with the present Dirichlet values.
@@ -195,8 +198,7 @@ class System(ResourceOwner):
         This updates each field's Dirichlet values, and checks that the mesh has not moved.
         """
         self.fields[0].space.geometry.check()
-        for field in self.fields:
-            field.read_dirichlet_values()
+        self.read_dirichlet_values()
         return np.concatenate(
             [np.where(f.is_dirichlet, f.dirichlet_values, f.read(f.u, "u")) for f in self.fields]
         )
@@ -209,12 +211,12 @@ class System(ResourceOwner):
             self.fields[field_index].write(state, function)
 
     def is_finite(self, *vectors: Array) -> bool:
-        """Return whether all entries of these vectors are finite and under `_MAX_VALUE`."""
-        return self.comm.max([np.abs(vector).max(initial=0.0) for vector in vectors]) < _MAX_VALUE
+        """Return whether these vectors are finite, and far from overflow."""
+        return float(self.comm.sum(sum(blas.dasum(x) for x in vectors if len(x)))) < _MAX_VALUE
 
     def norms(self, state: Array) -> Array:
         """Return the norm of each field."""
-        return np.array([f.norm(x) for f, x in zip(self.fields, self.split(state), strict=True)])
+        return mass_norms(self.fields, self.split(state))
 
     def load_norms(self, load: Array) -> Array:
         """Return each field's M-norm of M⁻¹ times its load, with M replaced by its diagonal."""
@@ -278,8 +280,10 @@ class System(ResourceOwner):
     def join_loads(self, loads: Sequence[Array]) -> Array:
         """Join the fields' loads on their owned dofs into one vector, zero on Dirichlet dofs."""
         with np.errstate(invalid="ignore", over="ignore"):
-            parts = [field.dofs.restrict(b) for field, b in zip(self.fields, loads, strict=True)]
-        return np.where(self.is_dirichlet, 0.0, np.concatenate(parts))
+            pairs = zip(self.fields, loads, strict=True)
+            joined = np.concatenate([f.dofs.restrict(b) if f.dofs.periodic else b for f, b in pairs])
+        joined[self._dirichlet_indices] = 0.0
+        return joined
 
     def residual(
         self, inputs: Sequence[Array], omitted: Functions = (), incremental: bool = False
