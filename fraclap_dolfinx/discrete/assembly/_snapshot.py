@@ -84,11 +84,14 @@ class CoefficientSnapshot:
 
     def _differ(self, current: Iterable[Array], recorded: Iterable[Array]) -> bool:
         pairs = zip(current, recorded, strict=True)
-        return self._space.comm.any([not np.array_equal(*pair, equal_nan=True) for pair in pairs])
+        # Most often no entry differs, and the slower comparison of NaN is not needed.
+        return self._space.comm.any(
+            [(a != b).any() and not np.array_equal(a, b, equal_nan=True) for a, b in pairs]
+        )
 
     def has_new_coefficients(self) -> bool:
         """Return whether a coefficient differs from its recorded value. Collective."""
-        return self._differ(map(_values, self._coefficients), self.values)
+        return bool(self.values) and self._differ(map(_values, self._coefficients), self.values)
 
     def has_new_dirichlet_values(self) -> bool:
         """Return whether a Dirichlet value differs from its recorded value. Collective."""

@@ -1,6 +1,7 @@
 """A linear form of an equation, with its derivatives and the magnitude of its terms."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...algebra.runtime._ownership import OwnedDict, ResourceOwner
 from ...discrete.assembly._forms import FormCompiler, is_zero
 from ...discrete.spaces._space import Space
 from ._blocks import SparseBlock
+from ._lumped import split_lumped
 from ._magnitude import magnitude
 
 Functions: TypeAlias = Collection[fem.Function]
@@ -44,7 +46,7 @@ class LinearForm(ResourceOwner):
         self.space, self.compiler = space, compiler
         self._coefficients = form.coefficients() if form else ()
         self._functions = {*mass_terms, *self._coefficients}
-        self._compiled: dict[tuple[frozenset[fem.Function], bool], fem.Form | None] = {}
+        self._compiled: dict[tuple[frozenset[fem.Function], bool], list[Callable[[], Array]]] = {}
         self._blocks = self.own(OwnedDict[fem.Function, SparseBlock | None]())
 
     def has(self, functions: Functions) -> bool:
@@ -59,25 +61,29 @@ class LinearForm(ResourceOwner):
         except (ArithmeticError, ValueError):  # as for a division by one of them
             return False
 
-    def _compile(self, omitted: Functions, as_magnitude: bool) -> fem.Form | None:
-        """Return the compiled form for `__call__`, or None if it is zero. Forms are cached."""
-        dropped = frozenset(omitted).intersection(self._coefficients)
-        if self.form and (dropped, as_magnitude) not in self._compiled:
-            zeros = {function: ufl.zero(*function.ufl_shape) for function in dropped}
-            form = ufl.replace(self.form, zeros) if zeros else self.form
-            self._compiled[dropped, as_magnitude] = None
-            if not is_zero(form):
-                form = magnitude(form) if as_magnitude else form
-                self._compiled[dropped, as_magnitude] = self.compiler(self._name, form)
-        return self._compiled.get((dropped, as_magnitude))
+    def _compile(self, dropped: Functions, as_magnitude: bool) -> list[Callable[[], Array]]:
+        """Return functions whose loads add up to that of `form`, as in `__call__`."""
+        zeros = {function: ufl.zero(*function.ufl_shape) for function in dropped}
+        form = ufl.replace(self.form, zeros) if zeros else self.form
+        if not form or is_zero(form):
+            return []
+        form = magnitude(form) if as_magnitude else form
+        lumped, rest = split_lumped(self._name, form, self.space, self.compiler)
+        if is_zero(rest):
+            return [*lumped]
+        return [*lumped, partial(self.compiler.vector, self.compiler(self._name, rest))]
 
     def __call__(self, omitted: Functions = (), as_magnitude: bool = False) -> Array:
         """Assemble the load on the owned dofs, with the `omitted` functions set to zero.
 
         With `as_magnitude`, sum the absolute values of the terms instead.
         """
-        form = self._compile(omitted, as_magnitude)
-        total = np.zeros(self.space.owned) if form is None else self.compiler.vector(form)
+        key = frozenset(self._functions.intersection(omitted)), as_magnitude
+        if key not in self._compiled:
+            self._compiled[key] = self._compile(*key)
+        total = np.zeros(self.space.owned)
+        for part in self._compiled[key]:
+            total += part()
         for function in self._mass_terms:
             if function not in omitted:
                 values = abs(function.x.array) if as_magnitude else function.x.array

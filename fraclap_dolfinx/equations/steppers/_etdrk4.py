@@ -27,7 +27,7 @@ from ..dae._state import State
 from ..forms._linear_form import Functions
 from ..system._system import System
 from ._breaks import error_from_data, sample_data
-from ._phi_functions import PhiFunctions
+from ._phi_functions import LumpedRates, PhiFunctions
 from ._semilinear import Semilinear, semilinear
 from ._stepper import AllowedErrors, Candidate, NeedsImplicitSteps
 
@@ -55,22 +55,27 @@ class PhiFunctionCache(ResourceOwner):
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._phi_functions = list[PhiFunctions]()
+        self._phi_functions = list[PhiFunctions | LumpedRates]()
         self._made_for: tuple[object, float, float] = None, 0.0, 0.0
 
-    def get(self, split: Semilinear, rtol: float, horizon: float) -> list[PhiFunctions]:
+    def get(
+        self, split: Semilinear, rtol: float, horizon: float
+    ) -> list[PhiFunctions | LumpedRates]:
         """Return each field's φ-functions, which are rebuilt if the cached ones do not suit."""
         system = self._system
-        parts, made_rtol, made_horizon = self._made_for
+        kinds = list(zip(split.parts, map(np.ndim, split.capacities), strict=True))
+        made_kinds, made_rtol, made_horizon = self._made_for
         is_too_short = horizon > _MAX_HORIZON_GROWTH * made_horizon
-        if parts != split.parts or made_rtol != rtol or is_too_short:
+        if made_kinds != kinds or made_rtol != rtol or is_too_short:
             self._made_for, self._phi_functions = (None, 0.0, 0.0), []
             self.destroy()
-            for field, part in zip(system.fields, split.parts, strict=True):
-                self._phi_functions.append(
-                    self.own(PhiFunctions(field, part, rtol, horizon, system.counts))
-                )
-            self._made_for = split.parts, rtol, horizon
+            for field, (part, is_lumped) in zip(system.fields, kinds, strict=True):
+                if is_lumped and not field.constraining_operators:
+                    self._phi_functions.append(LumpedRates(field))
+                else:
+                    functions = PhiFunctions(field, part, rtol, horizon, system.counts)
+                    self._phi_functions.append(self.own(functions))
+            self._made_for = kinds, rtol, horizon
         return self._phi_functions
 
 
@@ -116,7 +121,9 @@ class ETDRK4(ResourceOwner):
         system, clock = self._system, self._dae.clock
         clock.set_local_time(time)
         if clock.matters:
-            if system.comm.any(system.dirichlet_values != self._dirichlet_values):
+            values = system.dirichlet_values
+            is_same = values is self._dirichlet_values
+            if not is_same and system.comm.any(values != self._dirichlet_values):
                 raise NeedsImplicitSteps("a Dirichlet value changes in time")
             if any(block.is_stale() for block in self._split.blocks):
                 raise NeedsImplicitSteps("the linear part changes in time")
@@ -127,7 +134,7 @@ class ETDRK4(ResourceOwner):
     def _load(self, residual: Array) -> Array:
         """Return M N, where N is the rate of change that a residual causes."""
         system = self._system
-        triples = zip(system.fields, system.split(residual), self._split.capacities, strict=True)
+        triples = zip(self._phi_functions, system.split(residual), self._split.capacities, strict=True)
         loads = [f.times_mass(r / c) if np.ndim(c) else r / c for f, r, c in triples]
         return np.where(system.is_dirichlet, 0.0, -np.concatenate(loads))
 

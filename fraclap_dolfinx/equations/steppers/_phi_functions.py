@@ -14,7 +14,7 @@ factorisation. See "Shared poles" in docs/method_equations.md.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, factorial
 
 from ..._arrays import EPS, Array
 from ...algebra.runtime._ownership import ResourceOwner
@@ -32,8 +32,8 @@ from ._semilinear import LinearPart
 _FIT_FRACTION = 0.3
 # For a smaller |z| the formulas for e₂ and e₃ suffer cancellation, so a Taylor series is used.
 _SERIES_THRESHOLD = 0.5
-# That series ends with the term z^(n−3) / n! for this n. The next is under round-off.
-_SERIES_LAST_FACTORIAL = 18
+# The coefficients 1 / (n + 3)! of that series for e₃. The next term is under round-off.
+_SERIES = 1 / factorial(np.arange(3, 19))
 # The shortest step that chooses the poles, times the fastest decay rate. For shorter steps the
 # functions are almost linear in z, and keep their shape.
 _MIN_SAMPLED_STEP = 0.1
@@ -46,6 +46,11 @@ _STEPS_WITH_FULL_SHARE = 50
 # It gets at least this share, since a smaller one would cost iterations in every fast transient.
 _MIN_SHARE = 1e-3
 
+# The weights are kept for this many step sizes. A step uses three, and a shortened one three more.
+_CACHED_STEP_SIZES = 6
+# The four functions at z = 0.
+_AT_ZERO = np.array([0, 1, 1 / 2, 1 / 6])
+
 Propagator = Callable[[Array, float, int | None], Array]
 
 
@@ -54,12 +59,30 @@ def _phi_123(z: Array) -> tuple[Array, Array, Array]:
     is_small = np.abs(z) < _SERIES_THRESHOLD
     small = np.where(is_small, z, 0.0)
     large = np.where(is_small, 1.0, z)
-    series = np.zeros_like(z)
-    # Horner's rule for 2 e₃ = (1 + z (1 + z (…) / 5) / 4) / 3.
-    for k in range(_SERIES_LAST_FACTORIAL, 2, -1):
-        series = (1 + small * series) / k
-    e3 = np.where(is_small, series / 2, ((exprel(large) - 1) / large - 0.5) / large)
-    return exprel(z), np.where(is_small, 0.5 + small * e3, (exprel(large) - 1) / large), e3
+    e2 = (exprel(large) - 1) / large
+    series = np.vander(small, len(_SERIES), increasing=True) @ _SERIES
+    e3 = np.where(is_small, series, (e2 - 0.5) / large)
+    return exprel(z), np.where(is_small, 0.5 + small * e3, e2), e3
+
+
+class LumpedRates:
+    """What `PhiFunctions` is for a field with a lumped mass and no power, which needs no solve.
+
+    Here M is a diagonal matrix, and L is zero.
+    """
+
+    fit_error, longest_step = 0.0, np.inf
+
+    def __init__(self, field: Field) -> None:
+        self._masses = field.lumping_factor * field.weights**2
+
+    def times_mass(self, state: Array) -> Array:
+        return self._masses * state
+
+    load = times_mass
+
+    def propagator(self, h: float) -> Propagator:
+        return lambda loads, *_: _AT_ZERO @ loads / self._masses
 
 
 class PhiFunctions(ResourceOwner):
@@ -93,6 +116,7 @@ class PhiFunctions(ResourceOwner):
         self._fit = None
         self._poles = None
         self._decay_rates = np.zeros(1)
+        self._weights: dict[float, tuple[Array, Array]] = {}  # by step size, the latest last
         if self._powers and A_h.range_dim:
             self._fit = SharedPoleFit(A_h, self._family, self._tolerance)
             self._poles = self.own(PoleSolver(A_h, self._fit.fractions))
@@ -144,6 +168,22 @@ class PhiFunctions(ResourceOwner):
         """The step in which the fastest growing mode rises by the factor e, the fits' limit."""
         return 1 / max(-self._decay_rates.min(), -self._at_zero, ALMOST_ZERO)
 
+    def times_mass(self, state: Array) -> Array:
+        """Return the mass matrix times a state."""
+        return self._field.times_mass(state)
+
+    def _weights_for(self, h: float) -> tuple[Array, Array]:
+        """Return the functions' values on the null space, and their weights, for a step size."""
+        if (found := self._weights.pop(h, None)) is None:
+            values, scales = self._functions(np.r_[self._at_zero, self._decay_rates], h)
+            weights = np.zeros((4, 0))
+            if fit := self._fit:
+                of_first = fit.weights(values[:1, 1:], scales[0, 1:])
+                weights = np.vstack([of_first, fit.weights(values[1:, 1:], scales[1, 1:])])
+            found = values[:, 0], weights
+        self._weights = dict([*self._weights.items(), (h, found)][-_CACHED_STEP_SIZES:])
+        return found
+
     def load(self, state: Array) -> Array:
         """Return M (u − w), for the mass matrix M, the state u and its Dirichlet lifting w."""
         load = self._field.times_mass(state)
@@ -162,12 +202,7 @@ class PhiFunctions(ResourceOwner):
         poles = self._poles
         units = self._A_h.pencil.units
         share = float(np.clip(_STEPS_WITH_FULL_SHARE * h / self._horizon, _MIN_SHARE, 1.0))
-        on_nullspace = self._functions(np.array([self._at_zero]), h)[0][:, 0]
-        if fit := self._fit:
-            values, scales = self._functions(self._decay_rates, h)
-            weights = np.vstack(
-                [fit.weights(values[:1], scales[0]), fit.weights(values[1:], scales[1])]
-            )
+        on_nullspace, weights = self._weights_for(h)
 
         def propagate(loads: Array, norm: float, cache_key: int | None) -> Array:
             # The loads are converted to the pencil's units, and scaled to a largest entry of 1.
