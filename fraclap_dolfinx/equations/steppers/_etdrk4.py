@@ -38,6 +38,8 @@ _INNER_FRACTION = 0.29
 # the end the weight 1/6, but that estimates the error of a method of order 3. This value keeps the
 # global error of an Allen–Cahn run within twice `rtol`.
 _DEFECT_WEIGHT = 1 / 16
+# Where N may jump as the state changes, the method has no higher order, so Simpson's weight stays.
+_DEFECT_WEIGHT_WITH_SWITCHES = 1 / 6
 # The method is stable while h‖N′‖ is under this value, as the classical Runge–Kutta method is.
 _STABILITY_LIMIT = 2.8
 # A smaller relative distance between two stages is round-off, and says nothing about N′.
@@ -199,7 +201,8 @@ class ETDRK4(ResourceOwner):
         new = dae.state(state.time + step, vector)
         self._known_N = [(state.vector, N), (vector, stages.N)]
         at_end = system.load_norms(stages.end_defect)
-        errors = _DEFECT_WEIGHT * step * np.hypot(at_end, system.load_norms(stages.inner_defect))
+        weight = _DEFECT_WEIGHT_WITH_SWITCHES if system.has_switches else _DEFECT_WEIGHT
+        errors = weight * step * np.hypot(at_end, system.load_norms(stages.inner_defect))
         # The error of the rational fits is relative to the old state, so it matters where the state
         # decays.
         errors += self._fit_errors * np.maximum(state.norms - new.norms, 0)

@@ -179,6 +179,16 @@ class System(ResourceOwner):
         )
         return [int(np.ceil(max(of_field, default=0))) for of_field in orders]
 
+    @cached_property
+    def has_switches(self) -> bool:
+        """Whether a form has a condition on an input or a power, at which it may jump."""
+        changing = set(self.with_dependent_powers(self.inputs))
+        return any(
+            not changing.isdisjoint(extract_coefficients(condition))
+            for form in self._lowered.forms
+            for condition in extract_type(form, ufl.classes.Condition)
+        )
+
     def split(self, vector: Array) -> list[Array]:
         """Return each field's part of a vector."""
         return [vector[part] for part in self._parts]
