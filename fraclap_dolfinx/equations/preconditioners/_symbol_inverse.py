@@ -280,7 +280,11 @@ class SymbolPreconditioner:
     def _solved(self, method, A_h, fit, b):
         largest = self._comm.max(np.abs(b)) or 1.0
         b = b / largest
-        allowed = self._accuracy * fit.typical * A_h.pencil.dual_norm(np.abs(np.atleast_2d(b)).sum(axis=0))
+        allowed = (
+            self._accuracy
+            * fit.typical
+            * A_h.pencil.dual_norm(np.abs(np.atleast_2d(b)).sum(axis=0))
+        )
         return largest * method(fit.weights, b, allowed)
 
     def _solve_binned_residual(self, position: int, loads: Array) -> Array:
@@ -380,9 +384,13 @@ class SymbolPreconditioner:
         if self._nullspace and self._keeps_nullspace:
             self._correct_nullspace(self._nullspace, loads, results)
         changes = []
-        for position, ((_, field, _), free) in enumerate(zip(self._members, self._free, strict=True)):
+        for position, ((_, field, _), free) in enumerate(
+            zip(self._members, self._free, strict=True)
+        ):
             change = field.dofs.to_free(results[self._rows_of(position)].T.ravel())
             if free.has_outside:
-                change += self._solve_outside_operator(position, owned_loads[position], free.in_field)
+                change += self._solve_outside_operator(
+                    position, owned_loads[position], free.in_field
+                )
             changes.append(np.where(free.in_field, change, 0.0))
         return changes

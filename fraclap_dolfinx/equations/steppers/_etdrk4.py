@@ -136,7 +136,9 @@ class ETDRK4(ResourceOwner):
     def _load(self, residual: Array) -> Array:
         """Return M N, where N is the rate of change that a residual causes."""
         system = self._system
-        triples = zip(self._phi_functions, system.split(residual), self._split.capacities, strict=True)
+        triples = zip(
+            self._phi_functions, system.split(residual), self._split.capacities, strict=True
+        )
         loads = [f.times_mass(r / c) if np.ndim(c) else r / c for f, r, c in triples]
         return np.where(system.is_dirichlet, 0.0, -np.concatenate(loads))
 

@@ -99,7 +99,9 @@ class StageSolver(ResourceOwner):
         counts = system.comm.sum(list(map(np.count_nonzero, known))).tolist()
         changes = {
             f: system.fields[i].dofs.to_owned(x)
-            for f, i, x, count in zip(system.inputs, system.input_fields, known, counts, strict=True)
+            for f, i, x, count in zip(
+                system.inputs, system.input_fields, known, counts, strict=True
+            )
             if count
         }
         load = equations - linearisation.jacobian.residual_change(changes)

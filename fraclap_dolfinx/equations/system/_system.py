@@ -78,7 +78,10 @@ class System(ResourceOwner):
         self.total = int(self.comm.sum(self.size))
         self.weights = np.concatenate([field.weights for field in self.fields])
         self.is_dirichlet = np.concatenate([field.is_dirichlet for field in self.fields])
-        self.is_free, self._dirichlet_indices = ~self.is_dirichlet, np.flatnonzero(self.is_dirichlet)
+        self.is_free, self._dirichlet_indices = (
+            ~self.is_dirichlet,
+            np.flatnonzero(self.is_dirichlet),
+        )
         self.dirichlet_values = np.concatenate([field.dirichlet_values for field in self.fields])
 
     def _add_powers(self) -> None:
@@ -291,7 +294,9 @@ class System(ResourceOwner):
         """Join the fields' loads on their owned dofs into one vector, zero on Dirichlet dofs."""
         with np.errstate(invalid="ignore", over="ignore"):
             pairs = zip(self.fields, loads, strict=True)
-            joined = np.concatenate([f.dofs.restrict(b) if f.dofs.periodic else b for f, b in pairs])
+            joined = np.concatenate(
+                [f.dofs.restrict(b) if f.dofs.periodic else b for f, b in pairs]
+            )
         joined[self._dirichlet_indices] = 0.0
         return joined
 
