@@ -9,7 +9,7 @@ from dolfinx import fem
 from meshes import COMM
 from oracles import DenseEquation, scatter
 from scipy import optimize, special
-from systems.posed import shared_file
+from systems.posed import LUMPED, shared_file
 
 import fraclap_dolfinx as fl
 
@@ -25,13 +25,14 @@ def _equation(case):
     u, f = scatter(V, start), scatter(V, problem.field("load"))
     weight = fem.Constant(V.mesh, rate * draws.size("strength", 0.1, 3))
     weight = weight if problem.density is None else weight * problem.density
+    is_lumped = V.ufl_element().degree == 1 and draws.apart().chance("lumped")
     F = (
         weight
         * ufl.inner(
             (1 + ufl.inner(u, u) / fem.Constant(V.mesh, 4 * problem.unit**2)) * u - f,
             ufl.TestFunction(V),
         )
-        * ufl.dx(degree=5)
+        * (LUMPED if is_lumped else ufl.dx(degree=5))
     )
     inner = (abs(problem.unit_points - 0.5).max(axis=1) < 0.3) & draws.chance("bcs", 0.3)
     nodes = np.flatnonzero(scatter(V, np.repeat(inner, problem.block)).x.array[:: problem.block])

@@ -76,5 +76,5 @@ class StarForest:
         """Reduce the leaves into their roots, in place. With `np.add` this is `get`'s transpose."""
         arrived = self._plan.send(leaves)
         # NumPy's `at` is quick in one dimension only.
-        for column in itertools.product(*map(range, roots.shape[1:])):
-            operation.at(roots[(..., *column)], self._local_roots, arrived[(..., *column)])
+        for column in itertools.product([slice(None)], *map(range, roots.shape[1:])):
+            operation.at(roots[column], self._local_roots, arrived[column])

@@ -108,7 +108,7 @@ class Communicator:
 
     def any(self, flags: Any) -> bool:
         """Return whether any entry on any rank is true."""
-        return bool(self._reduced(np.count_nonzero(flags), MPI.MAX))
+        return bool(self._reduced(int(np.count_nonzero(flags)), MPI.MAX))
 
     def _failure_number(self, error: BaseException | None) -> int:
         """Return the serial number of the broadcast error in this error's context chain, or 0."""

@@ -21,7 +21,7 @@ import ufl
 from dolfinx import fem
 from scipy import special
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
@@ -114,10 +114,19 @@ def _nodal_functions(form: ufl.Form, space: Space) -> set[fem.Function]:
 
 
 def _summands(node: classes.Expr) -> Iterator[classes.Expr]:
+    """Yield the terms of a sum. A sum times the test function counts as one too."""
     stack = [node]
     while stack:
-        if isinstance(node := stack.pop(), classes.Sum):
+        node = stack.pop()
+        sums = [operand for operand in node.ufl_operands if isinstance(operand, classes.Sum)]
+        if isinstance(node, classes.Sum):
             stack += node.ufl_operands
+        elif isinstance(node, classes.Product) and len(sums) == 1:
+            (factor,) = (operand for operand in node.ufl_operands if operand is not sums[0])
+            if isinstance(factor, classes.Argument):
+                stack += [term * factor for term in sums[0].ufl_operands]
+            else:
+                yield node
         else:
             yield node
 
@@ -205,10 +214,13 @@ def split_lumped(
             rest.append(integral)
             continue
         functions = _nodal_functions(form, space)
-        integrand = expand_indices(remove_complex_nodes(expand_derivatives(integral.integrand())))
+        integrand = strip_variables(expand_derivatives(integral.integrand()))
+        integrand = expand_indices(remove_complex_nodes(integrand))
         terms = [term for term in _summands(integrand) if not isinstance(term, classes.Zero)]
         nodal = [term for term in terms if _is_nodal(term, functions)]
+        # A sum that is all nodal stays as it is, with fewer products.
         if nodal:
+            nodal = [integrand] if len(nodal) == len(terms) else nodal
             lumped.append(LumpedTerm(name, integral.reconstruct(sum(nodal)), space, compiler))
         if others := [term for term in terms if not _is_nodal(term, functions)]:
             rest.append(integral.reconstruct(sum(others)) if nodal else integral)

@@ -207,13 +207,13 @@ class _FreeEntries(NamedTuple):
     Attributes:
         in_field: The mask of them in the field's state.
         in_operator: Their mask among the free dofs of the field's operator.
-        index: The same as indices, or as a slice if it has them all.
+        chosen: The same, or a slice if that mask has them all, which is faster as an index.
         has_inside, has_outside: Whether any of them is free in the operator, and any is not.
     """
 
     in_field: Array
     in_operator: Array
-    index: Array | slice
+    chosen: Array | slice
     has_inside: bool
     has_outside: bool
 
@@ -274,7 +274,7 @@ class SymbolPreconditioner:
         """Extend x from a field's free entries to all owned dofs, with a row for each component."""
         operator = self._members[position].poles.operator
         whole = np.zeros(operator.A_h.pencil.size)
-        whole[self._free[position].index] = operator.A_h.pencil.units.field(x)
+        whole[self._free[position].chosen] = operator.A_h.pencil.units.field(x)
         return self._by_component(operator.discrete.dofs.to_owned(whole))
 
     def _solved(self, method, A_h, fit, b):
@@ -299,7 +299,7 @@ class SymbolPreconditioner:
         if components > 1:
             parts = parts[..., None] * np.eye(components)[rows % components, None]
             parts = parts.reshape(len(bins), loads.shape[1] * components)
-        b = poles.operator.discrete.dofs.restrict_rows(parts)[:, free.index]
+        b = poles.operator.discrete.dofs.restrict_rows(parts)[:, free.chosen]
         in_nullspace = A_h.nullspace.remove_from_load(b)
         x = self._solved(solver.combine, A_h, fit, b)
         # The null space gets the inverse at the lowest λ. `_correct_nullspace` may improve on that.
@@ -312,7 +312,7 @@ class SymbolPreconditioner:
         (field_index, _, poles), free = self._members[position], self._free[position]
         fit, components = self._own_fits[position], self._num_components
         A_h, solver = poles.solver(field_index, free.in_operator)
-        b = poles.operator.to_pencil_load(loads[self._rows_of(position)].T.ravel())[free.index]
+        b = poles.operator.to_pencil_load(loads[self._rows_of(position)].T.ravel())[free.chosen]
         in_nullspace = A_h.nullspace.remove_from_load(b) @ A_h.nullspace.rows
         rows = self._solved(solver.separate, A_h, fit, b)
         rows += fit.lowest[:, None] * in_nullspace

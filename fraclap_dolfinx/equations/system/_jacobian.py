@@ -134,7 +134,7 @@ class Jacobian:
         )
 
     def changes(self, x: Array) -> dict[fem.Function, Array]:
-        """Return the change of each input on its owned dofs, when the solver's unknown changes by x."""
+        """Return the change of each input on its owned dofs, if the unknown changes by x."""
         pairs = zip(self.system.fields, self.system.split(x), strict=True)
         dof_values = [field.dofs.to_owned(part) for field, part in pairs]
         return {

@@ -202,7 +202,7 @@ class System(ResourceOwner):
 
     def read_dirichlet_values(self) -> None:
         """Update the Dirichlet values of the fields and of the system."""
-        if any([field.read_dirichlet_values() for field in self.fields]):
+        if sum(field.read_dirichlet_values() for field in self.fields):
             self.dirichlet_values = np.concatenate([f.dirichlet_values for f in self.fields])
 
     def read(self) -> Array:

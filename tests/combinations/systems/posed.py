@@ -19,7 +19,7 @@ import fraclap_dolfinx as fl
 from .grids import DEGREE
 from .problem import Profile
 
-_LUMPED = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+LUMPED = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
 
 
 @contextmanager
@@ -52,7 +52,7 @@ class Posed(ExitStack):
         super().__init__()
         self.problem, self.schedule, unknowns = problem, problem.schedule, problem.unknowns
         self._spaces, self._operators = _spaces(problem.exact_grid), {}
-        self._dx = _LUMPED if problem.grid.is_lumped else ufl.dx(degree=DEGREE)
+        self._dx = LUMPED if problem.grid.is_lumped else ufl.dx(degree=DEGREE)
         self.t, self._signal = self._constant(self.schedule.start), self._constant(0)
         self._boundary_values = self._function("P1", 0 * problem.boundary_shape)
         self.u = [self._function(y.space, y.unit * (y.offset + y.start)) for y in unknowns]
@@ -114,7 +114,7 @@ class Posed(ExitStack):
             V, numbers = self._spaces["P1"]
             held = np.flatnonzero(self.problem.grid.held(boundary)[numbers]).astype(np.int32)
             bcs = [] if boundary == "none" else [fem.dirichletbc(self._boundary_values, held)]
-            m = mass(V, measure=_LUMPED) if self.problem.operator_grid.is_lumped else None
+            m = mass(V, measure=LUMPED) if self.problem.operator_grid.is_lumped else None
             self._operators[boundary] = self.enter_context(fl.EllipticOperator(V, bcs, m=m))
         factor = self._constant(self.problem.spectrum(boundary).unit ** -s)
         return factor * fl.power(self._operators[boundary], s, argument)
