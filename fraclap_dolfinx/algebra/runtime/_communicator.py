@@ -85,21 +85,23 @@ class Communicator:
 
     def sums(self, **named: Any) -> dict[str, Any]:
         """Return the sums of several numbers or arrays by name, in one reduction."""
-        total = self.sum(np.concatenate([np.ravel(value) for value in named.values()]))
-        parts = np.split(total, np.cumsum([np.size(value) for value in named.values()])[:-1])
-        return {
-            name: part.reshape(np.shape(value))[()]  # `[()]` turns a 0-d array into a number
-            for (name, value), part in zip(named.items(), parts, strict=True)
-        }
+        arrays = {name: np.array(value, dtype=float) for name, value in named.items()}
+        if self._is_parallel:
+            total = self.sum(np.concatenate([array.ravel() for array in arrays.values()]))
+            for array in arrays.values():
+                array[...], total = total[: array.size].reshape(array.shape), total[array.size :]
+        return {name: array[()] for name, array in arrays.items()}  # 0-d arrays become numbers
 
     def euclidean_norms(self, vectors: Iterable[Array]) -> Array:
         """Return the Euclidean norm of each vector, free of overflow and underflow."""
         local_norms = np.array([blas.dnrm2(x) if len(x) else 0.0 for x in vectors])
-        if not self._is_parallel:
-            return local_norms
-        all_norms = np.empty((self.mpi.size, len(local_norms)))
-        self.mpi.Allgather(local_norms, all_norms)
-        return np.hypot.reduce(all_norms)
+        return np.hypot.reduce(self.gathered(local_norms)) if self._is_parallel else local_norms
+
+    def gathered(self, values: Array) -> Array:
+        """Return every rank's small array of floats, along a new first axis."""
+        result = np.empty((self.mpi.size, *values.shape))
+        self.mpi.Allgather(values, result)
+        return result
 
     def max(self, values: Any) -> float:
         """Return the largest entry on any rank, but at least 0. NaN counts as infinite."""

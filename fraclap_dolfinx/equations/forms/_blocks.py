@@ -131,4 +131,4 @@ class SparseBlock(ResourceOwner):
     @property
     def diagonal(self) -> Array:
         """The diagonal, by node and component."""
-        return np.einsum("naa->na", self.node_blocks)
+        return self.node_blocks.diagonal(axis1=1, axis2=2)

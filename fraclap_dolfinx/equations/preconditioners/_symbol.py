@@ -18,6 +18,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._arrays import TINY, Array
+from ...scalar._interval import Interval
 from ..forms._blocks import SparseBlock
 from ..forms._linear_form import PartialDerivative
 from ..forms._lowering import is_in_space
@@ -35,6 +36,7 @@ _MAX_BINNED_RANGE = 1e12
 # The number of eigenvalues at which the nodes' symbols are compared. A few suffice, since the
 # symbol is smooth in log λ.
 _NUM_SAMPLES = 5
+_SAMPLE_FRACTIONS = np.linspace(0, 1, _NUM_SAMPLES)
 # A symbol whose terms cancel by more than this factor is too close to singular for a few poles to
 # fit its inverse.
 _MAX_CANCELLATION = 4.0
@@ -65,11 +67,18 @@ class _BlockSymbol(NamedTuple):
         coefficients: c₀ and c₁, with the axes: which of the two, node, row, column.
         is_inner: Whether the block belongs to the argument of a power, or to an equation that has
             neither a power nor diffusion.
+        has_diffusion: Whether c₁ may differ from zero.
     """
 
     function: fem.Function
     coefficients: Array
     is_inner: bool
+    has_diffusion: bool
+
+
+def _samples(interval: Interval) -> Array:
+    """Return the eigenvalues at which symbols are compared."""
+    return interval.lower * (interval.upper / interval.lower) ** _SAMPLE_FRACTIONS
 
 
 def _times(left: Array, right: Array) -> Array:
@@ -101,10 +110,11 @@ def _regular_inverse(value: Array, magnitude: Array, max_cancellation: float) ->
     It counts as nearly singular if its determinant vanishes or changes sign along λ, or if its
     terms cancel by more than the factor `max_cancellation`.
     """
-    signs = np.linalg.slogdet(value)[0]
+    is_scalar = value.shape[-1] == 1
+    signs = np.sign(value.ravel()) if is_scalar else np.linalg.slogdet(value)[0]
     if not (signs == signs[0]).all() or not signs[0]:
         return None
-    inverse = np.linalg.inv(value)
+    inverse = 1 / value if is_scalar else np.linalg.inv(value)
     return inverse if _cancellation(inverse, magnitude) <= max_cancellation else None
 
 
@@ -166,6 +176,20 @@ class Symbol:
         self._rows = [self._symbols_of_row(jacobian.rows[i]) for i in fields]
         in_arguments = [symbol for _, symbols in self._powers for symbol in symbols]
         self._block_symbols = in_arguments + sum(self._rows, [])
+        # Each block's coefficients at every node.
+        self._nodal = [
+            ValueAndMagnitude(block.coefficients, np.abs(block.coefficients))
+            for block in self._block_symbols
+        ]
+        # For an input, the symbol of its derivative with respect to the group's unknowns is a
+        # multiple of rows of the identity.
+        identity = np.eye(len(fields) * self._num_components)
+        rows = dict(zip(fields, identity.reshape(len(fields), -1, len(identity)), strict=True))
+        self._of_inputs = {
+            f: coefficient * rows[field_index]
+            for f, (field_index, coefficient) in self._input_coefficients.items()
+            if field_index in rows
+        }
         self._masses = operator.mass.diagonal[:, 0] * is_free
         self._global_means = self._means(np.ones((1, len(is_free))))
         self._find_bins(is_free)
@@ -189,7 +213,8 @@ class Symbol:
                 ratios = self._operator.diagonal_ratios.by_node
                 diffusion = (block.node_blocks - reaction) / ratios[..., None]
                 coefficients = np.array([reaction, diffusion]) / masses
-                block_symbols.append(_BlockSymbol(function, coefficients, is_inner))
+                has_diffusion = block.reaction is not block
+                block_symbols.append(_BlockSymbol(function, coefficients, is_inner, has_diffusion))
         return block_symbols
 
     def _symbols_of_row(self, partials: Sequence[PartialDerivative]) -> list[_BlockSymbol]:
@@ -202,13 +227,16 @@ class Symbol:
     def _means(self, memberships: Array) -> list[ValueAndMagnitude]:
         """Return each block's coefficients, averaged over each bin with the mass as weight."""
         weights = memberships * self._masses
-        totals = np.maximum(self._comm.sum(weights.sum(axis=1)), TINY)[:, None, None]
-        pairs = [[block.coefficients, np.abs(block.coefficients)] for block in self._block_symbols]
-        # The axes are: l bin, n node, k value or magnitude, c c₀ or c₁, a row, b column.
-        sums = self._comm.sum(
-            [np.einsum("ln,kcnab->kclab", weights, pair, optimize=True) for pair in pairs]
+        # Each array of sums has the axes: c₀ or c₁, bin, row and column.
+        by_node = (
+            part.reshape(2, len(weights.T), self._num_components**2)
+            for pair in self._nodal
+            for part in pair
         )
-        return [ValueAndMagnitude(*pair / totals) for pair in sums]
+        sums = self._comm.sums(of=[weights @ part for part in by_node], totals=weights.sum(axis=1))
+        shape = len(self._nodal), 2, 2, len(weights), self._num_components, self._num_components
+        means = sums["of"].reshape(shape) / np.maximum(sums["totals"], TINY)[:, None, None]
+        return [ValueAndMagnitude(*pair) for pair in means]
 
     def _chain_rule(
         self, coefficients: Sequence[Array], lam: Array, phis: Sequence[Array]
@@ -220,27 +248,22 @@ class Symbol:
         """
         count = len(self._fields) * self._num_components
         remaining = iter(coefficients)
-        # `derivatives` maps each input, and later each power, to the symbol of its derivative with
-        # respect to the group's unknowns. For an input, that is a multiple of rows of the identity.
-        parts = np.split(np.eye(count), len(self._fields))
-        identity_rows = dict(zip(self._fields, parts, strict=True))
-        derivatives = {
-            f: coefficient * identity_rows[field_index]
-            for f, (field_index, coefficient) in self._input_coefficients.items()
-            if field_index in identity_rows
-        }
+        derivatives = dict(self._of_inputs)  # the powers' symbols join those of the inputs
 
         def total(block_symbols: Sequence[_BlockSymbol]) -> Array:
             result = np.zeros((1, len(lam), self._num_components, count))
             for block_symbol, (c0, c1) in zip(block_symbols, remaining, strict=False):
                 if block_symbol.function in derivatives:
-                    factor = c0[:, None] + c1[:, None] * lam[:, None, None]
+                    factor = c0[:, None]
+                    if block_symbol.has_diffusion:
+                        factor = factor + c1[:, None] * lam[:, None, None]
                     result = result + _times(factor, derivatives[block_symbol.function])
             return result
 
         for (power, block_symbols), phi in zip(self._powers, phis, strict=True):
             derivatives[power.function] = phi[:, None, None] * total(block_symbols)
-        return np.concatenate(np.broadcast_arrays(*map(total, self._rows)), axis=2)
+        rows = list(map(total, self._rows))
+        return np.concatenate(np.broadcast_arrays(*rows), axis=2) if len(rows) > 1 else rows[0]
 
     def _evaluate(self, coefficients: Sequence[ValueAndMagnitude], lam: Array) -> ValueAndMagnitude:
         """Return the symbol and its magnitude at `lam`, for the given coefficients of the blocks.
@@ -277,10 +300,12 @@ class Symbol:
         else:
             logs = np.log(magnitudes[..., 0, 0] + TINY)
         logs = np.broadcast_to(logs, (len(is_free), _NUM_SAMPLES))
-        logs = np.nan_to_num(logs, posinf=0, neginf=-_HUGE_LOG)
-        local_highs = logs[is_free].max(axis=0, initial=-_HUGE_LOG)
-        local_lows = logs[is_free].min(axis=0, initial=_HUGE_LOG)
-        ends = np.array(self._comm.mpi.allgather([local_highs, local_lows]))
+        if not np.isfinite(logs).all():
+            logs = np.nan_to_num(logs, posinf=0, neginf=-_HUGE_LOG)
+        of_free = logs[is_free].T.copy()  # NumPy reduces a last axis far faster
+        local_highs = of_free.max(axis=1, initial=-_HUGE_LOG)
+        local_lows = of_free.min(axis=1, initial=_HUGE_LOG)
+        ends = self._comm.gathered(np.array([local_highs, local_lows]))
         highs = ends[:, 0].max(axis=0)
         spreads = np.clip(highs - ends[:, 1].min(axis=0), 0, np.log(_MAX_BINNED_RANGE))
         sample = spreads.argmax()
@@ -290,14 +315,9 @@ class Symbol:
         return log_magnitudes, float(spreads[sample])
 
     def _find_bins(self, is_free: Array) -> None:
-        """Set the public attributes, and `_nodal`: each block's coefficients at every node."""
-        interval = self._operator.A_h.interval()
-        lam = np.geomspace(interval.lower, interval.upper, _NUM_SAMPLES)
+        """Set the public attributes."""
+        lam = _samples(self._operator.A_h.interval())
         signs = _leading_signs(self._evaluate(self._global_means, lam))
-        self._nodal = [
-            ValueAndMagnitude(block.coefficients, np.abs(block.coefficients))
-            for block in self._block_symbols
-        ]
         terms = self._evaluate(self._nodal, lam)
         opposing = _magnitude_with_signs(terms, -signs)
         # The samples leave out a null space, on which any opposing term might cancel the others.
@@ -336,7 +356,7 @@ class Symbol:
         if len(self._fields) * self._num_components == 1:
             return 1.0
         A_h = self._operator.A_h
-        lam = np.geomspace(A_h.interval().lower, A_h.interval().upper, _NUM_SAMPLES)
+        lam = _samples(A_h.interval())
         terms = self._evaluate(self._bin_means, np.r_[lam, 0.0] if A_h.nullspace.dim else lam)
         with np.errstate(all="ignore"):
             is_regular = np.linalg.slogdet(terms.value)[0] != 0
