@@ -57,6 +57,10 @@ bench:
 	@$(RUN) test python -m benchmarks.equations
 	@$(RUN) test mpiexec -n 2 python -m benchmarks.equations
 	@$(RUN) test python -m benchmarks.markers
+	@$(RUN) test python -m benchmarks.cardiac
+	@$(RUN) test python -m benchmarks.ordinary
+	@$(RUN) test python -m benchmarks.release
+	@$(RUN) test python -m benchmarks.release --ranks 2 --only '^(cahn|allen|quasi).* 64|loads|all_'
 	@$(RUN) test python -m benchmarks.parametric
 	@$(RUN) test python -m benchmarks.fitting
 	@$(RUN) test python -m benchmarks.priors

@@ -96,7 +96,7 @@ def compare(old, new, name, arguments):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default=RELEASE, help="a commit")
+    parser.add_argument("--against", default=RELEASE, help="a commit, or a checkout's folder")
     parser.add_argument("--only", default="", help="a regular expression for the jobs' names")
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--rounds", type=int, default=3)
@@ -106,9 +106,12 @@ def main():
     if arguments.serve:
         return serve(*arguments.serve)
     with tempfile.TemporaryDirectory() as folder:
-        export = ["git", "archive", arguments.against, "fraclap_dolfinx"]
-        archive = subprocess.check_output(export, cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        if Path(arguments.against).is_dir():
+            folder = Path(arguments.against).resolve()
+        else:
+            export = ["git", "archive", arguments.against, "fraclap_dolfinx"]
+            archive = subprocess.check_output(export, cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         print(f"\nAgainst {arguments.against} (ranks: {arguments.ranks})\n")
         print("| job | seconds then | now | ratio | error then | now |\n" + "| --- " * 6 + "|")
         with Version(folder, arguments.ranks) as old, Version(ROOT, arguments.ranks) as new:

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from meshes import COMM
 from reference_solutions import catalogue
+from reference_solutions.heart import Sheet
 
 import fraclap_dolfinx as fl
 
@@ -72,3 +73,12 @@ def test_cahn_hilliard_keeps_its_mass_and_loses_energy():
 def test_iterations_do_not_grow_with_the_mesh(make_case, end):
     coarse, fine = (make_case(cells).run(end=end) for cells in (16, 48))
     assert fine.krylov_iterations <= 1.5 * coarse.krylov_iterations
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_a_front_in_heart_muscle_keeps_its_speed():
+    """The cells' rates jump at thresholds, which a step must not underrate."""
+    sheet = Sheet(16)
+    exact = sheet.by_midpoint_steps(sheet.power(0.8), 20, 0.005)
+    assert sheet.error(sheet.by_the_library(0.8, 20), exact) < 0.02

@@ -232,6 +232,13 @@ def test_the_baselines_solve_the_same_problem(tmp_path):
         ("ranks", ["--quick"], None),
         ("equations", ["--quick"], 1),
         ("markers", ["--quick"], 1),
+        ("cardiac", ["--quick"], 1),
+        ("ordinary", ["--quick"], 1),
+        (
+            "release",
+            ["--against", ROOT, *"--cells 4 --rounds 1 --only 256|48|porous".split()],
+            None,
+        ),
         ("parametric", ["--cells", 8, "--queries", 2], 1),
         ("fitting", ["--quick"], 1),
         ("priors", ["--cells", 24], 1),
