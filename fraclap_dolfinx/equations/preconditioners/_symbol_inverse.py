@@ -277,15 +277,14 @@ class SymbolPreconditioner:
         whole[self._free[position].chosen] = operator.A_h.pencil.units.field(x)
         return self._by_component(operator.discrete.dofs.to_owned(whole))
 
-    def _solved(self, method, A_h, fit, b):
-        largest = self._comm.max(np.abs(b)) or 1.0
-        b = b / largest
-        allowed = (
-            self._accuracy
-            * fit.typical
-            * A_h.pencil.dual_norm(np.abs(np.atleast_2d(b)).sum(axis=0))
-        )
-        return largest * method(fit.weights, b, allowed)
+    def _normalised(
+        self, b: Array, A_h: DiscreteOperator, fit: _FittedInverse
+    ) -> tuple[float, float]:
+        """Scale loads in place to about 1. Return the divisor, and the allowed error."""
+        sizes = np.abs(b).sum(axis=0)
+        largest = self._comm.max(sizes) or 1.0
+        b /= largest
+        return largest, self._accuracy * fit.typical * A_h.pencil.dual_norm(sizes / largest)
 
     def _solve_binned_residual(self, position: int, loads: Array) -> Array:
         """Return one field's rows of Σ_b σ_b(A)⁻¹ M⁻¹ χ_b r, where r is `loads`."""
@@ -301,7 +300,8 @@ class SymbolPreconditioner:
             parts = parts.reshape(len(bins), loads.shape[1] * components)
         b = poles.operator.discrete.dofs.restrict_rows(parts)[:, free.chosen]
         in_nullspace = A_h.nullspace.remove_from_load(b)
-        x = self._solved(solver.combine, A_h, fit, b)
+        largest, allowed = self._normalised(b, A_h, fit)
+        x = largest * solver.combine(fit.weights, b, allowed)
         # The null space gets the inverse at the lowest λ. `_correct_nullspace` may improve on that.
         if A_h.nullspace.dim:
             x += fit.lowest @ in_nullspace @ A_h.nullspace.rows
@@ -314,7 +314,8 @@ class SymbolPreconditioner:
         A_h, solver = poles.solver(field_index, free.in_operator)
         b = poles.operator.to_pencil_load(loads[self._rows_of(position)].T.ravel())[free.chosen]
         in_nullspace = A_h.nullspace.remove_from_load(b) @ A_h.nullspace.rows
-        rows = self._solved(solver.separate, A_h, fit, b)
+        largest, allowed = self._normalised(b[None], A_h, fit)
+        rows = largest * solver.separate(fit.weights, b, allowed)
         rows += fit.lowest[:, None] * in_nullspace
         for x, (bin_index, i, j), scale in zip(rows, fit.indices.tolist(), fit.scales, strict=True):
             values = self._extend(position, scale * x)[j % components]
