@@ -9,6 +9,9 @@
    to END. */
 
 /* BEGIN */
+/* The transfers between levels prefetch the rows that they will need this many entries later. */
+#define TRANSFER_AHEAD 256
+
 /* A rank's n rows of one multigrid level, in CSR format. Ghost columns are numbered from n on. In
    row i, which begins at start[i], the owned columns begin at first[i], and the diagonal entry is
    at diagonal[i]. Ghost columns are stored before and after the owned ones. */
@@ -21,7 +24,8 @@ typedef struct {
        for ghost columns, by which a Gauss-Seidel sweep divides. */
     const REAL *pivots;
     /* The restriction to the next coarser level, in CSR format, with ghost columns of its own. Its
-       rows may be stored in any order: `r_row` has their indices on the coarser level. */
+       rows may be stored in any order: `r_row` has their indices on the coarser level.
+       `r_column` has TRANSFER_AHEAD spare entries at its end, which are read for prefetching. */
     const int *r_start, *r_column, *r_row;
     const REAL *r;
 } Level;
@@ -29,7 +33,7 @@ typedef struct {
 void sweep_down(const Level *l, const REAL *ab, const REAL *b, REAL *x, REAL *residual);
 void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual);
 void restrict_to(const Level *l, const REAL *residual, REAL *coarse);
-void interpolate(const Level *l, const REAL *coarse, REAL *x, REAL *ghosts);
+void interpolate(const Level *l, const REAL *coarse, REAL *x);
 void sweep_up(const Level *l, const REAL *ab, const REAL *b, REAL *x, double *sums);
 void product(const Level *l, const double *s, const double *m, const double *ab, const double *x,
              double *y);
@@ -73,7 +77,7 @@ typedef VECTOR(REAL, IN_PART(double)) Narrow; /* the lanes of D in REAL */
 /* The hardware prefetcher does not follow so many arrays at once, so the kernels prefetch this many
    rows or entries ahead. That saves a quarter of the time. Prefetching any address is safe. */
 #define ROWS_AHEAD 32
-#define ENTRIES_AHEAD 256
+#define ENTRIES_AHEAD 512
 #define FETCH(array, i) \
     __builtin_prefetch((const void *)((uintptr_t)(array) + (uintptr_t)(i) * sizeof *(array)))
 #define FETCH_ROW(array, i) FETCH(array, LANES * (long)(i))
@@ -94,19 +98,19 @@ typedef VECTOR(REAL, IN_PART(double)) Narrow; /* the lanes of D in REAL */
 void sweep_down(const Level *level, const REAL *ab, const REAL *b, REAL *x, REAL *residual) {
     const Level own = *level, *l = &own;
     READ_SHIFTS(R, REAL);
-    for (int i = 0; i < l->n; i++) {
-        const int from = l->first[i], to = l->diagonal[i], next = i + ROWS_AHEAD;
-        for (int k = from; k < l->start[i + 1]; k += PER_LINE(l->s))
-            FETCH_ENTRY(l->s, l->m, l->column, (long)k + ENTRIES_AHEAD);
+    for (long i = 0; i < l->n; i++) {
+        const long from = l->first[i], to = l->diagonal[i], next = i + ROWS_AHEAD;
+        for (long k = from; k < l->start[i + 1]; k += PER_LINE(l->s))
+            FETCH_ENTRY(l->s, l->m, l->column, k + ENTRIES_AHEAD);
         FETCH_ROW(x, next), FETCH_ROW(b, next);
         if (residual) FETCH_ROW(residual, next);
         EACH_PART(REAL) {
             R pivot = PIVOT(i), inverse = 1 / pivot, y = AT(const R, b, i);
-            for (int k = from; k < to; k++) y -= ENTRY(k) * AT(R, x, l->column[k]);
+            for (long k = from; k < to; k++) y -= ENTRY(k) * AT(R, x, l->column[k]);
             AT(R, x, i) = y *= inverse;
             if (!residual) continue;
             AT(R, residual, i) = (pivot - DIAGONAL(i)) * y;
-            for (int k = from; k < to; k++) AT(R, residual, l->column[k]) -= ENTRY(k) * y;
+            for (long k = from; k < to; k++) AT(R, residual, l->column[k]) -= ENTRY(k) * y;
         }
     }
 }
@@ -114,8 +118,8 @@ void sweep_down(const Level *level, const REAL *ab, const REAL *b, REAL *x, REAL
 /* Subtracts the contribution of the ghost columns from the residual. */
 void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual) {
     READ_SHIFTS(R, REAL);
-    for (int j = 0; j < l->n_outside; j++) {
-        const int k = l->outside[j];
+    for (long j = 0; j < l->n_outside; j++) {
+        const long k = l->outside[j];
         EACH_PART(REAL)
             AT(R, residual, l->outside_row[j]) -= ENTRY(k) * AT(const R, x, l->column[k]);
     }
@@ -125,31 +129,28 @@ void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residu
    the restriction, which are longer than those of its transpose. */
 void restrict_to(const Level *level, const REAL *residual, REAL *coarse) {
     const Level own = *level, *l = &own;
-    const int last = l->r_start[l->n_coarse] - ENTRIES_AHEAD;
-    for (int i = 0; i < l->n_coarse; i++) {
+    for (long i = 0; i < l->n_coarse; i++) {
         EACH_PART(REAL) {
             R y = {0};
-            for (int k = l->r_start[i]; k < l->r_start[i + 1]; k++) {
+            for (long k = l->r_start[i], end = l->r_start[i + 1]; k < end; k++) {
                 y += l->r[k] * AT(const R, residual, l->r_column[k]);
-                if (k < last) FETCH_ROW(residual, l->r_column[k + ENTRIES_AHEAD]);
+                FETCH_ROW(residual, l->r_column[k + TRANSFER_AHEAD]);
             }
             AT(R, coarse, l->r_row[i]) = y;
         }
     }
 }
 
-/* Adds the interpolated coarse correction to x. The contributions to rows that other ranks own,
-   whose indices are n or more, are added to `ghosts` at those indices. */
-void interpolate(const Level *level, const REAL *coarse, REAL *x, REAL *ghosts) {
+/* Adds the interpolated coarse correction to x, which has a row for each of the restriction's
+   columns, ghosts included. */
+void interpolate(const Level *level, const REAL *coarse, REAL *x) {
     const Level own = *level, *l = &own;
-    const int last = l->r_start[l->n_coarse] - ENTRIES_AHEAD;
-    for (int i = 0; i < l->n_coarse; i++) {
+    for (long i = 0; i < l->n_coarse; i++) {
         EACH_PART(REAL) {
             const R y = AT(const R, coarse, l->r_row[i]);
-            for (int k = l->r_start[i], end = l->r_start[i + 1]; k < end; k++) {
-                const int j = l->r_column[k];
-                AT(R, j < l->n ? x : ghosts, j) += l->r[k] * y;
-                if (k < last) FETCH_ROW(x, l->r_column[k + ENTRIES_AHEAD]);
+            for (long k = l->r_start[i], end = l->r_start[i + 1]; k < end; k++) {
+                AT(R, x, l->r_column[k]) += l->r[k] * y;
+                FETCH_ROW(x, l->r_column[k + TRANSFER_AHEAD]);
             }
         }
     }
@@ -161,17 +162,17 @@ void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double
     const Level own = *level, *l = &own;
     READ_SHIFTS(R, REAL);
     D sum[PARTS(double)] = {{0}};
-    for (int i = l->n - 1; i >= 0; i--) {
-        const int middle = l->diagonal[i], next = i - ROWS_AHEAD;
-        for (int k = l->start[i]; k < l->start[i + 1]; k += PER_LINE(l->s))
+    for (long i = l->n - 1; i >= 0; i--) {
+        const long middle = l->diagonal[i], next = i - ROWS_AHEAD;
+        for (long k = l->start[i]; k < l->start[i + 1]; k += PER_LINE(l->s))
             FETCH_ENTRY(l->s, l->m, l->column, k - ENTRIES_AHEAD);
-        FETCH_ROW(x, l->column[l->start[i]] - ROWS_AHEAD), FETCH_ROW(b, next);
+        FETCH_ROW(x, (long)l->column[l->start[i]] - ROWS_AHEAD), FETCH_ROW(b, next);
         EACH_PART(REAL) {
             R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = {0};
             R r = AT(const R, b, i) - DIAGONAL(i) * old;
-            for (int k = l->start[i]; k < middle; k++) r -= ENTRY(k) * AT(R, x, l->column[k]);
+            for (long k = l->start[i]; k < middle; k++) r -= ENTRY(k) * AT(R, x, l->column[k]);
             /* The entry of x that was updated last is read last, to shorten the wait for it. */
-            for (int k = l->start[i + 1] - 1; k > middle; k--)
+            for (long k = l->start[i + 1] - 1; k > middle; k--)
                 later += ENTRY(k) * AT(R, x, l->column[k]);
             AT(R, x, i) = old + (r - later) * inverse;
         }
@@ -188,14 +189,14 @@ static inline __attribute__((always_inline)) void multiply(
     READ_SHIFTS(D, double);
     D sum[PARTS(double)] = {{0}};
     const int n = l->n, *start = l->start, *column = l->column;
-    for (int i = 0; i < n; i++) {
-        const int end = start[i + 1], next = column[end - 1] + ROWS_AHEAD;
-        for (int k = start[i]; k < end; k += PER_LINE(s))
-            FETCH_ENTRY(s, m, column, (long)k + ENTRIES_AHEAD);
+    for (long i = 0; i < n; i++) {
+        const long end = start[i + 1], next = (long)column[end - 1] + ROWS_AHEAD;
+        for (long k = start[i]; k < end; k += PER_LINE(s))
+            FETCH_ENTRY(s, m, column, k + ENTRIES_AHEAD);
         sums ? FETCH_ROW(narrow, next) : FETCH_ROW(wide, next);
         FETCH_ROW(y, i + ROWS_AHEAD);
         D of_s[PARTS(double)] = {{0}}, of_m[PARTS(double)] = {{0}};
-        for (int k = start[i]; k < end; k++) {
+        for (long k = start[i]; k < end; k++) {
             EACH_PART(double) {
                 const D x = sums ? WIDENED(narrow, column[k]) : AT(const D, wide, column[k]);
                 of_s[part] += s[k] * x;
@@ -229,7 +230,7 @@ void update_residual(int n, const double *steps, const double *q, double *r, REA
                      double *sums) {
     D step[PARTS(double)], sum[PARTS(double)] = {{0}};
     EACH_PART(double) step[part] = AT(const D, steps, 0);
-    for (int i = 0; i < n; i++) {
+    for (long i = 0; i < n; i++) {
         EACH_PART(double) {
             D row = AT(D, r, i);
             if (q) AT(D, r, i) = row -= step[part] * AT(const D, q, i);
@@ -245,7 +246,7 @@ void update_direction(int n, const double *steps, const double *weights, const R
                       double *x) {
     D step[PARTS(double)], weight[PARTS(double)];
     EACH_PART(double) step[part] = AT(const D, steps, 0), weight[part] = AT(const D, weights, 0);
-    for (int i = 0; i < n; i++) {
+    for (long i = 0; i < n; i++) {
         EACH_PART(double) {
             const D row = WIDENED(p, i);
             AT(D, x, i) += step[part] * row;

@@ -77,9 +77,9 @@ class _LocalCSR:
         return order, sparse.csr_matrix((self.values, self.columns, self.start), shape)[order]
 
     def fill_ghosts(self, x: Array) -> None:
-        """Update the ghost rows at the end of x with their owners' values."""
+        """Update the ghost rows of x, which follow the owned ones, with their owners' values."""
         if self._forest is not None:
-            x[self.num_owned :] = self._forest.get(x)
+            x[self.num_owned : self.num_columns] = self._forest.get(x)
 
     def add_to_owners(self, ghosts: Array, x: Array) -> None:
         """Add values for the ghost columns to their owners' rows of x."""
@@ -129,7 +129,7 @@ class _AMGLevel:
             "outside": matrix.ghost_entries,
             "outside_row": ghost_entry_rows,
             "r_start": sorted_restriction.indptr,
-            "r_column": sorted_restriction.indices,
+            "r_column": np.pad(sorted_restriction.indices, (0, kernels.lib.TRANSFER_AHEAD)),
             "r_row": order,
         }
         if len(integers["diagonal"]) != n:
@@ -145,7 +145,8 @@ class _AMGLevel:
             self._buffers[member] = ffi.from_buffer(c_array_type, array.astype(dtype, copy=False))
         sizes = {"n": n, "n_outside": len(ghost_entry_rows), "n_coarse": n_coarse}
         self.struct = ffi.new("Level *", sizes | self._buffers)
-        self.x = zeros_in_lanes(matrix.num_columns, dtype)
+        # The ghost rows of x serve the matrix and the restriction in turns.
+        self.x = zeros_in_lanes(max(matrix.num_columns, restriction.num_columns), dtype)
         self.residual = zeros_in_lanes(restriction.num_columns, dtype)
         self.coarse = zeros_in_lanes(n_coarse, dtype)
 
@@ -290,11 +291,10 @@ class LaneVCycle:
             level.restriction.fill_ghosts(level.residual)
             lib.restrict_to(level.struct, residual, coarse)
             level.coarse[:] = self._cycle(depth + 1, ab, level.coarse)
-            # The residual is no longer needed, so its ghost rows collect the corrections to rows
-            # that other ranks own.
-            ghost_correction = level.residual[level.matrix.num_owned :]
+            # The ghost rows of x collect the corrections to rows that other ranks own.
+            ghost_correction = level.x[level.matrix.num_owned : level.restriction.num_columns]
             ghost_correction[:] = 0
-            lib.interpolate(level.struct, coarse, x, residual)
+            lib.interpolate(level.struct, coarse, x)
             level.restriction.add_to_owners(ghost_correction, level.x)
             level.matrix.fill_ghosts(level.x)
         lib.sweep_up(level.struct, c_ab, c_rhs, x, c_sums)
