@@ -8,6 +8,7 @@ with fields that have Dirichlet values or are not periodic.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -73,6 +74,20 @@ def _short_row_errors(rows: sparse.csr_matrix, row_sizes: Array) -> Array:
     return np.minimum(short_row_bound, ENTRY_ROUNDOFF * row_sizes)
 
 
+class _BlockPattern(NamedTuple):
+    """The CSR structure of some columns of the free rows, and where K stores their values.
+
+    Attributes:
+        entries: The block's entries, as a mask or as indices into the values of K's owned rows.
+        pointers: The row pointers.
+        columns: The column of each entry. They ascend in each row.
+    """
+
+    entries: Array
+    pointers: Array
+    columns: Array
+
+
 class Assembler:
     """The assembler of the stiffness form `a` and the mass form `m`, on a common sparsity pattern.
 
@@ -97,7 +112,7 @@ class Assembler:
         pattern.finalize()
         self._csr = la.matrix_csr(pattern, dtype=np.float64)
         self._columns = la.vector(self._csr.index_map(1), dofs.space.block, dtype=np.float64)
-        self._cached_pattern: tuple[Array, Array, Array] | None = None
+        self._cached_patterns: tuple[_BlockPattern, _BlockPattern] | None = None
         # With a block size, PETSc's AMG (GAMG) aggregates the components of a node together. That
         # is possible only if no node has Dirichlet values for just some of its components.
         nodes = dofs.is_dirichlet.reshape(-1, dofs.space.block)
@@ -128,42 +143,56 @@ class Assembler:
         matrix.setValuesCOO(entries.data / unit)
         return matrix
 
-    def _free_pattern(self, rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
-        """Return a mask of the entries that couple two free dofs, and their CSR structure.
+    def _free_patterns(self, rows: sparse.csr_matrix) -> tuple[_BlockPattern, _BlockPattern]:
+        """Return the patterns of the two blocks in which PETSc stores a rank's rows.
 
-        The structure is the row pointers of the free rows, and the global number of each column.
+        The diagonal block has the free columns that this rank owns, by their local numbers. The
+        off-diagonal block has the other free columns, by their global numbers.
         """
-        if self._cached_pattern is None:
+        if self._cached_patterns is None:
             dofs, owned = self._dofs, self._space.owned
-            numbers = self._column_numbers()[rows.indices]
-            is_free_entry = (numbers >= 0) & np.repeat(~dofs.is_dirichlet, np.diff(rows.indptr))
+            free_rows = np.r_[dofs.positions, owned]  # with the end of the last
+            local_numbers = np.full(rows.shape[1], -1, dtype=PETSc.IntType)
+            local_numbers[dofs.positions] = np.arange(len(dofs.positions))
+            columns = local_numbers[rows.indices]
+            is_kept = (columns >= 0) & np.repeat(~dofs.is_dirichlet, np.diff(rows.indptr))
             # Each row pointer moves back by the number of entries dropped before it. The Dirichlet
             # rows are then empty, so their pointers can be left out.
-            dropped = np.searchsorted(np.flatnonzero(~is_free_entry), rows.indptr)
-            pointers = (rows.indptr - dropped)[np.r_[dofs.positions, owned]]
-            pointers = pointers.astype(PETSc.IntType)
-            self._cached_pattern = is_free_entry, pointers, numbers[is_free_entry]
-        return self._cached_pattern
+            dropped = np.flatnonzero(~is_kept)
+            pointers = (rows.indptr - np.searchsorted(dropped, rows.indptr))[free_rows]
+            diagonal = _BlockPattern(is_kept, pointers.astype(PETSc.IntType), columns[is_kept])
+
+            # A dropped entry that couples two free dofs lies in a ghost column.
+            entry_rows = np.searchsorted(rows.indptr, dropped, side="right") - 1
+            columns = self._column_numbers()[rows.indices[dropped]]
+            kept = np.flatnonzero((columns >= 0) & ~dofs.is_dirichlet[entry_rows])
+            kept = kept[np.lexsort((columns[kept], entry_rows[kept]))]
+            pointers = np.searchsorted(entry_rows[kept], free_rows).astype(PETSc.IntType)
+            self._cached_patterns = diagonal, _BlockPattern(dropped[kept], pointers, columns[kept])
+        return self._cached_patterns
 
     def _free_submatrix(self, rows: sparse.csr_matrix, unit: float) -> tuple[PETSc.Mat, CSR | None]:
         """Return PᵀK P / `unit` without periodic constraints, from the owned `rows` of K.
 
-        The second result has the CSR arrays if PETSc uses them without a copy, and is None
-        otherwise.
+        PETSc uses the blocks' CSR arrays without a copy. On one rank they are those of the whole
+        matrix, and are the second result, which is otherwise None.
         """
-        is_free_entry, pointers, numbers = self._free_pattern(rows)
-        values = rows.data[is_free_entry]
-        row_counts = (len(self._dofs.positions), self._dofs.total)
+        diagonal, off_diagonal = self._free_patterns(rows)
+        values = rows.data[diagonal.entries]
         values /= unit
-        # On one rank PETSc can use the arrays in place. On several, it has to split them into the
-        # owned and the off-process columns.
-        mpi_comm = self._space.comm.mpi
-        matrix = PETSc.Mat()
-        csr = (pointers, numbers, values)
-        shares_arrays = mpi_comm.size == 1 and len(values) > 0
-        create = matrix.createAIJWithArrays if shares_arrays else matrix.createAIJ
-        submatrix = create((row_counts, row_counts), bsize=self._block, csr=csr, comm=mpi_comm)
-        return submatrix, csr if shares_arrays else None
+        csr = (diagonal.pointers, diagonal.columns, values)
+        row_counts = (len(self._dofs.positions), self._dofs.total)
+        sizes, mpi_comm = (row_counts, row_counts), self._space.comm.mpi
+        if not self._dofs.total:
+            return PETSc.Mat().createAIJ(sizes, bsize=self._block, csr=csr, comm=mpi_comm), None
+        if mpi_comm.size == 1:
+            return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=mpi_comm), csr
+        # PETSc renumbers the off-diagonal columns in place, so it gets a copy of them.
+        entries, pointers, columns = off_diagonal
+        blocks = csr, (pointers, columns.copy(), rows.data[entries] / unit)
+        matrix = PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=mpi_comm)
+        matrix.setBlockSize(self._block)
+        return matrix, None
 
     def __call__(self, name: str, unit: float | None = None) -> AssembledForm:
         """Assemble the form named "a" or "m", and divide the matrix by `unit`. Collective.
