@@ -185,14 +185,13 @@ class Assembler:
         sizes, mpi_comm = (row_counts, row_counts), self._space.comm.mpi
         if not self._dofs.total:
             return PETSc.Mat().createAIJ(sizes, bsize=self._block, csr=csr, comm=mpi_comm), None
-        if mpi_comm.size == 1:
-            return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=mpi_comm), csr
         # PETSc renumbers the off-diagonal columns in place, so it gets a copy of them.
         entries, pointers, columns = off_diagonal
-        blocks = csr, (pointers, columns.copy(), rows.data[entries] / unit)
-        matrix = PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=mpi_comm)
-        matrix.setBlockSize(self._block)
-        return matrix, None
+        is_serial = mpi_comm.size == 1
+        arrays = csr if is_serial else (csr, (pointers, columns.copy(), rows.data[entries] / unit))
+        matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=mpi_comm)
+        matrix.setBlockSize(self._block)  # `createAIJWithArrays` ignores its argument `bsize`
+        return matrix, csr if is_serial else None
 
     def __call__(self, name: str, unit: float | None = None) -> AssembledForm:
         """Assemble the form named "a" or "m", and divide the matrix by `unit`. Collective.

@@ -43,6 +43,7 @@ def test_each_entry_is_where_petsc_puts_it_also_after_updates(cell, n, degree, s
     for _ in range(3):  # from the second update on, the assembler reuses its patterns
         pencil = A._discrete.A_h.pencil
         for scaled, form in ((pencil.S, a), (pencil.M, m)):
+            assert scaled.matrix.block_size == V.dofmap.index_map_bs
             pointers, columns, values = scaled.matrix.getValuesCSR()
             expected = free_part(form, A._discrete.dofs)
             np.testing.assert_array_equal(pointers, expected[0])
