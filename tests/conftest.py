@@ -74,6 +74,12 @@ def lanes(multigrid, monkeypatch):
 
 
 @pytest.fixture
+def petsc_factors(monkeypatch):
+    """Give fixed poles PETSc's factors, as where the kernels do not compile."""
+    monkeypatch.setattr("fraclap_dolfinx.algebra._discrete_operator.kernels", lambda *_: None)
+
+
+@pytest.fixture
 def rounds(lanes, monkeypatch):
     """The precision of each round that the lanes finish."""
     from fraclap_dolfinx.algebra.solvers._lanes import LaneSolver

@@ -7,6 +7,7 @@ an interval that contains the non-zero eigenvalues. Vectors are in the scaled un
 units. See docs/method.md, where A_h is called A.
 """
 
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -28,9 +29,12 @@ from .eigen._spectrum import ExtremalEigensolver
 from .pencil._nullspace import NullSpace
 from .pencil._pencil import Pencil, ScaledMatrix, SolverHints
 from .pencil._scaled_load import ScaledLoad, scale_load
+from .pencil._serial import SerialPencil
 from .runtime._garbage import free_dropped
 from .runtime._options import Options
 from .runtime._ownership import ResourceOwner
+from .solvers._cholesky import SymbolicFactor
+from .solvers._compile import CHOLESKY_SOURCE, Kernels, kernels
 from .solvers._ksp import ShiftedKSP, ShiftedMatrix
 from .solvers._policy import CG, is_default, names_factorisation
 from .solvers._truth_solver import TruthSolver
@@ -48,6 +52,12 @@ _MAX_RELATIVE_RESIDUAL = 1e-8
 # A residual is attributed to round-off if it is within this factor of the round-off in computing
 # it. The factor is generous, so that an ill-conditioned but correct solve raises no error.
 _ROUNDOFF_FACTOR = 100
+
+
+def _forget(reference: weakref.ref[object], name: str) -> None:
+    """Drop an object's cached property, to free its memory."""
+    if (owner := reference()) is not None:
+        vars(owner).pop(name, None)
 
 
 class DiscreteOperator(ResourceOwner):
@@ -97,6 +107,18 @@ class DiscreteOperator(ResourceOwner):
             )
             self.own(solver)
         return ExtremalEigensolver(solver, self.options)
+
+    @cached_property
+    def cholesky_kernels(self) -> Kernels | None:
+        """The kernels of the Cholesky factors in lanes, or None if they do not compile."""
+        return kernels(self.comm, "double", self.pencil.hints.cache_dir, CHOLESKY_SOURCE)
+
+    @cached_property
+    def symbolic_factor(self) -> SymbolicFactor:
+        """The structure that all factors in lanes share. It copies S and M to every rank."""
+        assert self.cholesky_kernels is not None
+        self.on_destroy(_forget, weakref.ref(self), "symbolic_factor")
+        return SymbolicFactor(self.cholesky_kernels, SerialPencil(self.pencil, self.nullspace))
 
     def interval(self, enclosure_accuracy: EnclosureAccuracy = LOOSE_ENCLOSURE) -> Interval:
         """Return an enclosure of the non-zero eigenvalues, or [1, 1] if there are none."""

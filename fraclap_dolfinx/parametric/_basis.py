@@ -121,12 +121,13 @@ class ParametricBasis(ResourceOwner):
         norms = self._comm.euclidean_norms(columns * self._pencil.dual_weights)
         representers, nonzero = np.zeros_like(columns), np.flatnonzero(norms)
         for block in self._riesz_solver.blocks(len(nonzero)) if self._A_h.range_dim else ():
-            # A direct solve needs no tolerance, and an infinite one saves computing its residual.
-            is_direct = self._riesz_solver.factors(len(block) > 1) is not None
             indices = nonzero[block]
-            allowed = np.full(len(block), np.inf if is_direct else self._riesz_tolerance)
             loads = columns[indices] / norms[indices, None]
-            solutions = self._riesz_solver.sum(np.ones(1), loads, allowed).rows
+            if factors := self._riesz_solver.factors(len(block)):
+                solutions = factors.times(loads)
+            else:
+                allowed = np.full(len(block), self._riesz_tolerance)
+                solutions = self._riesz_solver.sum(np.ones(1), loads, allowed).rows
             representers[indices] = norms[indices, None] * solutions
         return representers
 

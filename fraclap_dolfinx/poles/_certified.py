@@ -159,9 +159,10 @@ class CertifiedFunction(ResourceOwner):
             return ShiftedSum(0 * rows, *np.zeros((2, count))), np.zeros(count)
         solves_rtol = self._solves_fraction * min(self.rtol, linearity)
         warm_start = warm_start and count == 1
-        if self.solver.factors(count > 1):
-            norms = np.zeros(count)  # direct solves need no tolerance
-        elif warm_start and self._last_norm:
+        if factors := self.solver.factors(count):  # direct solves need no tolerance
+            result = factors.sum(self._fit.residual_weights, rows)
+            return result, self._norms(result.rows)
+        if warm_start and self._last_norm:
             norms = np.array([_LAST_NORM_FRACTION * self._last_norm])
         else:
             norms = self._guess_norms(loads)
@@ -204,13 +205,14 @@ class CertifiedFunction(ResourceOwner):
 
     def times(self, load: ScaledLoad) -> Array:
         """Return φ(A) f for one load, as the `vector` of `apply`, but skip the error bound."""
-        if self.solver.factors(for_blocks=False):
-            allowed = np.array([np.inf])  # so that no residuals are computed
-            x = self.solver.sum(self._fit.residual_weights, load.vector[None], allowed).rows[0]
+        if factors := self.solver.factors():
+            x = factors.times(load.vector[None])[0]
         else:
             x = self._sum([load], NEARLY_LINEAR, warm_start=False)[0].rows[0]
-        nullspace_part = (self.at_zero or 0.0) * load.nullspace @ self.A_h.nullspace.rows
-        return self._fit.size * x + nullspace_part
+        x *= self._fit.size
+        if self.at_zero:
+            x += (self.at_zero * load.nullspace).dot(self.A_h.nullspace.rows)
+        return x
 
     @property
     def fit(self) -> CertifiedFit:

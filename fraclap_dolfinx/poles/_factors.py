@@ -1,14 +1,16 @@
-"""Direct solves with a fixed set of shifted matrices αS + βM, by a Cholesky factor of each.
+"""The choice of Cholesky factors for a fixed set of matrices αS + βM, and PETSc's such factors.
 
-A shift is the pair (α, β), and S and M are the stiffness and mass matrices. There are two parallel
-layouts. In the *redundant* one, each shift is assigned to a rank, which factorises a serial copy of
-the whole matrix (see `_redundant.py`). In the *distributed* one, MUMPS spreads each factor over all
-ranks, which takes less memory on each but solves more slowly.
+A shift is the pair (α, β), and S and M are the stiffness and mass matrices. The factors in lanes of
+`_lane_factors.py` come first. PETSc's serve where the kernels do not compile, or the user's options
+concern the direct solver. Both have the *redundant* layout, in which a rank factorises serial
+copies of whole matrices. If those do not fit into memory, MUMPS spreads each factor over all ranks.
+That *distributed* layout solves more slowly.
 
 A matrix that a null space makes singular, or nearly so, is factorised with a larger β. One step of
 iterative refinement corrects for that. See "Factors or iterations" in docs/method.md.
 """
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,8 +29,12 @@ from ..algebra.runtime._options import Options, Settings
 from ..algebra.runtime._ownership import ResourceOwner
 from ..algebra.solvers import _policy as policy
 from ..algebra.solvers._ksp import ShiftedKSP, ShiftedMatrix
+from ..algebra.solvers._v_cycle import LANES
 from ..scalar._rational import RationalApproximant, Shift
+from ._lane_factors import LaneFactors, assignment
 from ._redundant import RedundantPencil
+
+logger = logging.getLogger("fraclap_dolfinx")
 
 # The fraction of the free memory that factors may take. The rest is a margin, because their size is
 # only estimated.
@@ -46,104 +52,101 @@ class FactorisationPlan(NamedTuple):
     """A choice of the direct solver and of the parallel layout, for a set of factors.
 
     Attributes:
-        settings: The PETSc options of the direct solver.
-        groups: The number of groups of ranks in the redundant layout, each of which has every
-            factor once. Zero stands for the distributed layout.
+        settings: The PETSc options of the direct solver, or None for factors in lanes.
+        is_redundant: Whether the layout is the redundant one, and not the distributed one.
         doubles: The estimated memory on each rank, as a number of double-precision values.
     """
 
-    settings: Settings
-    groups: int
+    settings: Settings | None
+    is_redundant: bool
     doubles: float
 
 
-def _factor_doubles(pencil: Pencil) -> float:
-    """Estimate the doubles in one serial factor and its matrix, from nested dissection's fill."""
+def _factor_entries(pencil: Pencil) -> float:
+    """Estimate the entries of one factor, from nested dissection's fill."""
     n, dimension = max(pencil.total, 2), pencil.hints.dimension
     per_row = pencil.entries / n
     fill_2d = _FILL_FACTOR_2D * np.log2(n) * per_row**0.5
     fill_3d = _FILL_FACTOR_3D * n ** (1 / 3) * per_row**0.5
-    factor_per_row = [per_row, fill_2d, fill_3d][dimension - 1]
-    return float(_DOUBLES_PER_ENTRY * n * (factor_per_row + per_row))
+    return float(n * [per_row, fill_2d, fill_3d][dimension - 1])
 
 
-def _group_counts(ranks: int, count: int, max_groups: int, is_sequential: bool) -> list[int]:
-    """Return the candidates for `FactorisationPlan.groups`, for `count` factors, fastest first.
-
-    The redundant layout comes first, because MUMPS solves more slowly across ranks than on one. In
-    a sequential approximant each solve needs the previous one's result, so spreading its poles
-    saves no time. It prefers as many groups as possible, which work on different loads.
-    """
-    by_loads = [min(ranks, max_groups)] if is_sequential else []
-    by_poles = min(max(ranks // count, 1), max_groups)
-    distributed = [0] if ranks > 1 else []
-    return list(dict.fromkeys([*by_loads, by_poles, *distributed]))
+def _lane_doubles(pencil: Pencil, rational: RationalApproximant) -> float:
+    """Estimate the memory of the factors in lanes on rank 0, which has the most."""
+    shifts = rational.shifts
+    count = len({shifts[k] for k in assignment(rational, 0, pencil.comm.mpi.size).terms})
+    block_work = LANES * min(count, LANES) * pencil.total
+    # The copies of S and M, and the pattern of the factors, take about as much as one more factor.
+    return (count + 1) * _factor_entries(pencil) + block_work
 
 
-def _settings(
-    A_h: DiscreteOperator, local_count: int, is_serial: bool, for_blocks: bool
-) -> Settings | None:
+def _settings(A_h: DiscreteOperator, local_count: int, is_serial: bool) -> Settings | None:
     """Return the options of a direct solver that can make `local_count` factors on each rank.
 
     Each MUMPS factor uses up MPI communicators. If too few are left, PETSc's own serial Cholesky
     factorisation takes over where it can. Otherwise the result is None.
     """
     pencil, options = A_h.pencil, A_h.options
-    settings = policy.pole_factor(pencil, options, is_serial=is_serial, for_blocks=for_blocks)
+    settings = policy.pole_factor(pencil, options, is_serial=is_serial)
     # Settings that name an ordering for PETSc are taken to be for its own factorisation.
     may_be_mumps = settings is not None and settings.get("pc_factor_mat_ordering_type") is None
     if not may_be_mumps or has_communicators_for_mumps(A_h.comm, local_count):
         return settings
-    return policy.PREORDERED if is_serial and not policy.names_factorisation(options) else None
+    is_free_to_choose = is_serial and not policy.names_factorisation(options)
+    return policy.native_factorisation(pencil) if is_free_to_choose else None
 
 
-def plans(
-    A_h: DiscreteOperator,
-    count: int,
-    *,
-    for_blocks: bool = False,
-    max_groups: int = 1,
-    is_sequential: bool = False,
-) -> list[FactorisationPlan]:
-    """Return the possible plans for `count` factors, the fastest first. Collective.
+def plans(A_h: DiscreteOperator, rational: RationalApproximant) -> Iterator[FactorisationPlan]:
+    """Yield the possible plans for an approximant's factors, the fastest first. Collective."""
+    pencil, ranks, count = A_h.pencil, A_h.comm.mpi.size, len(set(rational.shifts))
+    petsc_doubles = _DOUBLES_PER_ENTRY * (_factor_entries(pencil) + pencil.entries)
+    local_count = math.ceil(count / ranks)
+    if policy.allows_lane_factors(A_h.options) and A_h.cholesky_kernels:
+        yield FactorisationPlan(None, True, _lane_doubles(pencil, rational))
+    elif settings := _settings(A_h, local_count, True):
+        # The copies of S and M, and a block of loads, take about as much as one more factor.
+        yield FactorisationPlan(settings, True, (local_count + 1) * petsc_doubles)
+    if ranks > 1 and (settings := _settings(A_h, count, False)):
+        yield FactorisationPlan(settings, False, count * petsc_doubles / ranks)
 
-    Args:
-        A_h: The discrete operator.
-        count: The number of distinct shifts.
-        for_blocks: Whether the factors will solve for many loads at once, or for one at a time.
-        max_groups: The most groups of ranks that the loads of one call can keep busy.
-        is_sequential: Whether most solves need the result of the previous one.
+
+def factorise(
+    A_h: DiscreteOperator, rational: RationalApproximant, is_demanded: bool
+) -> "LaneFactors | PetscFactors | None":
+    """Return the fastest factors that fit into a fraction of the free memory, or None. Collective.
+
+    If the user demands factors, the smallest plan may take all the free memory. An error is raised
+    if even that does not fit, or if there is no plan at all.
     """
-    ranks = A_h.comm.mpi.size
-    factor_doubles = _factor_doubles(A_h.pencil)
-    choices = []
-    for groups in _group_counts(ranks, count, max_groups, is_sequential):
-        if groups:
-            local_count = math.ceil(count / (ranks // groups))
-            # The copies of S and M, and a block of loads, take about as much as one more factor.
-            doubles = (local_count + 1) * factor_doubles
-        else:
-            local_count = count
-            doubles = count * factor_doubles / ranks
-        if (settings := _settings(A_h, local_count, groups > 0, for_blocks)) is not None:
-            choices.append(FactorisationPlan(settings, groups, doubles))
-    return choices
+    available, too_large = _MEMORY_FRACTION * A_h.comm.free_doubles(), []
+    for plan in plans(A_h, rational):
+        if plan.doubles < available:
+            break
+        too_large.append(plan)
+    else:
+        if not is_demanded:
+            return None
+        if not too_large:
+            raise ValueError(
+                "MPI has no communicators left for these factors: close() some other "
+                "OperatorFunctions, or pass factorise=False"
+            )
+        plan = min(too_large, key=lambda choice: choice.doubles)
+        remedy = "pass factorise=False, or use more machines"
+        A_h.comm.check_memory(plan.doubles, f"{len(set(rational.shifts))} factors", remedy)
+    if A_h.comm.mpi.rank == 0:
+        logger.info("making factors of %d poles", len(set(rational.shifts)))
+    if plan.settings is None:
+        return LaneFactors(A_h, rational)
+    return PetscFactors(A_h, rational, plan.settings, plan.is_redundant)
 
 
-def first_that_fits(
-    A_h: DiscreteOperator, choices: Sequence[FactorisationPlan]
-) -> FactorisationPlan | None:
-    """Return the first plan that fits into a fraction of the free memory, or None. Collective."""
-    available = _MEMORY_FRACTION * A_h.comm.free_doubles()
-    return next((plan for plan in choices if plan.doubles < available), None)
-
-
-class PoleFactors(ShiftSolver, ResourceOwner):
-    """The direct solver for the shifted systems of a rational approximant.
+class PetscFactors(ShiftSolver, ResourceOwner):
+    """The direct solver for a rational approximant, with PETSc's factors.
 
     It keeps a factor for each distinct shift, so its solves are linear to round-off. A solve is
-    identified by its `number`, the index of its term in the approximant. The constructor, `gather`,
-    `sum` and `combine` are collective on all ranks, and the solves on those of `pencil`.
+    identified by its `number`, the index of its term in the approximant. The solves are collective
+    on the ranks of `pencil`. The methods that `LaneFactors` has too are described there.
 
     Attributes:
         pencil: The matrices that are factorised. In the redundant layout they are serial copies.
@@ -151,21 +154,22 @@ class PoleFactors(ShiftSolver, ResourceOwner):
     """
 
     def __init__(
-        self, A_h: DiscreteOperator, shifts: Sequence[Shift], plan: FactorisationPlan
+        self,
+        A_h: DiscreteOperator,
+        rational: RationalApproximant,
+        settings: Settings,
+        is_redundant: bool,
     ) -> None:
-        """Factorise the matrices. `shifts` has an entry for each solve, and may have repeats."""
-        self.plan = plan
-        self._comm = A_h.comm
+        """Factorise. The approximant must be in the pencil's units."""
+        self._comm, self._rational, self._settings = A_h.comm, rational, settings
         self._redundant = None
-        self._shifts = shifts
+        self._shifts = shifts = rational.shifts
         distinct = list(dict.fromkeys(shifts))
         self.pencil, self.nullspace = A_h.pencil, A_h.nullspace
         self._solvers: dict[Shift, ShiftedKSP] = {}
-        if plan.groups:
-            reorders = plan.settings is policy.PREORDERED
-            self._redundant = RedundantPencil(A_h, distinct, plan.groups, reorders)
+        if is_redundant:
+            self._redundant = self.own(RedundantPencil(A_h, distinct))
             self.pencil, self.nullspace = self._redundant.pencil, self._redundant.nullspace
-            self.own(self._redundant)
         # A user may ask for factors and also have options for an iterative solver. Those options
         # must not reach the factors, which get another prefix.
         options = A_h.options
@@ -179,7 +183,7 @@ class PoleFactors(ShiftSolver, ResourceOwner):
     def _factorise(self, shift: Shift, options: Options) -> None:
         matrix = self.own(ShiftedMatrix(self.pencil))
         alpha, beta = shift
-        solver = ShiftedKSP("a factor", matrix, options, self.plan.settings, policy.MAX_ITERATIONS)
+        solver = ShiftedKSP("a factor", matrix, options, self._settings, policy.MAX_ITERATIONS)
         self._solvers[shift] = self.own(solver)
         solver.prepare(alpha, max(beta, alpha * self.nullspace.regularising_shift))
         if self.pencil.comm.any(solver.ksp.getPC().getFailedReason()):
@@ -192,50 +196,44 @@ class PoleFactors(ShiftSolver, ResourceOwner):
         return x if self._redundant is None else self._redundant.broadcast(self._shifts[number], x)
 
     def gather(self, rows: Array) -> Array:
-        """Return distributed vectors, given by rows, in the layout of `pencil`.
-
-        In the redundant layout, a rank gets only the rows that are assigned to its group.
-        """
         return rows if self._redundant is None else self._redundant.gather(rows)
 
-    def _collect(self, rows: Array, count: int) -> Array:
-        """Return `count` distributed vectors, each the sum of the ranks' partial sums in `rows`."""
-        return rows if self._redundant is None else self._redundant.collect(rows, count)
+    def _collect(self, rows: Array) -> Array:
+        """Return distributed vectors, each the sum of the ranks' partial sums in `rows`."""
+        return rows if self._redundant is None else self._redundant.collect(rows)
 
-    def sum(
-        self, rational: RationalApproximant, residual_weights: Array, loads: Array, is_checked: bool
-    ) -> ShiftedSum:
-        """Apply a rational approximant to distributed loads, which are given by rows.
+    def times(self, loads: Array) -> Array:
+        unchecked = np.full(len(self._shifts), np.inf)
+        weights = np.zeros(len(self._shifts))
+        partial = shifted_sum(self, self._rational, weights, self.gather(loads), unchecked)
+        return self._collect(partial.rows)
 
-        The solves' residuals are computed, and enter the result's errors, only if `is_checked`.
-        """
-        gathered = self.gather(loads)
-        rows = gathered
-        error_bounds = np.zeros((2, len(loads)))  # from the residuals, and from round-off
-        local_loads = slice(None)
-        if self._redundant is not None:
-            local_loads = self._redundant.local_loads(len(loads))
-        if len(gathered):
-            targets = np.full(len(residual_weights), 0.0 if is_checked else np.inf)
-            partial = shifted_sum(self, rational, residual_weights, gathered, targets)
-            rows, error_bounds[0, local_loads], error_bounds[1, local_loads] = partial
-        rows = self._collect(rows, len(loads))
-        if self._redundant is not None:  # each rank has the errors of its own solves only
-            error_bounds = self._comm.sum(error_bounds)
-        return ShiftedSum(rows, *error_bounds)
+    def sum(self, residual_weights: Array, loads: Array) -> ShiftedSum:
+        targets = np.zeros(len(self._shifts))
+        partial = shifted_sum(self, self._rational, residual_weights, self.gather(loads), targets)
+        if self._redundant is None:
+            return partial
+        # Each rank has the errors of its own solves only.
+        return ShiftedSum(self._collect(partial.rows), *self._comm.sum(partial[1:]))
 
-    def combine(self, load_weights: Array, loads: Array, result_weights: Array) -> Array:
-        """Return `result_weights @ X`, where row k of X is the solution of solve k.
-
-        The right-hand side of solve k is `load_weights[k] @ loads`. The loads and the results are
-        distributed vectors, by rows.
-        """
-        loads = self.gather(loads)
+    def _weighted_solves(self, load_weights: Array, loads: Array, result_weights: Array) -> Array:
+        """Return `result_weights @ X`, where row k of X is ωₖ xₖ for `load_weights[k] @ loads`."""
         local_solves = list(filter(self.has, range(len(load_weights))))
-        x = load_weights[local_solves] @ loads
+        x = load_weights[local_solves] @ self.gather(loads)
         for k, row in zip(local_solves, x, strict=True):
-            row[:] = self.solve(k, row[None])
-        return self._collect(result_weights[:, local_solves] @ x, len(result_weights))
+            row[:] = self._rational.weights[k] * self.solve(k, row[None])
+        return self._collect(self.nullspace.remove(result_weights[:, local_solves] @ x))
+
+    def combine(self, weights: Array, loads: Array) -> Array:
+        return self._weighted_solves(weights.T, loads, np.ones((1, len(self._shifts))))[0]
+
+    def separate(self, weights: Array, load: Array) -> Array:
+        return self._weighted_solves(np.ones((len(self._shifts), 1)), load[None], weights)
+
+    def solve_each(self, loads: Array) -> Iterator[tuple[int, slice, Array]]:
+        self.nullspace.remove_from_load(loads)
+        for k in filter(self.has, range(len(self._shifts))):
+            yield k, slice(None), self._rational.weights[k] * self.solve(k, loads)
 
     def _is_regularised(self, shift: Shift) -> bool:
         """Return whether the factor has a larger β than the shift, because of a null space."""

@@ -81,13 +81,13 @@ class OperatorFunction:
         self._is_closed = False
 
     def _prepared(self, discrete: Discretisation) -> CertifiedFunction:
-        """Fit the approximant, and make the factors for single loads if they are wanted at once."""
+        """Fit the approximant, and make the factors if they are wanted at once."""
         _check_linear(discrete)
         phi, rtol, factorise = self._arguments
         A_h = discrete.A_h
         with one_thread():
             certified = CertifiedFunction(A_h, A_h.function("phi", phi), rtol, factorise)
-            certified.solver.factors(for_blocks=False)
+            certified.solver.factors()
         return certified
 
     def _open(self) -> tuple[Discretisation, CertifiedFunction]:
@@ -128,9 +128,8 @@ class OperatorFunction:
     def apply_many(self, fields: ArrayLike, *, progress: bool = False) -> Array:
         """Return φ(A) of each row of an array. Rows and results are laid out as `u.x.array`.
 
-        The rows are solved for in blocks, with separate Cholesky factors for blocks where those
-        save time. Each row's error bound is checked, and an `AccuracyWarning` names the worst row
-        if any misses `rtol`.
+        The rows are solved for in blocks, which is faster than one by one. Each row's error bound
+        is checked, and an `AccuracyWarning` names the worst row if any misses `rtol`.
         """
         discrete, certified = self._open()
         space = discrete.space

@@ -177,7 +177,7 @@ def test_the_explicit_method_has_order_four_and_one_set_of_factors(monkeypatch):
         for step in (1 / 8, 1 / 16):
             u.x.array[:] = start
             errors.append(np.linalg.norm(run(problem, [1], u, rtol=1e-7, dt=step)[0] - exact))
-            monkeypatch.setattr("fraclap_dolfinx.poles._factors.PoleFactors.__init__", None)
+            monkeypatch.setattr("fraclap_dolfinx.poles._lane_factors.LaneFactors.__init__", None)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.3)
 
 

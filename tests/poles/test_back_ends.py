@@ -91,7 +91,7 @@ def test_without_compiled_kernels_factors_take_over(rounds, monkeypatch):
     A, dense = make_problem()
     F = fl.OperatorFunction(A, -0.5)
     dense.check(F(smooth), dense.solve(smooth, 0.5))
-    assert F._certified.solver.factors(False) and not rounds
+    assert F._certified.solver.factors() and not rounds
 
 
 @pytest.mark.partition

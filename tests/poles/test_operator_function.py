@@ -165,7 +165,7 @@ def test_the_matrix_and_its_preconditioner_in_a_users_ksp(square, factorise):
 def test_factors_are_checked_against_the_memory_beforehand(square, monkeypatch):
     A, dense = square
     monkeypatch.setattr(A._discrete.comm, "_memory_limit", 1e5)
-    monkeypatch.setattr("fraclap_dolfinx.poles._factors.PoleFactors.__init__", None)
+    monkeypatch.setattr("fraclap_dolfinx.poles._lane_factors.LaneFactors.__init__", None)
     dense.check(fl.OperatorFunction(A, -0.5)(smooth), dense.solve(smooth, 0.5))
     with pytest.raises(MemoryError, match="factors would take"):
         fl.OperatorFunction(A, -0.5, factorise=True)

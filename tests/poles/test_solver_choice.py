@@ -35,8 +35,8 @@ def check(F, dense, phi, count=7):
         assert dense.distance(row, dense.apply(phi, f)) <= 1e-8 * dense.norm(dense.apply(phi, f))
 
 
-def packages(F, for_blocks):
-    solvers = F._certified.solver.factors(for_blocks)._solvers.values()
+def packages(F):
+    solvers = F._certified.solver.factors()._solvers.values()
     local = {(s.ksp.getPC().getType(), s.ksp.getPC().getFactorSolverType()) for s in solvers}
     return set().union(*COMM.allgather(local))
 
@@ -65,14 +65,13 @@ def test_the_policy_is_the_table_of_the_manual(dimension, dofs, solver_kinds, po
 
 
 @pytest.mark.parametrize("cell, n", [("triangle", 10), ("tetrahedron", 5)])
-def test_mumps_takes_over_from_petscs_own_factors(cell, n, monkeypatch):
+def test_mumps_takes_over_from_petscs_own_factors(cell, n, monkeypatch, petsc_factors):
     monkeypatch.setattr(policy, "_MAX_NATIVE_FACTOR_DOFS", 0)
-    monkeypatch.setattr(policy, "_MAX_NATIVE_POLE_FACTOR_DOFS", 0)
     A, dense = make_problem(cell, n)
     dense.check(fl.solve(A, rough, 0.4), dense.solve(rough, 0.4))
     F = fl.OperatorFunction(A, -0.4)
     check(F, dense, lambda lam: lam**-0.4)
-    assert packages(F, False) == {("cholesky", "mumps")}
+    assert packages(F) == {("cholesky", "mumps")}
 
 
 def test_a_large_cube_gets_no_factors(monkeypatch, multigrid):
@@ -80,30 +79,29 @@ def test_a_large_cube_gets_no_factors(monkeypatch, multigrid):
     A, dense = make_problem("hexahedron", 7)
     F = fl.OperatorFunction(A, -1.4)
     check(F, dense, lambda lam: lam**-1.4, count=3)
-    assert not F._certified.solver.factors(False)
+    assert not F._certified.solver.factors()
 
 
 def test_a_factorisation_that_the_options_name_is_used():
     A, dense = make_problem(petsc_options={"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"})
     F = fl.OperatorFunction(A, -0.5)
     check(F, dense, lambda lam: lam**-0.5)
-    assert packages(F, False) == packages(F, True) == {("lu", "mumps")}
+    assert packages(F) == {("lu", "mumps")}
 
 
 @pytest.mark.partition
 @pytest.mark.crowd
 @pytest.mark.parametrize("phi", [-0.5, -1, -1.3, 0.5, heat])
-def test_each_pole_is_assigned_to_one_rank(phi):
-    """One pole leaves ranks without any, and a product form distributes a block's loads instead."""
+def test_each_of_petscs_factors_is_on_one_rank(phi, petsc_factors):
+    """One pole leaves ranks without any, and a product form passes its solutions between them."""
     A, dense = make_problem("triangle", 5)
     with fl.OperatorFunction(A, phi) as F:
         check(F, dense, phi if callable(phi) else lambda lam: lam ** float(phi), count=5)
-        counts = COMM.allgather(len(F._certified.solver.factors(False)._solvers))
+        counts = COMM.allgather(len(F._certified.solver.factors()._solvers))
         assert (
             sum(counts) == F._certified.solver._num_distinct_shifts
             and max(counts) - min(counts) <= 1
         )
-        assert phi not in (-1, heat) or F._certified.solver.factors(True).plan.groups == COMM.size
 
 
 @pytest.mark.partition
@@ -121,12 +119,12 @@ def test_factors_that_fit_on_no_rank_are_distributed(phi, monkeypatch):
     whole = _factors.plans
 
     def plans(*arguments, **options):
-        return [p._replace(doubles=np.inf) if p.groups else p for p in whole(*arguments, **options)]
+        return [p._replace(doubles=np.inf) if p.is_redundant else p for p in whole(*arguments, **options)]
 
-    monkeypatch.setattr("fraclap_dolfinx.poles._solver.plans", plans)
+    monkeypatch.setattr("fraclap_dolfinx.poles._factors.plans", plans)
     F = fl.OperatorFunction(A, phi)
     check(F, dense, phi)
-    assert F._certified.solver.factors(False).plan.groups == 0
+    assert F._certified.solver.factors().pencil is A._discrete.A_h.pencil
 
 
 def test_slowly_changing_loads_take_fewer_iterations_and_keep_their_bounds(multigrid):

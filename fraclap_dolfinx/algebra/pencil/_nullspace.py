@@ -59,6 +59,7 @@ class NullSpace:
 
     Attributes:
         rows: The basis vectors, each with an entry for each of this rank's rows of the pencil.
+        duals: Their products with M.
         dim: Their number.
         defect: A bound on ‖S z‖ in the M⁻¹ norm, for any z of norm 1 in their span.
         regularising_shift: A small t for which S + tM is non-singular in spite of round-off. It is
@@ -86,7 +87,7 @@ class NullSpace:
         basis = OrthonormalBasis(comm, pencil.size, pencil.mass)
         self.rows = basis.extend_in_order([*known_vectors, *user_vectors], _DROP_TOLERANCE)
         self.dim = len(self.rows)
-        self._duals = np.reshape([pencil.mass(z) for z in self.rows], self.rows.shape)
+        self.duals = np.reshape([pencil.mass(z) for z in self.rows], self.rows.shape)
         defects = [pencil.dual_norm(pencil.stiffness(z)) + pencil.roundoff(z)[0] for z in self.rows]
         self.defect = float(np.linalg.norm(defects))
         magnitudes = comm.sum(self.rows**2 @ pencil.S.row_sizes)
@@ -95,7 +96,7 @@ class NullSpace:
     def remove(self, x: Array) -> Array:
         """Make a vector, or each row of x, M-orthogonal to the null space, in place. Collective."""
         if self.dim:
-            x -= self._pencil.comm.sum(x @ self._duals.T) @ self.rows
+            x -= self._pencil.comm.sum(x @ self.duals.T) @ self.rows
         return x
 
     def remove_from_load(self, b: Array) -> Array:
@@ -103,5 +104,5 @@ class NullSpace:
         if not self.dim:
             return np.zeros(0)
         coefficients = self._pencil.comm.sum(b @ self.rows.T)
-        b -= coefficients @ self._duals
+        b -= coefficients @ self.duals
         return coefficients

@@ -157,6 +157,7 @@ class Pencil(ResourceOwner):
         mass_lower_bound: γ, a lower bound on the eigenvalues of D⁻¹M, where D = diag M. It is 1,
             which is usually no bound, until the caller sets it by `set_mass_lower_bound`.
         dual_weights: The diagonal of (γD)^-½.
+        roundoff_weights: Two rows, whose products with x² are the squares of `roundoff`.
         upper: An upper bound on the eigenvalues of M⁻¹S.
     """
 
@@ -240,7 +241,7 @@ class Pencil(ResourceOwner):
             self.S.row_errors,
             (ENTRY_ROUNDOFF + JACOBIAN_ERROR_FACTOR * self.jacobian_error) * self.M.row_sizes,
         ]
-        self._roundoff_weights = (np.array(errors) * self.dual_weights) ** 2
+        self.roundoff_weights = (np.array(errors) * self.dual_weights) ** 2
         # Gershgorin's theorem bounds the eigenvalues of D⁻¹M from above by Γ. The secant of x^-½ on
         # [γ, Γ], for `apply_inverse_root_mass`, is ℓ(x) = γ^-½ (1 − `_secant_slope` · (x − γ)).
         gershgorin = self.comm.max(self.M.row_sizes / self.M.diagonal)
@@ -349,7 +350,7 @@ class Pencil(ResourceOwner):
 
     def local_roundoff_squared(self, x: Array) -> Array:
         """Return this rank's contributions to the squares of the two norms of `roundoff`."""
-        return self._roundoff_weights @ (x * x)
+        return self.roundoff_weights @ (x * x)
 
     def roundoff(self, x: Array) -> Array:
         """Return bounds on the M⁻¹ norms of the round-off in S x and in M x. Collective."""

@@ -1,4 +1,4 @@
-"""Just-in-time compilation of the C kernels in `_lanes.c`, by cffi, with a cache on disk.
+"""Just-in-time compilation of the C kernels, by cffi, with a cache on disk.
 
 The cache lies beside DOLFINx's compiled forms. A binary's name has a hash of the source, the
 precision, the compiler's flags, the C library and the CPU's instruction set, since different
@@ -30,6 +30,9 @@ from ..runtime._communicator import Communicator
 logger = logging.getLogger("fraclap_dolfinx")
 
 SOURCE = Path(__file__).with_name("_lanes.c")
+CHOLESKY_SOURCE = Path(__file__).with_name("_cholesky.c")
+# What the log says if a source does not compile.
+_WITHOUT = {SOURCE: "shifts are solved one by one", CHOLESKY_SOURCE: "PETSc makes the factors"}
 FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-Wno-psabi"]
 _SUFFIX = sysconfig.get_config_var("EXT_SUFFIX")
 _NATIVE_FLAGS = ["-march=native"]
@@ -95,12 +98,14 @@ def _publish(folder: Path, name: str, binary: Path) -> Path:
     return existing or binary.rename(folder / f"{stem}.{secrets.token_hex(8)}{_SUFFIX}")
 
 
-def _build(folder: Path, name: str, c_type: str, flag_sets: list[list[str]]) -> Path:
+def _build(
+    folder: Path, name: str, c_type: str, flag_sets: list[list[str]], source: Path = SOURCE
+) -> Path:
     """Compile with the first set of flags that works, and return the path of the cached binary."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as work:
         for flags in flag_sets:
-            command = [sys.executable, "-c", _BUILD_SCRIPT, name, c_type, str(SOURCE), *flags]
+            command = [sys.executable, "-c", _BUILD_SCRIPT, name, c_type, str(source), *flags]
             process = subprocess.run(
                 command, cwd=work, stdin=subprocess.DEVNULL, capture_output=True, text=True
             )
@@ -118,7 +123,9 @@ def _import(name: str, path: Path) -> Kernels:
 
 
 @cache
-def _local_kernels(c_type: str, cache_dir: Path | None = None) -> Kernels | str:
+def _local_kernels(
+    c_type: str, cache_dir: Path | None = None, source: Path = SOURCE
+) -> Kernels | str:
     """Load or compile the kernels in this process. On failure, return the reason as a string."""
     try:
         folder = (cache_dir or _default_cache_dir()) / "fraclap"
@@ -126,34 +133,36 @@ def _local_kernels(c_type: str, cache_dir: Path | None = None) -> Kernels | str:
         # Code for this CPU is safe to cache only if the name can tell the CPU from others.
         flag_sets = [FLAGS + _NATIVE_FLAGS, FLAGS] if cpu else [FLAGS]
         key = repr(
-            (SOURCE.read_text(), c_type, flag_sets, cpu, platform.machine(), platform.libc_ver())
+            (source.read_text(), c_type, flag_sets, cpu, platform.machine(), platform.libc_ver())
         )
         name = "fraclap_lanes_" + _digest(key.encode())
         for path in _intact_binaries(folder, name):
             with suppress(OSError, ImportError):
                 return _import(name, path)
-        return _import(name, _build(folder, name, c_type, flag_sets))
+        return _import(name, _build(folder, name, c_type, flag_sets, source))
     except (OSError, ImportError, RuntimeError) as error:
         return str(error)
 
 
-_logged_reasons: set[str] = set()
+_logged_reasons: set[tuple[Path, str]] = set()
 
 
-def kernels(comm: Communicator, c_type: str, cache_dir: Path | None) -> Kernels | None:
-    """Return the kernels for "float" or "double", which are compiled if need be. Collective.
+def kernels(
+    comm: Communicator, c_type: str, cache_dir: Path | None, source: Path = SOURCE
+) -> Kernels | None:
+    """Return a source's kernels for "float" or "double", compiled if need be. Collective.
 
     If any rank cannot get them, return None, and log a warning once for each reason.
     """
     if comm.mpi.rank == 0:
-        _local_kernels(c_type, cache_dir)
+        _local_kernels(c_type, cache_dir, source)
     comm.mpi.barrier()  # the other ranks then usually find rank 0's binary in the cache
-    local = _local_kernels(c_type, cache_dir)
+    local = _local_kernels(c_type, cache_dir, source)
     local_reason = local if isinstance(local, str) else ""
     reasons = [reason for reason in comm.mpi.allgather(local_reason) if reason]
     if not reasons and not isinstance(local, str):
         return local
-    if comm.mpi.rank == 0 and reasons[0] not in _logged_reasons:
-        _logged_reasons.add(reasons[0])
-        logger.warning("shifts are solved one by one, as the lanes did not compile: %s", reasons[0])
+    if comm.mpi.rank == 0 and (source, reasons[0]) not in _logged_reasons:
+        _logged_reasons.add((source, reasons[0]))
+        logger.warning("%s, as the lanes did not compile: %s", _WITHOUT[source], reasons[0])
     return None

@@ -37,9 +37,6 @@ _MAX_POLE_FACTOR_DOFS_3D = 40_000
 # Up to this many dofs, PETSc's own (native) Cholesky factor is quick to compute, and solves for one
 # load faster than that of MUMPS. It exists only for serial matrices.
 _MAX_NATIVE_FACTOR_DOFS = 5000
-# In 2D, PETSc's own factor solves three times as fast as that of MUMPS. For fixed poles, this
-# repays its slower factorisation up to this many dofs.
-_MAX_NATIVE_POLE_FACTOR_DOFS = 150_000
 # After S is updated, AMG keeps its interpolation if max(q) / min(q) is at most this, where q is the
 # ratio of the new diagonal to the old. Beyond, the extra iterations cost more than a new set-up.
 _MAX_DIAGONAL_DRIFT = 2.0
@@ -49,16 +46,17 @@ MIN_LANE_NONZEROS = 250_000
 # In 3D, factors for fixed poles are quick to compute only under this many dofs. Larger problems
 # start with the lanes.
 _MIN_LANE_DOFS_3D = 4000
-# The cost of one factorisation. The unit of this and the next two costs is a CG iteration in the
-# lanes, and not a second, so that every run makes the same choice.
-FACTORISATION_COST = 60.0
-# The cost of a forward and back substitution with PETSc's own factor in 2D, or with any factor for
-# one load in a block of loads.
-_FAST_SUBSTITUTION_COST = 0.75
-# The cost of a forward and back substitution in all other cases.
-_SUBSTITUTION_COST = 3.0
-# For blocks of loads in 2D, MUMPS factorises and substitutes in this fraction of the costs above.
-_BLOCK_COST_FRACTION_2D = 0.5
+# The cost of factorising for one pole in 2D. The unit of this and the next costs is a CG iteration
+# in the lanes, and not a second, so that every run makes the same choice.
+FACTORISATION_COST = 8.0
+# The ordering and the symbolic factorisation cost as much as this many factors in 2D.
+_ANALYSIS_FACTORS = 8
+# In 3D a factorisation takes O(n²) work for n dofs. It costs as much as in 2D for this many.
+_DOFS_PER_FACTORISATION_COST_3D = 3000
+# The cost of a forward and back substitution for one pole and one load, by the mesh's dimension.
+_SUBSTITUTION_COSTS = {1: 0.1, 2: 0.5, 3: 1.5}
+# For each load of a block, a substitution takes this fraction of that cost.
+_BLOCK_COST_FRACTION = 0.3
 # For fewer samples of a random field than this, factorising costs more than it saves.
 SAMPLES_FOR_FACTORS = 8
 # The fewest systems that are solved in lanes. Eight lanes cost about as much as two single solves.
@@ -89,8 +87,6 @@ _CHOLESKY: Settings = {
 _LU: Settings = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # The reason that a PC gives for a factorisation that lacks memory.
 OUT_OF_MEMORY = PETSc.PC.FailedReason.FACTOR_OUTMEMORY
-# PETSc's own Cholesky factor, for a matrix that the caller has permuted to reduce the fill-in.
-PREORDERED: Settings = {**_CHOLESKY, "pc_factor_mat_ordering_type": "natural"}
 
 
 class SolverKind(Enum):
@@ -145,6 +141,12 @@ def _mumps_settings(hints: SolverHints) -> Settings | None:
     return settings if PETSc.Sys.hasExternalPackage("mumps") else None
 
 
+def native_factorisation(pencil: Pencil) -> Settings:
+    """Return the options of PETSc's own Cholesky factorisation, which is serial."""
+    ordering = "rcm" if pencil.hints.dimension == 1 else "nd"
+    return {**_CHOLESKY, "pc_factor_mat_ordering_type": ordering}
+
+
 def fastest_factorisation(pencil: Pencil, *, is_serial: bool) -> Settings | None:
     """Return the options of the factorisation that is fastest to compute.
 
@@ -153,7 +155,7 @@ def fastest_factorisation(pencil: Pencil, *, is_serial: bool) -> Settings | None
     is_1d = pencil.hints.dimension == 1
     mumps = _mumps_settings(pencil.hints)
     if is_serial and (is_1d or pencil.total <= _MAX_NATIVE_FACTOR_DOFS or not mumps):
-        return {**_CHOLESKY, "pc_factor_mat_ordering_type": "rcm" if is_1d else "nd"}
+        return native_factorisation(pencil)
     return mumps
 
 
@@ -230,44 +232,31 @@ def lanes_come_first(pencil: Pencil) -> bool:
     return lanes_are_worthwhile(pencil)
 
 
-def _cost_fraction(pencil: Pencil, for_blocks: bool) -> float:
-    return _BLOCK_COST_FRACTION_2D if for_blocks and pencil.hints.dimension == 2 else 1.0
+def factorisation_cost(pencil: Pencil, count: int) -> float:
+    """Return the cost of factorising for `count` poles, in CG iterations of the lanes."""
+    growth = pencil.total / _DOFS_PER_FACTORISATION_COST_3D if pencil.hints.dimension == 3 else 1.0
+    return FACTORISATION_COST * (_ANALYSIS_FACTORS + count * max(growth, 1.0))
 
 
-def factorisation_cost(pencil: Pencil, *, for_blocks: bool) -> float:
-    """Return the cost of factorising for one pole, in CG iterations of the lanes.
-
-    `for_blocks` says whether the factor will solve for blocks of several loads at once.
-    """
-    return _cost_fraction(pencil, for_blocks) * FACTORISATION_COST
-
-
-def substitution_cost(pencil: Pencil, *, for_blocks: bool) -> float:
+def substitution_cost(pencil: Pencil, *, is_block: bool) -> float:
     """Return the cost of one solve with a pole's factor, in CG iterations of the lanes."""
-    is_native = pencil.hints.dimension == 2 and pencil.total <= _MAX_NATIVE_POLE_FACTOR_DOFS
-    cost = _FAST_SUBSTITUTION_COST if for_blocks or is_native else _SUBSTITUTION_COST
-    return _cost_fraction(pencil, for_blocks) * cost
+    return _SUBSTITUTION_COSTS[pencil.hints.dimension] * (_BLOCK_COST_FRACTION if is_block else 1.0)
 
 
-def pole_factor(
-    pencil: Pencil, options: Options, *, is_serial: bool, for_blocks: bool
-) -> Settings | None:
-    """Return the options of the factorisation for fixed poles, or None if there is none.
+def allows_lane_factors(options: Options) -> bool:
+    """Return whether the user has set no option of a direct solver, which lanes would ignore."""
+    is_configured = any(map(options.mentions, ("pc_factor_", "mat_mumps_")))
+    return not is_configured and not names_factorisation(options)
 
-    It is the user's direct solver if one is named, and `fastest_factorisation` if the user has set
-    a `pc_factor_` option. Otherwise it is the one that substitutes fastest.
+
+def pole_factor(pencil: Pencil, options: Options, *, is_serial: bool) -> Settings | None:
+    """Return the options of PETSc's factorisation for fixed poles, or None if there is none.
+
+    It is the user's direct solver if one is named, and otherwise `fastest_factorisation`.
     """
-    dimension = pencil.hints.dimension
-    fastest = fastest_factorisation(pencil, is_serial=is_serial)
     if names_factorisation(options):
         return {**_USER_DEFAULTS, "ksp_type": "preonly"}
-    if options.mentions("pc_factor_"):
-        return fastest
-    if for_blocks and dimension > 1:
-        return _mumps_settings(pencil.hints) or fastest
-    if is_serial and dimension == 2 and pencil.total <= _MAX_NATIVE_POLE_FACTOR_DOFS:
-        return PREORDERED
-    return fastest
+    return fastest_factorisation(pencil, is_serial=is_serial)
 
 
 def lu_solver(doubles: float) -> Settings:

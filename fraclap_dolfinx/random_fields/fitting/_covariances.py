@@ -111,8 +111,8 @@ def _resolvent_matrices(
     G = np.zeros((len(solver), count, count))
     for block in blocks(count, progress, "points", _BLOCK_SIZE):
         if A_h.range_dim:  # otherwise the field consists of its constant modes
-            for k, solutions in solver.solve_each_pole(loads[block].toarray()):
-                G[k, block] = (loads @ solutions.T).T
+            for k, part, solutions in solver.solve_each_pole(loads[block].toarray()):
+                G[k, block][part] = (loads @ solutions.T).T
 
     for matrix in G:
         matrix[:] = A_h.comm.sum((matrix + matrix.T) / 2)
