@@ -117,6 +117,7 @@ def test_samples_and_sensors_agree_with_those_of_factors(rounds, monkeypatch):
             posterior = field.condition(points, np.sin(5 * points[:, 0]), noise=0.5)
             return gather(V, field.sample(9, seed=1)[-1]), gather(V, posterior.mean)
 
+    monkeypatch.setattr(policy, "FACTORISATION_COST", np.inf)
     in_lanes = results()
     assert len(rounds) > 20
     rounds.clear()
