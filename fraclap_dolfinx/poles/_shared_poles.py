@@ -17,7 +17,7 @@ measured on samples of λ, so they are estimates and not bounds.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from .._arrays import EPS, Array
 from ..algebra._discrete_operator import DiscreteOperator
@@ -36,6 +36,8 @@ _ROUNDOFF_FRACTION = 0.1
 # The least-squares solver's threshold for the numerical rank. It is under the machine precision ε,
 # so that the Tikhonov terms regularise the fit, and not a truncation.
 _RANK_THRESHOLD = 1e-17
+# LAPACK's workspace for each column of the system, which is ample for its blocked algorithms.
+_WORK_PER_COLUMN = 80
 # The number of poles grows by 1, and by 1 more for each this many that it has. That saves fits, and
 # costs a few per cent more poles.
 _POLES_PER_EXTRA_STEP = 16
@@ -56,22 +58,46 @@ def _roundoff(shifts: Array, lam: Array) -> Array:
     return EPS * (1 + _ROUNDOFF_FRACTION * (lam[-1] + shifts) / (lam[0] + shifts))
 
 
-def _fit(shifts: Array, lam: Array, values: Array, sizes: Array | float) -> tuple[Array, float]:
-    """Return the weights that fit each row of `values`, and the largest |error| / sizes.
+class _LeastSquares:
+    """The least-squares problem for one set of shifts, on the samples `lam`.
 
-    Further rows of the least-squares system penalise each weight by its solve's round-off. If such
-    a penalty exceeds the error on the samples, it is returned as the error.
+    Further rows of its system penalise each weight by its solve's round-off.
     """
-    if np.ndim(sizes) == 2:  # each function has its own sizes, and so its own system
-        rows = zip(values[:, None], np.asarray(sizes), strict=True)
-        weights, errors = zip(*(_fit(shifts, lam, *row) for row in rows), strict=True)
-        return np.vstack(weights), max(errors)
-    weighted = _basis_functions(shifts, lam) / np.reshape(sizes, (-1, 1))
-    column_maxima = np.abs(weighted).max(axis=0)
-    system = np.vstack([weighted / column_maxima, np.diag(_roundoff(shifts, lam))])
-    targets = np.vstack([(values / sizes).T, np.zeros((len(shifts), len(values)))])
-    solution = linalg.lstsq(system, targets, lapack_driver="gelsy", cond=_RANK_THRESHOLD)[0]
-    return solution.T / column_maxima, float(np.abs(system @ solution - targets).max())
+
+    def __init__(self, shifts: Array, lam: Array) -> None:
+        self._basis = _basis_functions(shifts, lam).T.copy()
+        self._penalties = np.diag(_roundoff(shifts, lam))
+
+    def _solve(self, values: Array, sizes: Array | float) -> tuple[Array, Array, Array, Array]:
+        """Return the transposed system, right-hand sides and solutions, and the columns' scales."""
+        count, samples = self._basis.shape
+        weighted = self._basis / sizes
+        scales = np.abs(weighted).max(axis=1)
+        system = np.concatenate([weighted / scales[:, None], self._penalties], axis=1)
+        targets = np.zeros((len(values), samples + count))
+        np.divide(values, sizes, out=targets[:, :samples])
+        if not (np.isfinite(scales).all() and scales.all() and np.isfinite(targets).all()):
+            raise ValueError("a function to be fitted has values that are not finite")
+        # LAPACK is called directly, since SciPy's `lstsq` takes as long again for its checks.
+        pivots, work = np.zeros(count, np.intc), _WORK_PER_COLUMN * (count + len(values))
+        solutions = lapack.dgelsy(system.T, targets.T, pivots, _RANK_THRESHOLD, work)[1]
+        return system, targets, solutions[:count].T, scales
+
+    def weights(self, values: Array, sizes: Array | float) -> Array:
+        """Return the weights that fit each row of `values`."""
+        if np.ndim(sizes) == 2:
+            return self.weights_and_error(values, sizes)[0]
+        _, _, solutions, scales = self._solve(values, sizes)
+        return solutions / scales
+
+    def weights_and_error(self, values: Array, sizes: Array | float) -> tuple[Array, float]:
+        """Also return the largest |error| / sizes, or the largest penalty if that is more."""
+        if np.ndim(sizes) == 2:  # each function has its own sizes, and so its own system
+            rows = map(self.weights_and_error, values[:, None], np.asarray(sizes))
+            weights, errors = zip(*rows, strict=True)
+            return np.vstack(weights), max(errors)
+        system, targets, solutions, scales = self._solve(values, sizes)
+        return solutions / scales, float(np.abs(solutions @ system - targets).max())
 
 
 def _fewest_shifts(
@@ -90,7 +116,8 @@ def _fewest_shifts(
     count = max(int(width / 2), min_poles)
     while best[1] > tolerance and (count <= max_poles_per_e * width or not len(best[0])):
         shifts = np.geomspace(*ends, count)
-        best = min(best, (shifts, _fit(shifts, lam, values, sizes)[1]), key=lambda fit: fit[1])
+        _, error = _LeastSquares(shifts, lam).weights_and_error(values, sizes)
+        best = min(best, (shifts, error), key=lambda fit: fit[1])
         count += 1 + count // _POLES_PER_EXTRA_STEP
     return best
 
@@ -135,11 +162,12 @@ class SharedPoleFit:
             _fewest_shifts, interval, family, tolerance, min_poles, max_poles_per_e
         )
         self.fractions = RationalApproximant.of(1.0, shifts, interval.lower + shifts)
+        self._least_squares = _LeastSquares(shifts, self.lam)
 
     def weights(self, values: Array, sizes: Array | float = 1.0) -> Array:
         """Return the fractions' weights for functions that are given by rows on `lam`."""
-        return _fit(self.fractions.beta, self.lam, values, sizes)[0]
+        return self._least_squares.weights(values, sizes)
 
     def weights_and_error(self, values: Array, sizes: Array) -> tuple[Array, float]:
         """Return the same weights as `weights`, and the largest error relative to `sizes`."""
-        return _fit(self.fractions.beta, self.lam, values, sizes)
+        return self._least_squares.weights_and_error(values, sizes)
