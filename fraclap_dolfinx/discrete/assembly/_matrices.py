@@ -8,6 +8,7 @@ with fields that have Dirichlet values or are not periodic.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -43,12 +44,16 @@ class AssembledForm:
     constrained_rows: sparse.csr_matrix
     columns: la.Vector
 
+    @cached_property
+    def _constrained_columns(self) -> sparse.csc_matrix:
+        return self.constrained_rows.T
+
     def constrained_product(self, field: Array) -> Array:
         """Return K r on the owned dofs, where r is `dofs.remainder(field)`. Collective.
 
         r is the part of the field that no free vector represents, such as its Dirichlet values.
         """
-        self.columns.array[:] = self.constrained_rows.T @ self.dofs.remainder(field)
+        self.columns.array[:] = self._constrained_columns @ self.dofs.remainder(field)
         self.columns.scatter_reverse(la.InsertMode.add)
         return np.array(self.columns.array[: self.dofs.space.owned])
 
