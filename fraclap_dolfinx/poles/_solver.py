@@ -136,7 +136,8 @@ class PoleSolver(ResourceOwner):
     def _record_savings(self, loads: int, iterations_before: int) -> None:
         """Record what factors would have saved on the iterations after `iterations_before`."""
         spent = self._A_h.solver.iterations - iterations_before
-        self._missed_savings += max(spent - self._substitution_cost(loads), 0.0)
+        # Loads for which CG was the cheaper one do not count against later ones.
+        self._missed_savings = max(self._missed_savings + spent - self._substitution_cost(loads), 0)
 
     def sum(
         self, residual_weights: Array, loads: Array, allowed: Array, cache_key: int | None = None

@@ -48,13 +48,16 @@ MIN_LANE_NONZEROS = 250_000
 _MIN_LANE_DOFS_3D = 4000
 # The cost of factorising for one pole in 2D. The unit of this and the next costs is a CG iteration
 # in the lanes, and not a second, so that every run makes the same choice.
-FACTORISATION_COST = 8.0
+FACTORISATION_COST = 16.0
 # The ordering and the symbolic factorisation cost as much as this many factors in 2D.
-_ANALYSIS_FACTORS = 8
+_ANALYSIS_FACTORS = 5
 # In 3D a factorisation takes O(n²) work for n dofs. It costs as much as in 2D for this many.
-_DOFS_PER_FACTORISATION_COST_3D = 3000
-# The cost of a forward and back substitution for one pole and one load, by the mesh's dimension.
-_SUBSTITUTION_COSTS = {1: 0.1, 2: 0.5, 3: 1.5}
+_DOFS_PER_FACTORISATION_COST_3D = 4000
+# The cost of a forward and back substitution in 2D, for one pole and one load.
+_SUBSTITUTION_COST = 0.5
+# In 3D a factor has O(n^(1/3)) entries in each row. A substitution costs as much as in 2D for this
+# many dofs.
+_DOFS_PER_SUBSTITUTION_COST_3D = 500
 # For each load of a block, a substitution takes this fraction of that cost.
 _BLOCK_COST_FRACTION = 0.3
 # For fewer samples of a random field than this, factorising costs more than it saves.
@@ -240,7 +243,8 @@ def factorisation_cost(pencil: Pencil, count: int) -> float:
 
 def substitution_cost(pencil: Pencil, *, is_block: bool) -> float:
     """Return the cost of one solve with a pole's factor, in CG iterations of the lanes."""
-    return _SUBSTITUTION_COSTS[pencil.hints.dimension] * (_BLOCK_COST_FRACTION if is_block else 1.0)
+    growth = pencil.total / _DOFS_PER_SUBSTITUTION_COST_3D if pencil.hints.dimension == 3 else 1.0
+    return float(_SUBSTITUTION_COST * growth ** (1 / 3) * (_BLOCK_COST_FRACTION if is_block else 1))
 
 
 def allows_lane_factors(options: Options) -> bool:
