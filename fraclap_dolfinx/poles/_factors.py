@@ -73,8 +73,8 @@ def _factor_entries(pencil: Pencil) -> float:
 
 def _lane_doubles(pencil: Pencil, rational: RationalApproximant) -> float:
     """Estimate the memory of the factors in lanes on rank 0, which has the most."""
-    shifts = rational.shifts
-    count = len({shifts[k] for k in assignment(rational, 0, pencil.comm.mpi.size).terms})
+    shifts, part = rational.shifts, assignment(rational, 0, pencil.comm.mpi.size)
+    count = len({shifts[k] for k in (*part.terms, *part.sources)})
     block_work = LANES * min(count, LANES) * pencil.total
     # The copies of S and M, and the pattern of the factors, take about as much as one more factor.
     return (count + 1) * _factor_entries(pencil) + block_work

@@ -2,9 +2,9 @@
 
 The terms are arranged in *stages*: runs of up to eight terms with the same right-hand side, which
 one call of a kernel solves together. Each rank has serial factors for its own stages only. A term
-whose solution a later one needs is a *source*. Every rank solves for the sources, so a recurrence
-needs no communication. The other terms are divided among the ranks of a *group*. If there are more
-ranks than such terms, there are several groups, which divide the loads of a block.
+whose solution a later one needs is a *source*. The first rank of a *group* solves for the sources,
+and the other terms are divided among the group's ranks. If there are more ranks than such terms, as
+in a product form, there may be several groups, which divide the loads of a block.
 
 A matrix that a null space makes singular, or nearly so, is factorised with a larger shift. One step
 of iterative refinement corrects for that. See "Factors in lanes" in docs/method.md.
@@ -32,11 +32,12 @@ class RankAssignment(NamedTuple):
     """The part of the work that one rank does.
 
     Attributes:
-        terms: The terms that it solves for, in ascending order. A spare rank has none.
-        sources: The terms that every rank of a group solves for.
+        terms: The terms other than sources that it solves for. A spare rank has none.
+        sources: The sources that it solves for if it is the leader, and receives if not.
         group: The index of its group.
         groups: The number of groups.
-        is_leader: Whether it is the first of its group, which adds the sources to the result.
+        is_leader: Whether it is the first of its group.
+        shares_sources: Whether all ranks form one group, whose leader broadcasts the sources.
     """
 
     terms: list[int]
@@ -44,6 +45,7 @@ class RankAssignment(NamedTuple):
     group: int
     groups: int
     is_leader: bool
+    shares_sources: bool
 
 
 def assignment(rational: RationalApproximant, rank: int, ranks: int) -> RankAssignment:
@@ -53,11 +55,14 @@ def assignment(rational: RationalApproximant, rank: int, ranks: int) -> RankAssi
     """
     sources = {term.source for term in rational.recurrence.values()}
     others = [k for k in range(len(rational)) if k not in sources]
-    group_size = min(ranks, len(others))
+    shares_sources = bool(sources) and min(ranks, len(others)) > 1
+    group_size = ranks if shares_sources else min(ranks, len(others))
     groups = min(ranks // group_size, _MAX_GROUPS)
     group, member = divmod(rank, group_size)
-    terms = sorted([*sources, *np.array_split(others, group_size)[member].tolist()])
-    return RankAssignment(terms if group < groups else [], sources, group, groups, member == 0)
+    if group >= groups:
+        return RankAssignment([], set(), group, groups, False, False)
+    terms = np.array_split(others, group_size)[member].tolist()
+    return RankAssignment(terms, sources, group, groups, member == 0, shares_sources)
 
 
 class _RegularisedFactor:
@@ -97,10 +102,13 @@ class _RegularisedFactor:
 
 
 class _Stage(NamedTuple):
-    """A run of terms, with their factors and their right-hand side, which is None for the load."""
+    """A run of terms, with their factors and their right-hand side, which is None for the load.
+
+    The factor is None for a source that another rank solves for.
+    """
 
     terms: slice
-    factor: LaneCholesky | _RegularisedFactor
+    factor: LaneCholesky | _RegularisedFactor | None
     rhs: RecurrenceTerm | None
     is_source: bool
     weights: Array
@@ -137,16 +145,25 @@ class LaneFactors:
         factors: dict[tuple[Shift, ...], LaneCholesky | _RegularisedFactor] = {}
         self._stages: list[_Stage] = []
         with A_h.comm.collective_errors():
-            for terms in _runs(rational, part.terms, alone):
+            for terms in _runs(rational, sorted([*part.terms, *part.sources]), alone):
                 k, shifts = terms.start, tuple(rational.shifts[terms])
-                if shifts not in factors and is_singular[k]:
-                    factors[shifts] = _RegularisedFactor(self._symbolic, shifts[0], work)
-                elif shifts not in factors:
-                    factors[shifts] = LaneCholesky(self._symbolic, shifts, work)
+                is_source = k in part.sources
+                is_own = part.is_leader or not is_source
+                if is_own and shifts not in factors:
+                    factors[shifts] = (
+                        _RegularisedFactor(self._symbolic, shifts[0], work)
+                        if is_singular[k]
+                        else LaneCholesky(self._symbolic, shifts, work)
+                    )
+                factor = factors[shifts] if is_own else None
                 rhs, weights = rational.recurrence.get(k), np.array(rational.weights[terms], float)
-                self._stages.append(_Stage(terms, factors[shifts], rhs, k in part.sources, weights))
-        # What the first group does for a single load.
-        self._first_stages = self._stages if part.group == 0 else []
+                self._stages.append(_Stage(terms, factor, rhs, is_source, weights))
+        # This rank's terms, factors and weights for partial fractions, which only group 0 applies.
+        self._fractions = [
+            (stage.terms, stage.factor, stage.weights)
+            for stage in self._stages
+            if stage.factor and part.group == 0
+        ]
         # For the round-off: each solve's (α, β), and its right-hand side's source and (p, q).
         self._shift_sizes = np.abs(np.c_[rational.alpha, rational.beta])
         recurrence = [rational.recurrence.get(k, (k, 0, 0)) for k in range(len(rational))]
@@ -159,24 +176,25 @@ class LaneFactors:
     def _add_terms(self, loads: Array, results: Array, squares: Array | None) -> None:
         """Add this rank's terms to the results, and write their `LaneCholesky.add` squares."""
         sources: dict[int, Array] = {}
-        rhs, last_term, is_measured = loads, None, squares is not None
+        rhs, rhs_term = loads, None
         for terms, factor, term, is_source, weights in self._stages:
-            if term is None:
-                rhs = loads
-            elif term != last_term:
-                rhs = self._symbolic.multiply(term.p, term.q, sources[term.source])
-                self._pencil.remove_nullspace_from_loads(rhs)
-            last_term = term
-            if is_source:
-                x = np.zeros(loads.shape)
-                measured = factor.add(_ONE, rhs, x, is_measured and self._part.is_leader)
-                sources = {terms.start: x}  # a recurrence reads only the latest source
-                if self._part.is_leader and weights[0]:
+            x = np.zeros(loads.shape) if is_source else results
+            if factor is not None:
+                if term is None:
+                    rhs = loads
+                elif term != rhs_term:
+                    rhs = self._symbolic.multiply(term.p, term.q, sources[term.source])
+                    self._pencil.remove_nullspace_from_loads(rhs)
+                rhs_term = term
+                measured = factor.add(_ONE if is_source else weights, rhs, x, squares is not None)
+                if squares is not None:
+                    squares[:, terms] = measured
+                if is_source and weights[0]:
                     results += weights[0] * x
-            else:
-                measured = factor.add(weights, rhs, results, is_measured)
-            if squares is not None and measured is not None:
-                squares[:, terms] = measured
+            if is_source:
+                if self._part.shares_sources:
+                    self._comm.mpi.Bcast(x)
+                sources = {terms.start: x}  # a recurrence reads only the latest source
 
     def _sum(self, loads: Array, squares: Array | None) -> Array:
         loads, part = self._pencil.gather(loads), self._part
@@ -214,7 +232,7 @@ class LaneFactors:
         if weights.shape != (len(loads), self._length):
             raise ValueError("each load needs a weight for each pole")
         result = np.zeros((1, loads.shape[1]))
-        for terms, factor, _, _, own in self._first_stages:
+        for terms, factor, own in self._fractions:
             factor.combine(np.multiply(weights[:, terms], own, order="C"), loads, result)
         return self._distributed(result)[0]
 
@@ -222,7 +240,7 @@ class LaneFactors:
         """Return Σₖ weights[j, k] ωₖ xₖ for each j, where xₖ solves for the load."""
         load = self._pencil.gather(load[None])
         results = np.zeros((len(weights), load.shape[1]))
-        for terms, factor, _, _, own in self._first_stages:
+        for terms, factor, own in self._fractions:
             factor.separate(np.multiply(weights[:, terms], own, order="C"), load, results)
         return self._distributed(results)
 
@@ -233,10 +251,11 @@ class LaneFactors:
     def solve_each(self, loads: Array) -> Iterator[tuple[int, slice, Array]]:
         """Yield k, a slice of the loads, and their ωₖ xₖ, for this rank's terms k."""
         loads = self._pencil.remove_nullspace_from_loads(np.ascontiguousarray(loads, float))
-        for stage in self._first_stages:
-            for index, block, x in stage.factor.solutions(loads):
-                yield stage.terms.start + index, block, stage.weights[index] * x
+        for terms, factor, own in self._fractions:
+            for index, block, x in factor.solutions(loads):
+                yield terms.start + index, block, own[index] * x
 
     def destroy(self) -> None:
         """Free the factors."""
         self._stages.clear()
+        self._fractions.clear()

@@ -45,6 +45,8 @@ _LIMITS = {
         "_amg._MAX_COARSEST_SIZE": 12,
     },
 }
+# Without these kernels, as where there is no compiler, fixed poles get PETSc's factors.
+_CHOLESKY_KERNELS = "fraclap_dolfinx.algebra._discrete_operator.kernels"
 
 
 def run(seed):
@@ -62,6 +64,8 @@ def run(seed):
                     limits.enter_context(
                         mock.patch(f"fraclap_dolfinx.algebra.solvers.{name}", value)
                     )
+                if draws.apart().pick("factors", ["lanes", "lanes", "PETSc"]) == "PETSc":
+                    limits.enter_context(mock.patch(_CHOLESKY_KERNELS, return_value=None))
                 function(case)
             case.judge_warnings()
     except Exception as error:

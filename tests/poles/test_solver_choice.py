@@ -119,7 +119,10 @@ def test_factors_that_fit_on_no_rank_are_distributed(phi, monkeypatch):
     whole = _factors.plans
 
     def plans(*arguments, **options):
-        return [p._replace(doubles=np.inf) if p.is_redundant else p for p in whole(*arguments, **options)]
+        return [
+            p._replace(doubles=np.inf) if p.is_redundant else p
+            for p in whole(*arguments, **options)
+        ]
 
     monkeypatch.setattr("fraclap_dolfinx.poles._factors.plans", plans)
     F = fl.OperatorFunction(A, phi)

@@ -92,7 +92,7 @@ class SolverHints:
             AMG, such as the rigid motions.
         p1_interpolation: A function of the block size. It returns the interpolation matrix from the
             elements of degree 1, whose dofs are a subset of the rows, and that subset.
-        cache_dir: The folder of the compiled forms, where the kernels of `_lanes.c` are kept too.
+        cache_dir: The folder of the compiled forms, where the lanes' kernels are kept too.
     """
 
     dimension: int

@@ -158,7 +158,7 @@ void supernode_rows(const Structure *t, const int *parent, int *listed) {
     default: function(8, __VA_ARGS__);            \
     }
 #define TRIANGLE(width) ((width) * ((width) + 1) / 2)
-/* The number of values of an unknown, and a loop over the offsets of those parts that are in use. */
+/* The number of values of an unknown, and a loop over the offsets of the parts in use. */
 #define VALUES (is_block ? LANES * count : LANES)
 #define EACH_PART(at) for (long at = 0; at < (is_block ? LANES * count : count); at += IN_PART)
 /* Entry e of l, for the part at an offset. With fewer than eight matrices, the spare lanes get the
@@ -296,7 +296,7 @@ static int update_panel(const Factors *f, int node, int earlier, int done, const
     const int width = WIDTH(earlier), height = HEIGHT(earlier) - done, *rows = ROWS(earlier) + done;
     const double *l = ENTRIES(earlier) + (TRIANGLE(width) + (long)done * width) * count;
     const double *d = pivots + t->first[earlier] * count;
-    double scaled[LANES * LANES * LANES] __attribute__((aligned(64))); /* D L', laid out as a panel */
+    double scaled[LANES * LANES * LANES] __attribute__((aligned(64))); /* D L', as a panel */
     for (int e = 0; e < width * count * LANES; e += IN_PART) AT(scaled + e) = (Part){0};
     int r = 0;
     for (; r < height && rows[r] < t->first[node + 1]; r++) {

@@ -12,6 +12,7 @@ serial, and are the rows of contiguous arrays. See "Factors in lanes" in docs/me
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -134,8 +135,7 @@ class LaneCholesky:
         """
         self._symbolic, self._count = symbolic, len(shifts)
         ffi, self._lib = symbolic.kernels
-        doubles = ffi.typeof("double[]")
-        self._pointer = pointer = lambda array: ffi.from_buffer(doubles, array)
+        self._pointer = pointer = partial(ffi.from_buffer, ffi.typeof("double[]"))
         self._values = pointer(zeros_in_lanes(symbolic.entries * len(shifts) // LANES + 2, float))
         self._work, self._row_weights = pointer(work), pointer(symbolic.pencil.row_weights)
         self._ones = pointer(np.ones(LANES))

@@ -45,6 +45,16 @@ def test_without_a_compiler_or_a_cache_it_solves_and_says_why(tmp_path):
     assert "File exists" in solve(tmp_path, tmp_path / "{rank}", ranks=2)
 
 
+def test_without_a_compiler_fixed_poles_get_petscs_factors(tmp_path):
+    script = SCRIPT.replace(
+        "result = fl.solve(fl.EllipticOperator(V, [fl.zero_boundary(V)], **options), 1.0, 0.5)",
+        "A = fl.EllipticOperator(V, [fl.zero_boundary(V)], **options)\n"
+        "result = fl.OperatorFunction(A, -0.5, factorise=True)(1.0)",
+    )
+    process = launch(tmp_path, "-c", script, tmp_path, "CC=/bin/false", ranks=0)
+    assert process.returncode == 0 and "PETSc makes the factors" in process.stderr, process.stderr
+
+
 def test_the_binary_is_kept_and_a_damaged_one_is_made_again(tmp_path):
     assert "one by one" not in solve(tmp_path, tmp_path, ranks=2)
     (binary,) = (tmp_path / "fraclap").iterdir()
@@ -109,16 +119,15 @@ def test_another_cpu_gets_a_binary_of_its_own(tmp_path, monkeypatch):
 WITH_FLAG = """
 import sys, pytest
 from fraclap_dolfinx.algebra.solvers import _compile
-_compile.FLAGS.append(sys.argv[2])
-tests = "own_tolerance or stall or products_and_sums or beside_others"
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, sys.argv[1]]))
+_compile.FLAGS.append(sys.argv[1])
+tests = "own_tolerance or stall or products_and_sums or beside_others or test_kernels_"
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, *sys.argv[2:]]))
 """
 
 
 def try_kernels(folder, flag, ranks):
-    process = launch(
-        folder, "-c", WITH_FLAG, ROOT / "tests/algebra/solvers/test_lanes.py", flag, ranks=ranks
-    )
+    files = "tests/algebra/solvers/test_lanes.py", "tests/poles/test_lane_factors.py"
+    process = launch(folder, "-c", WITH_FLAG, flag, *(ROOT / name for name in files), ranks=ranks)
     assert process.returncode == 0, process.stdout + process.stderr
 
 
