@@ -167,6 +167,8 @@ class Discretisation:
             self._component_labels = assembler.components()
         self.A_h = self._make_operator(self._S.scaled, self._M.scaled, self._elementwise_bound)
         self.attached = OwnedDict[type, Any]()
+        # The last g / max |g| with its lifting. Copies with other Dirichlet values share this list.
+        self._last_lifting: list[tuple[Array, Lifting]] = []
 
     def _make_operator(
         self, S: ScaledMatrix, M: ScaledMatrix, mass_bound: float | None
@@ -260,8 +262,17 @@ class Discretisation:
 
     @cached_property
     def lifting(self) -> Lifting | None:
-        """The discrete harmonic extension of the Dirichlet values, or None if they are all zero."""
-        return lift(self.dofs, self.A_h, *self._dirichlet_products()) if self.has_lifting else None
+        """The discrete harmonic extension of the Dirichlet values, or None if they are all zero.
+
+        It takes no solve if only their size has changed, as for a `Constant` that moves in time.
+        """
+        if not self.has_lifting:
+            return None
+        size, last = self.dofs.max_dirichlet_value, self._last_lifting
+        g = self.dofs.dirichlet_values / size
+        if not last or self.comm.any(g != last[0][0]):
+            last[:] = [(g, lift(self.dofs, self.A_h, *self._dirichlet_products()))]
+        return last[0][1].scaled(size)
 
     def extension(self, field: Array) -> Array:
         """Return the discrete harmonic extension of a field's values at the Dirichlet dofs."""

@@ -10,7 +10,7 @@ The mass matrix M is on all dofs too, and a and m are the forms of S and M.
 about 1, as in `algebra/pencil/_units.py`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,16 +39,20 @@ class Lifting:
     direction: Array
     residual: float
 
+    def scaled(self, factor: float) -> "Lifting":
+        """Return the lifting of a positive multiple of the Dirichlet values."""
+        sizes = {name: factor * getattr(self, name) for name in ("norm", "load", "residual")}
+        return replace(self, **sizes)
+
 
 def lift(dofs: FreeDofs, A_h: DiscreteOperator, Sg: Array, Mg: Array) -> Lifting:
-    """Compute the lifting, with iterative refinement down to round-off. Collective.
+    """Compute the lifting of g / max |g|, with iterative refinement down to round-off. Collective.
 
     `Sg` and `Mg` are the products of the stiffness and mass matrices on all dofs with g / max |g|.
     They are given on the owned dofs, in the pencil's units.
     """
     pencil = A_h.pencil
-    max_value = dofs.max_dirichlet_value
-    g = dofs.dirichlet_values / max_value
+    g = dofs.dirichlet_values / dofs.max_dirichlet_value
     x = np.zeros(pencil.size)
     residual = 0.0
     g_mass = g[: len(Mg)] @ Mg
@@ -62,8 +66,7 @@ def lift(dofs: FreeDofs, A_h: DiscreteOperator, Sg: Array, Mg: Array) -> Lifting
     # With Mw = PᵀM w, the square of the norm is wᵀM w = xᵀ(Mw + PᵀM g) + gᵀM g.
     norm = float(np.sqrt(A_h.comm.sum(x @ (Mw + g_load) + g_mass)))
     units = pencil.units
-    # This factor undoes the division by max |g|, and converts the norm to the user's units.
-    scale = pencil.units.scaled_field(max_value)
+    scale = units.scaled_field(1.0)  # converts the norm to the user's units
     return Lifting(
         field=dofs.to_field(x, g) * units.field(1 / norm),
         norm=norm * scale,

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array
-from ...algebra.runtime._ownership import ResourceOwner, Slot
+from ...algebra.runtime._ownership import OwnedDict, ResourceOwner
 from ...discrete._discretisation import Discretisation
 from ...discrete._operator import EllipticOperator, discretisation_of
 from ...online._expansion import check_range
 from ...poles._certified import CertifiedFunction
+from ...scalar._functions import SpectralFunction
 from ...scalar._user import Phi
 from ..forms._blocks import SparseBlock
 from ..forms._lowering import PowerTerm
@@ -56,6 +57,20 @@ class Operator(ResourceOwner):
         self.space = discrete.space
         mass = SparseBlock("m", discrete.m, discrete.space, discrete.compiler)
         self.mass = self.own(mass).assemble()
+        self._rtol = 0.0
+        self._approximants = self.own(OwnedDict[SpectralFunction, CertifiedFunction]())
+
+    def set_tolerance(self, rtol: float) -> None:
+        """Set the approximants' relative error in every eigenmode. A change frees their factors."""
+        if rtol != self._rtol:
+            self._approximants.destroy()
+            self._rtol = rtol
+
+    def approximant(self, phi: SpectralFunction) -> CertifiedFunction:
+        """Return the approximant of φ(A) with its solver. The first use is collective."""
+        if phi not in self._approximants:
+            self._approximants[phi] = CertifiedFunction(self.A_h, phi, self._rtol)
+        return self._approximants[phi]
 
     @property
     def discrete(self) -> Discretisation:
@@ -115,7 +130,7 @@ class MassWithoutLifting(SparseBlock):
         return super().times(values[owned] - self._operator.discrete.extension(values)[owned])
 
 
-class OperatorPower(ResourceOwner):
+class OperatorPower:
     """One power w = φ(A) M⁻¹ b in an equation, with its rational approximant.
 
     Every method is collective.
@@ -155,8 +170,6 @@ class OperatorPower(ResourceOwner):
             )
         self.is_homogeneous = self._marker.base is not None
         self.acts_on_rate = False
-        self._rtol = 0.0
-        self._poles = self.own(Slot[CertifiedFunction]())
         self._last: tuple[Array, Array] | None = None  # a load and its result
         self._values: dict[bytes, Array] = {}  # the cache of `values`
 
@@ -185,17 +198,14 @@ class OperatorPower(ResourceOwner):
             self._values[lam.tobytes()] = np.where(is_nullspace, self.at_zero, values)
         return self._values[lam.tobytes()]
 
-    def set_tolerance(self, rtol: float) -> None:
-        """Set the approximant's relative error in every eigenmode. A change frees its factors."""
-        if rtol != self._rtol:
-            self._last = None
-            self._poles.destroy()
-            self._rtol = rtol
+    def forget(self) -> None:
+        """Drop the last result, as the approximant has changed."""
+        self._last = None
 
     @property
     def poles(self) -> CertifiedFunction:
-        """The rational approximant of φ(A) with its solver, which is built on first use."""
-        return self._poles.get(lambda: CertifiedFunction(self.operator.A_h, self.phi, self._rtol))
+        """The rational approximant of φ(A), which equal powers of one operator share."""
+        return self.operator.approximant(self.phi)
 
     def _apply_to_free_load(self, b: Array) -> Array:
         load = self.operator.A_h.load(b)

@@ -90,7 +90,7 @@ class System(ResourceOwner):
             if not any(operator.A is A for operator in self.operators):
                 self.operators.append(self.own(Operator(A)))
             operator = next(operator for operator in self.operators if operator.A is A)
-            self.powers.append(self.own(OperatorPower(term, operator, self.counts)))
+            self.powers.append(OperatorPower(term, operator, self.counts))
 
     def _acts_on_constrained_rate(self, power: OperatorPower) -> bool:
         """Return whether a power's argument is a time derivative with Dirichlet values of its own.
@@ -262,8 +262,10 @@ class System(ResourceOwner):
     def set_tolerance(self, rtol: float) -> bool:
         """Set the relative tolerance of the powers' approximants. Return whether it has changed."""
         before, self.rtol = self.rtol, max(rtol, _MIN_POWERS_RTOL)
-        for power in self.powers:
-            power.set_tolerance(self.rtol)
+        for operator in self.operators:
+            operator.set_tolerance(self.rtol)
+        for power in self.powers if self.rtol != before else ():
+            power.forget()
         return self.rtol != before
 
     def evaluate(
