@@ -167,13 +167,13 @@ class Assembler:
             pointers = (rows.indptr - np.searchsorted(dropped, rows.indptr))[free_rows]
             diagonal = _BlockPattern(is_kept, pointers.astype(PETSc.IntType), columns[is_kept])
 
-            # A dropped entry that couples two free dofs lies in a ghost column.
-            entry_rows = np.searchsorted(rows.indptr, dropped, side="right") - 1
-            columns = self._column_numbers()[rows.indices[dropped]]
+            entries = dropped[rows.indices[dropped] >= owned]  # those in ghost columns
+            entry_rows = np.searchsorted(rows.indptr, entries, side="right") - 1
+            columns = self._column_numbers()[rows.indices[entries]]
             kept = np.flatnonzero((columns >= 0) & ~dofs.is_dirichlet[entry_rows])
             kept = kept[np.lexsort((columns[kept], entry_rows[kept]))]
             pointers = np.searchsorted(entry_rows[kept], free_rows).astype(PETSc.IntType)
-            self._cached_patterns = diagonal, _BlockPattern(dropped[kept], pointers, columns[kept])
+            self._cached_patterns = diagonal, _BlockPattern(entries[kept], pointers, columns[kept])
         return self._cached_patterns
 
     def _free_submatrix(self, rows: sparse.csr_matrix, unit: float) -> tuple[PETSc.Mat, CSR | None]:
