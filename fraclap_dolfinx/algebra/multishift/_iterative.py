@@ -105,25 +105,21 @@ class IterativeShiftSolver(ShiftSolver):
         solver, pencil = self._solver, self.pencil
         shifts = self._shifts[numbers]
         x = self._solve(numbers, loads, targets)
-        products = np.empty((len(x) if self._warm_start else 0, pencil.size))
-        squares = np.empty(len(x))
+        products = solver.petsc_products(shifts, x)
 
-        def measure(j: int) -> Array:
-            """Return the true residual of row j, and store its squared norm and its product."""
-            product = solver.product(shifts[j, 0], shifts[j, 1], x[j], is_alone=len(x) == 1)
-            products[j : j + 1] = product  # without a warm start, this slice is empty
-            residual = np.subtract(loads[j], product, out=product)
-            self.nullspace.remove_from_load(residual)
-            squares[j] = pencil.local_dual_norm_squared(residual)
-            return residual
+        def residual(j: int) -> Array:
+            difference = loads[j] - products[j]
+            self.nullspace.remove_from_load(difference)
+            return difference
 
-        for j in range(len(x)):
-            measure(j)
+        squares = np.array([pencil.local_dual_norm_squared(residual(j)) for j in range(len(x))])
         norms = np.sqrt(pencil.comm.sum(squares))
         for j in _unconverged(norms, targets).tolist():
             if not norms[j] <= pencil.roundoff(x[j]) @ shifts[j]:
-                x[j] += solver.refine(shifts[j, 0], shifts[j, 1], measure(j), targets[j])[0]
-                measure(j)
+                a, b = shifts[j]
+                x[j] += solver.refine(a, b, residual(j), targets[j])[0]
+                products[j] = solver.product(a, b, x[j])
+                squares[j] = pencil.local_dual_norm_squared(residual(j))
         if self._warm_start:
             self._warm_start.add(numbers, x, products)
         return x, squares

@@ -50,6 +50,9 @@ _RTOL_RANGE = 1e-15, 0.5
 _THRESHOLD_GROWTH_FACTOR = 4
 # The C and NumPy types of the lanes' V-cycle, in the order in which they are tried.
 _PRECISIONS = ("float", np.float32), ("double", np.float64)
+# Lanes that are set up already are used for this many systems or more. An iteration of all eight
+# costs about as much as 1 to 1.5 of PETSc's for one system.
+_MIN_SYSTEMS_ONCE_SET_UP = 2
 # The lanes smooth by Gauss-Seidel, so they cannot stand in for robust AMG.
 _KINDS_WITH_LANES = SolverKind.REUSED_AMG, SolverKind.AMG
 
@@ -223,6 +226,12 @@ class TruthSolver(ResourceOwner):
                 self._precisions.clear()
         return self._lanes.value
 
+    def _lanes_for(self, count: int) -> LaneSolver | None:
+        """Return the `LaneSolver` if it is available, and pays for this many systems."""
+        if count >= policy.MIN_ACTIVE_LANES:
+            return self._lane_solver()
+        return self._lanes.value if count >= _MIN_SYSTEMS_ONCE_SET_UP else None
+
     def _solve_in_lanes(
         self, shifts: Array, loads: list[Array], rtols: Array, out: list[Array]
     ) -> bool:
@@ -232,7 +241,7 @@ class TruthSolver(ResourceOwner):
         every precision.
         """
         is_mass_dominated = all(self.is_mass_dominated(a, b) for a, b in shifts)
-        while len(loads) >= policy.MIN_ACTIVE_LANES and (lanes := self._lane_solver()):
+        while lanes := self._lanes_for(len(loads)):
             try:
                 self.iterations += lanes.solve(shifts, loads, rtols, out, is_mass_dominated)
                 return True
@@ -273,26 +282,28 @@ class TruthSolver(ResourceOwner):
         main.prepare(1.0, self.regularising_shift)
         return self.nullspace.remove(main.precondition(rhs))
 
-    def product(self, a: float, b: float, x: Array, *, is_alone: bool = True) -> Array:
-        """Return (a S + b M) x.
-
-        If `is_alone`, the shift is being solved by itself and not in lanes. Its matrix is then
-        assembled anyway, so one product with it replaces the two with S and M.
-        """
-        if not is_alone:
-            return self.pencil.shifted(a, b, x)
+    def product(self, a: float, b: float, x: Array) -> Array:
+        """Return (a S + b M) x, by the matrix that a solve at this shift assembles anyway."""
         self._matrix.update(a, b)
         return self._matrix.times(x)
 
+    def petsc_products(self, shifts: Array, rows: Array) -> Array:
+        """Return (a S + b M) x for each pair (a, b), with its row x. A bound may rest on them."""
+        if len(rows) == 1:
+            return self.product(shifts[0, 0], shifts[0, 1], rows[0])[None]
+        products, mass_products = self.pencil.stiffness(rows), self.pencil.mass(rows)
+        products *= shifts[:, :1]
+        mass_products *= shifts[:, 1:]
+        return np.add(products, mass_products, out=products)
+
     def products(self, shifts: Array, rows: Array) -> Array:
-        """Return (a S + b M) x for each of up to `lane_count` pairs (a, b), with its row x.
+        """Return the same as `petsc_products`, for up to `lane_count` rows.
 
         The products may come from the lanes' C kernels, so no error bound may rest on them.
         """
-        if len(rows) >= policy.MIN_ACTIVE_LANES and (lanes := self._lane_solver()):
+        if lanes := self._lanes_for(len(rows)):
             return lanes.products(shifts, rows)
-        pairs = zip(shifts, rows, strict=True)
-        return np.array([self.product(a, b, x, is_alone=len(rows) == 1) for (a, b), x in pairs])
+        return self.petsc_products(shifts, rows)
 
     def residuals(self, shifts: Array, loads: Sequence[Array], rows: Array) -> Array:
         """Return load − (a S + b M) x for each pair (a, b), load and row x, by `products`."""
