@@ -51,6 +51,9 @@ _MAX_FAILED_CERTIFICATES = 3
 # With one basis vector, the scaled error is far too pessimistic. So the second solve, and any
 # others in its batch, take the allowed residual to be at least `rtol` divided by this factor.
 _SECOND_SOLVE_FACTOR = 10
+# The tolerances of the first batch are multiplied by this. Later batches have larger shifts, and do
+# not correct its errors. It costs about one iteration, and often saves a whole batch at the end.
+_FIRST_BATCH_RTOL_FACTOR = 0.25
 # The fraction of the allowed error that one inexact solve may leave. A smaller one costs
 # iterations, and a larger one basis vectors.
 _SOLVE_ERROR_FRACTION = 0.25
@@ -174,6 +177,8 @@ class _KrylovStrategy:
 
         def step(choice: ShiftChoice, score: float) -> GreedyStep:
             rtol = self._solve_tolerance(score, choice.residual, estimate.dim, interval.width)
+            if others and estimate.dim == 1:
+                rtol *= _FIRST_BATCH_RTOL_FACTOR
             return GreedyStep(scaled_error, 1.0, float(choice.shift), rtol)
 
         # If no shift's residual accounts for the error, as for an oscillating φ, the right-hand
