@@ -12,6 +12,7 @@ in robust AMG. K is the matrix of any one level. See "Shifted solves" in docs/me
 """
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from copy import copy
 from typing import NamedTuple
 
@@ -61,6 +62,10 @@ _PARALLEL_SQUARING = (
     if (3, 24) <= PETSc.Sys.getVersion() < (3, 26)
     else {}
 )
+# On one rank in 3D, PETSc forms PᵀK P faster as Pᵀ(K P) than by its default of outer products. That
+# saves a tenth of the set-up, or a quarter for elasticity. But it keeps K P, which in 2D would be
+# larger than K. PETSc reads this option without any prefix.
+_SERIAL_GALERKIN_3D = {"matptap_via": "rap"}
 # The coarse solver where the levels are passed to PCMG. They still come from GAMG, which gathers
 # its coarsest level on one rank, so block Jacobi solves that level exactly.
 _COARSE_SOLVER = {"mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "bjacobi"}
@@ -271,7 +276,9 @@ class ShiftedAMG(ShiftedKSP):
             settings |= {"pc_type": "mg", "pc_mg_levels": len(coarse_levels) + 1, **_COARSE_SOLVER}
         super().__init__("multigrid", matrix, options, settings, max_it)
         self._set_coarse_levels(coarse_levels)
-        super().prepare(1.0, shift)
+        is_serial_3d = matrix.pencil.comm.mpi.size == 1 and matrix.pencil.hints.dimension == 3
+        with Options("").active(_SERIAL_GALERKIN_3D) if is_serial_3d else nullcontext():
+            super().prepare(1.0, shift)
         self._record_coarse_levels()
 
     def _set_coarse_levels(self, coarse_levels: list[tuple[PETSc.Mat, PETSc.Mat]]) -> None:
