@@ -51,8 +51,8 @@ _MAX_FAILED_CERTIFICATES = 3
 # With one basis vector, the scaled error is far too pessimistic. So the second solve, and any
 # others in its batch, take the allowed residual to be at least `rtol` divided by this factor.
 _SECOND_SOLVE_FACTOR = 10
-# The tolerances of the first batch are multiplied by this. Later batches have larger shifts, and do
-# not correct its errors. It costs about one iteration, and often saves a whole batch at the end.
+# The tolerances of the first batch are multiplied by this. That costs about one iteration, and
+# often saves a last batch that would only correct the first one's errors.
 _FIRST_BATCH_RTOL_FACTOR = 0.25
 # The fraction of the allowed error that one inexact solve may leave. A smaller one costs
 # iterations, and a larger one basis vectors.
