@@ -99,7 +99,10 @@ def few_communicators():
         comm.Free()
 
 
-def test_more_open_functions_than_mumps_has_communicators_for(few_communicators):
+def test_more_open_functions_than_mumps_has_communicators_for(
+    few_communicators, petsc_factors, monkeypatch
+):
+    monkeypatch.setattr("fraclap_dolfinx.algebra.solvers._policy._MAX_NATIVE_FACTOR_DOFS", 0)
     V = space("triangle", 6)
     bcs, f = [fl.zero_boundary(V)], interpolate(V, smooth)
     A, dense, kept = fl.EllipticOperator(V, bcs), Dense(V, bcs), []
