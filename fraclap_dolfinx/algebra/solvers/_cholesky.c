@@ -9,7 +9,8 @@
 
    The lanes of a SIMD vector are used in two ways. For one load, each lane has another matrix, and
    an unknown has 8 values. For a block of loads, each lane has another load, and an unknown has 8
-   values for each matrix. The factorisation treats the columns of a supernode as such a block. */
+   values for each matrix. The factorisation treats the columns of a supernode as such a block. One
+   matrix with one load has nothing to fill the lanes, so its unknowns are plain numbers. */
 
 /* BEGIN */
 /* S and M in CSR format, with the structure of L. Unknown order[j] is eliminated in step j, and
@@ -246,6 +247,42 @@ INLINE void backward(int width, int is_block, long count, const double *l, int h
     }
 }
 
+/* `forward` for one matrix and one load. Two partial sums halve the wait for each row's result. */
+INLINE void forward_plain(int width, const double *l, int height, const int *rows, double *y,
+                          double *x) {
+    double solved[LANES];
+    for (int r = 0; r < width; r++) {
+        solved[r] = y[r];
+        for (int k = 0; k < r; k++) solved[r] -= l[TRIANGLE(r) + k] * solved[k];
+        y[r] = solved[r];
+    }
+    l += TRIANGLE(width);
+    for (int r = 0; r < height; r++, l += width) {
+        double sums[2] = {l[0] * solved[0], width > 1 ? l[1] * solved[1] : 0};
+        for (int k = 2; k < width; k++) sums[k % 2] += l[k] * solved[k];
+        FETCH(l, AHEAD);
+        x[rows[r]] -= sums[0] + sums[1];
+    }
+}
+
+/* `backward` for one matrix and one load. The lanes hold a row's entries, and the spare lanes are
+   never read. */
+INLINE void backward_plain(int width, const double *l, int height, const int *rows, double *y,
+                           const double *x) {
+    Part sums[PARTS] = {{0}};
+    for (long r = height - 1; r >= 0; r--) {
+        const double *row = l + TRIANGLE(width) + r * width;
+        FETCH(row, -AHEAD);
+        for (int at = 0; at < width; at += IN_PART) sums[at / IN_PART] += AT(row + at) * x[rows[r]];
+    }
+    double solved[LANES];
+    for (int k = width - 1; k >= 0; k--) {
+        solved[k] = y[k] * l[TRIANGLE(k) + k] - sums[k / IN_PART][k % IN_PART];
+        for (int r = width - 1; r > k; r--) solved[k] -= l[TRIANGLE(r) + k] * solved[r];
+        y[k] = solved[k];
+    }
+}
+
 #define WIDTH(node) (t->first[(node) + 1] - t->first[node])
 #define HEIGHT(node) (int)(t->row_start[(node) + 1] - t->row_start[node])
 #define ROWS(node) (t->rows + t->row_start[node])
@@ -263,6 +300,20 @@ INLINE void substitute(const Factors *factors, int is_block, double *x) {
     for (int node = t->supernodes - 1; node >= 0; node--) {
         WITH_CONSTANT_WIDTH(WIDTH(node), backward, is_block, count, ENTRIES(node), HEIGHT(node),
                             ROWS(node), x + t->first[node] * VALUES, x)
+    }
+}
+
+/* The same for one matrix and one load. */
+static void substitute_plain(const Factors *f, double *x) {
+    const Structure *t = f->structure;
+    const long count = 1;
+    for (int node = 0; node < t->supernodes; node++) {
+        WITH_CONSTANT_WIDTH(WIDTH(node), forward_plain, ENTRIES(node), HEIGHT(node), ROWS(node),
+                            x + t->first[node], x)
+    }
+    for (int node = t->supernodes - 1; node >= 0; node--) {
+        WITH_CONSTANT_WIDTH(WIDTH(node), backward_plain, ENTRIES(node), HEIGHT(node), ROWS(node),
+                            x + t->first[node], x)
     }
 }
 
@@ -372,6 +423,15 @@ void solve(const Factors *f, int num_loads, const double *loads, const double *l
     const int *order = f->structure->order, *position = f->structure->position, is_block = 0;
     double weights[LANES] = {0};
     if (!num_loads) return;
+    if (count == 1) {
+        memset(x, 0, n * sizeof *x);
+        for (int j = 0; j < num_loads; j++)
+            for (long i = 0; i < n; i++) x[i] += load_weights[j] * loads[j * n + order[i]];
+        substitute_plain(f, x);
+        for (int j = 0; j < num_results; j++)
+            for (long i = 0; i < n; i++) results[j * n + i] += result_weights[j] * x[position[i]];
+        return;
+    }
     for (int j = 0; j < num_loads; j++, loads += n) {
         memcpy(weights, load_weights + j * count, count * sizeof *weights);
         EACH_PART(at) {
@@ -426,6 +486,8 @@ INLINE void measure_as(int is_block, const Factors *f, int num_loads, const doub
                        const double *x, const double *row_weights, double *squares) {
     const Structure own = *f->structure, *t = &own;
     const long n = t->n, count = f->count;
+    /* For plain numbers, the spare lanes get the next unknowns, and are never read. */
+    const long values = !is_block && count == 1 ? 1 : VALUES;
     double load[LANES] = {0};
     Part sums[LANES * PARTS][3];
     EACH_PART(at) for (int q = 0; q < 3; q++) sums[at / IN_PART][q] = (Part){0};
@@ -434,7 +496,7 @@ INLINE void measure_as(int is_block, const Factors *f, int num_loads, const doub
         EACH_PART(at) {
             Part of_s = {0}, of_m = {0}, *sum = sums[at / IN_PART];
             for (int k = t->start[i]; k < t->start[i + 1]; k++) {
-                const Part value = AT(x + t->position[t->column[k]] * (long)VALUES + at);
+                const Part value = AT(x + t->position[t->column[k]] * values + at);
                 of_s += t->s[k] * value;
                 of_m += t->m[k] * value;
             }
@@ -442,7 +504,7 @@ INLINE void measure_as(int is_block, const Factors *f, int num_loads, const doub
             Part rhs = SPLAT(loads[i]);
             if (is_block) rhs = AT(load + at % LANES);
             const Part residual = (product - rhs) * row_weights[i];
-            const Part value = AT(x + t->position[i] * (long)VALUES + at);
+            const Part value = AT(x + t->position[i] * values + at);
             sum[0] += residual * residual;
             sum[1] += row_weights[n + i] * (value * value);
             sum[2] += row_weights[2 * n + i] * (value * value);

@@ -170,7 +170,7 @@ class LaneCholesky:
         squares = np.empty((len(loads), self._count, 3)) if is_measured else None
         c_weights, block_work, start = pointer(weights), None, 0
         while start < len(loads):
-            is_block = len(loads) - start >= min(_MIN_BLOCK_LOADS, self._count + 1)
+            is_block = len(loads) - start >= _MIN_BLOCK_LOADS
             count = min(len(loads) - start, LANES) if is_block else 1
             c_loads, c_results = pointer(loads[start:]), pointer(results[start:])
             if is_block:

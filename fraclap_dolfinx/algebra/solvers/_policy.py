@@ -48,7 +48,7 @@ MIN_LANE_NONZEROS = 250_000
 _MIN_LANE_DOFS_3D = 4000
 # The cost of factorising for one pole in 2D. The unit of this and the next costs is a CG iteration
 # in the lanes, and not a second, so that every run makes the same choice.
-FACTORISATION_COST = 16.0
+FACTORISATION_COST = 20.0
 # The ordering and the symbolic factorisation cost as much as this many factors in 2D.
 _ANALYSIS_FACTORS = 5
 # In 3D a factorisation takes O(n²) work for n dofs. It costs as much as in 2D for this many.
