@@ -1,7 +1,7 @@
 """The jobs that `release.py` times. They use only the public interface, as any release has it.
 
-Each takes a size, and returns a function that does the job once. That function returns its seconds
-and its true relative error, from a solution that is computed without the library.
+Each takes a size, and returns a function that does the job once, with its tolerance times a given
+factor. That function returns its seconds and its true relative error, from a solution that is computed without the library.
 """
 
 from functools import cache, partial
@@ -23,9 +23,9 @@ def equation(pose, cells, dim=2):
     pose = pose if dim == 2 else partial(pose, dim=dim)
     exact = cache(pose(cells).exact)
 
-    def run():
+    def run(factor):
         posed = pose(cells)
-        return timed(posed.run)[0], max(posed.errors(exact()))
+        return timed(posed.run, factor * 1e-4)[0], max(posed.errors(exact()))
 
     return run
 
@@ -37,14 +37,14 @@ def loads(cells):
     rows = [np.sin(x @ rng.normal(0, 10, 3) + rng.uniform(0, 7)) > 0 for _ in range(LOADS)]
     sine = Sine(problem.V, cells)
 
-    def work():
-        with problem.operator() as A, fl.OperatorFunction(A, -0.5, rtol=1e-6) as phi_A:
+    def work(rtol):
+        with problem.operator() as A, fl.OperatorFunction(A, -0.5, rtol=rtol) as phi_A:
             for f.x.array[:] in rows:
                 solution = phi_A(f)
         return solution
 
-    def run():
-        seconds, solution = timed(work)
+    def run(factor):
+        seconds, solution = timed(work, factor * 1e-6)
         exact = sine.coefficients(f) * sine.eigenvalues**-0.5
         return seconds, sine.distance(solution.u, exact) / solution.norm
 
@@ -57,12 +57,12 @@ def all_orders(cells, dim):
     sine = Sine(problem.V, cells)
     exact = sine.coefficients(problem.f) * sine.eigenvalues**-0.5
 
-    def work():
+    def work(rtol):
         with problem.operator() as A:
-            return fl.reduce(A, problem.f).solve(0.5)
+            return fl.reduce(A, problem.f, rtol=rtol).solve(0.5)
 
-    def run():
-        seconds, solution = timed(work)
+    def run(factor):
+        seconds, solution = timed(work, factor * 1e-8)
         return seconds, sine.distance(solution.u, exact) / solution.norm
 
     return run

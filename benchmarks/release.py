@@ -1,7 +1,9 @@
 """Time the jobs of `jobs.py` against an earlier commit of the library, in turns.
 
 Each version runs in a process of its own, which waits while the other works. A job first runs at a
-tiny size, which compiles its forms. The ratio is the median over the rounds.
+tiny size, which compiles its forms. The first ratio is at the same tolerance. For the second, the
+present version's tolerance is multiplied by the largest power of 2 that keeps the earlier one's
+true error. Both are medians over the rounds.
 """
 
 import argparse
@@ -19,6 +21,8 @@ import numpy as np
 ROOT = Path(__file__).parents[1]
 RELEASE = "a965979"
 TINY = 4  # the cells on a side
+FACTORS = 8, 4, 2, 1, 0.5, 0.25  # on the tolerance
+SAME_ERROR = 1.15  # a ratio of errors up to this counts as the same, as the factors are far apart
 POLL = 0.05  # seconds. A waiting rank sleeps, since MPI's own waiting would keep a core busy.
 
 
@@ -33,14 +37,14 @@ def serve(library, mailbox):
     threadpool_limits(1)
     prepared = {}
     for count in range(sys.maxsize):
-        name, cells = json.loads(wait_for(Path(mailbox, f"{count}.job")))
+        name, cells, factor = json.loads(wait_for(Path(mailbox, f"{count}.job")))
         if not name:
             return
         job, usual = JOBS[name]
         if name not in prepared:
-            job(TINY)()
+            job(TINY)(1)
             prepared = {name: job(cells or usual)}
-        result = prepared[name]()
+        result = prepared[name](factor)
         if COMM.rank == 0:
             post(Path(mailbox, f"{count}.done"), result)
 
@@ -67,14 +71,14 @@ class Version(ExitStack):
         command = ["mpiexec", "-n", ranks, sys.executable, "-m", "benchmarks.release"]
         command = list(map(str, [*command, "--serve", library, self._mailbox]))
         self._process = self.enter_context(subprocess.Popen(command, cwd=ROOT))
-        self.callback(self._ask, "", 0)
+        self.callback(self._ask, "", 0, 0)
 
-    def _ask(self, name, cells):
-        post(Path(self._mailbox, f"{self._count}.job"), [name, cells])
+    def _ask(self, *message):
+        post(Path(self._mailbox, f"{self._count}.job"), message)
 
-    def run(self, name, cells):
+    def run(self, name, cells, factor=1):
         """Return a job's seconds and its error."""
-        self._ask(name, cells)
+        self._ask(name, cells, factor)
         self._count += 1
         return json.loads(wait_for(Path(self._mailbox, f"{self._count - 1}.done"), self._process))
 
@@ -86,11 +90,18 @@ def job_names():
 
 
 def compare(old, new, name, arguments):
-    rounds = [
-        [one.run(name, arguments.cells) for one in (old, new)] for _ in range(arguments.rounds)
-    ]
+    job = name, arguments.cells
+    target, own = old.run(*job)[1], new.run(*job)[1]
+    for factor in (f for f in FACTORS if f * own <= 2 * target or f == FACTORS[-1]):
+        if (own if factor == 1 else new.run(*job, factor)[1]) <= SAME_ERROR * target:
+            break
+    rounds = []
+    for _ in range(arguments.rounds):
+        rounds.append([old.run(*job), new.run(*job)])
+        rounds[-1].append(rounds[-1][1] if factor == 1 else new.run(*job, factor))
     seconds, errors = np.transpose(rounds)
-    figures = *np.median(seconds, axis=1), np.median(seconds[1] / seconds[0]), *errors.max(axis=1)
+    ratios = np.median(seconds[1:] / seconds[0], axis=1)
+    figures = *np.median(seconds[:2], axis=1), *ratios, factor, *errors.max(axis=1)
     print(f"| {name} |", " | ".join(f"{x:.3g}" for x in figures), "|", flush=True)
 
 
@@ -113,7 +124,8 @@ def main():
             archive = subprocess.check_output(export, cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         print(f"\nAgainst {arguments.against} (ranks: {arguments.ranks})\n")
-        print("| job | seconds then | now | ratio | error then | now |\n" + "| --- " * 6 + "|")
+        print("| job | seconds then | now | ratio | at the same error | factor ", end="")
+        print("| error then | now | with the factor |\n" + "| --- " * 9 + "|")
         with Version(folder, arguments.ranks) as old, Version(ROOT, arguments.ranks) as new:
             for name in filter(re.compile(arguments.only).search, job_names()):
                 compare(old, new, name, arguments)
