@@ -15,6 +15,7 @@ from contextlib import AbstractContextManager, contextmanager
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._arrays import TINY, Array
 from ...algebra.runtime._failures import reason_name
@@ -42,7 +43,7 @@ _NEGLIGIBLE_ALLOWED = TINY**0.9
 _MIN_DIVISOR = 1e-295
 # The most Krylov vectors that are recycled. Each costs the memory of two state vectors.
 _MAX_RECYCLED = 24
-# The relative cut-off for the singular values of the recycled products' Gram matrix. It drops
+# The smallest pivot in the Cholesky factor of the recycled products' Gram matrix. It drops
 # combinations that are nearly linearly dependent.
 _DEPENDENCE_TOLERANCE = 1e-6
 # The relative size of the values that replace exact zeros where the Jacobian is not finite. It is
@@ -60,6 +61,15 @@ def shell_matrix(
     matrix = ShellMatrix.of(action, (size, int(system.comm.sum(size))), 1, system.comm.mpi)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, False)
     return matrix
+
+
+def _least_squares(gram: Array, rhs: Array) -> Array:
+    """Solve normal equations with a unit diagonal, without their nearly dependent combinations."""
+    factor, order, rank, _ = lapack.dpstrf(gram, _DEPENDENCE_TOLERANCE)  # pivoted Cholesky
+    kept, solution = order[:rank] - 1, np.zeros(len(rhs))
+    if rank:
+        solution[kept] = lapack.dpotrs(factor[:rank, :rank], rhs[kept])[0]
+    return solution
 
 
 class Linearisation(ResourceOwner):
@@ -171,7 +181,9 @@ class JacobianSolver(ResourceOwner):
         self._norm_weights = self._system.weights * self._system.expand(
             [field.lumping_factor**0.5 for field in self._system.fields]
         )
-        self._recycled_pairs: list[tuple[Array, Array]] = []
+        # The vectors x and P J x, by rows. The operating system allocates a row on its first use.
+        self._recycled = np.empty((2, _MAX_RECYCLED, self._system.size))
+        self._num_recycled = 0
         self._is_free: Array | None = None
         self._recycled_for: Jacobian | None = None
         self._has_own_limit = options.get("ksp_max_it") is not None
@@ -200,8 +212,9 @@ class JacobianSolver(ResourceOwner):
         """Apply W P J W⁻¹, and keep the pair (x, P J x) for recycling."""
         x = weighted / self._weights
         product = self._preconditioned_product(x)
-        if len(self._recycled_pairs) < _MAX_RECYCLED:
-            self._recycled_pairs.append((x, product))
+        if (count := self._num_recycled) < _MAX_RECYCLED:
+            self._recycled[0, count], self._recycled[1, count] = x, product
+            self._num_recycled += 1
         return product * self._weights
 
     def approximate_norms(self, x: Array) -> Array:
@@ -224,14 +237,12 @@ class JacobianSolver(ResourceOwner):
     def _recycled_guess(self, y: Array) -> tuple[Array, Array]:
         """Return the best initial guess x in the recycled span, and its residual y − P J x."""
         comm = self._system.comm
-        x, products = map(np.array, zip(*self._recycled_pairs, strict=True))
+        x, products = self._recycled[:, : self._num_recycled]
         weighted = products * self._weights
         lengths = np.maximum(comm.euclidean_norms(weighted), TINY)
         weighted /= lengths[:, None]
-        # One reduction gives the normal equations: the Gram matrix, and then the right-hand side.
-        inner_products = comm.sum(weighted @ np.vstack([weighted, y * self._weights]).T)
-        gram, rhs = inner_products[:, :-1], inner_products[:, -1]
-        combination = comm.on_root(np.linalg.lstsq, gram, rhs, _DEPENDENCE_TOLERANCE)[0] / lengths
+        normal = comm.sums(gram=weighted @ weighted.T, rhs=weighted @ (y * self._weights))
+        combination = comm.on_root(_least_squares, *normal.values()) / lengths
         return combination @ x, y - combination @ products
 
     def _try(self, residual: Array, targets: Callable[[Array], Array]) -> Array | None:
@@ -243,7 +254,7 @@ class JacobianSolver(ResourceOwner):
         if not system.comm.any(y):
             return y
         self._set_weights(y, targets(self.approximate_norms(y)) / preconditioner.underestimation)
-        start, y = self._recycled_guess(y) if self._recycled_pairs else (0.0, y)
+        start, y = self._recycled_guess(y) if self._num_recycled else (0.0, y)
         self._b.array[:] = y * self._weights
         limit = None if self._has_own_limit else preconditioner.max_iterations
         ksp.setTolerances(rtol=0.0, atol=1.0, max_it=limit)
@@ -264,9 +275,9 @@ class JacobianSolver(ResourceOwner):
         linearisation = self._linearisation
         self._is_free = is_free
         if self._recycled_for is not linearisation.jacobian:
-            self._recycled_pairs, self._recycled_for = [], linearisation.jacobian
+            self._num_recycled, self._recycled_for = 0, linearisation.jacobian
         while (x := self._try(residual, targets)) is None:
-            self._recycled_pairs = []
+            self._num_recycled = 0
             if not linearisation.preconditioner.strengthen():
                 break
         return x

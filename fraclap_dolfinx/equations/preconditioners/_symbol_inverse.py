@@ -278,9 +278,11 @@ class SymbolPreconditioner:
         return self._by_component(operator.discrete.dofs.to_owned(whole))
 
     def _normalised(
-        self, b: Array, A_h: DiscreteOperator, fit: _FittedInverse
+        self, b: Array, fit: _FittedInverse, A_h: DiscreteOperator, solver: PoleSolver
     ) -> tuple[float, float]:
-        """Scale loads in place to about 1. Return the divisor, and the allowed error."""
+        """Scale loads in place for iterative solves. Return the divisor, and the allowed error."""
+        if solver.factors():
+            return 1.0, 0.0
         sizes = np.abs(b).sum(axis=0)
         largest = self._comm.max(sizes) or 1.0
         b /= largest
@@ -300,7 +302,7 @@ class SymbolPreconditioner:
             parts = parts.reshape(len(bins), loads.shape[1] * components)
         b = poles.operator.discrete.dofs.restrict_rows(parts)[:, free.chosen]
         in_nullspace = A_h.nullspace.remove_from_load(b)
-        largest, allowed = self._normalised(b, A_h, fit)
+        largest, allowed = self._normalised(b, fit, A_h, solver)
         x = largest * solver.combine(fit.weights, b, allowed)
         # The null space gets the inverse at the lowest λ. `_correct_nullspace` may improve on that.
         if A_h.nullspace.dim:
@@ -314,7 +316,7 @@ class SymbolPreconditioner:
         A_h, solver = poles.solver(field_index, free.in_operator)
         b = poles.operator.to_pencil_load(loads[self._rows_of(position)].T.ravel())[free.chosen]
         in_nullspace = A_h.nullspace.remove_from_load(b) @ A_h.nullspace.rows
-        largest, allowed = self._normalised(b[None], A_h, fit)
+        largest, allowed = self._normalised(b[None], fit, A_h, solver)
         rows = largest * solver.separate(fit.weights, b, allowed)
         rows += fit.lowest[:, None] * in_nullspace
         for x, (bin_index, i, j), scale in zip(rows, fit.indices.tolist(), fit.scales, strict=True):

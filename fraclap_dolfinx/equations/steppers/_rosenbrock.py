@@ -100,14 +100,15 @@ class Rosenbrock(ResourceOwner):
         stages.linearise(shift)
         dF_dt, data_errors = self._follow_data(state, step)
         spreads = dae.capacity_spreads(state)
-        U, y, norms = np.zeros((len(_NODES), len(state.vector))), state.vector, state.norms
+        U, y = np.zeros((len(_NODES), len(state.vector))), state.vector
+        limits = allowed(state.norms) / spreads
         for i, node in enumerate(_NODES):
             if i:
                 y = state.vector + _A[i, :i] @ U[:i]
                 F = dae.equations(state.time + min(node, 1.0) * step, y)
-                norms = dae.norms(y) if i > 3 else norms
+                limits = allowed(dae.norms(y)) / spreads if i > 3 else limits
             G = dae.residual(y, -_C[i, :i] @ U[:i] / step, F + _TIME_WEIGHTS[i] * step * dF_dt)
-            U[i] = -stages.solve(G, _SOLVE_FRACTIONS[i] * allowed(norms) / spreads)
+            U[i] = -stages.solve(G, _SOLVE_FRACTIONS[i] * limits)
         new = dae.state(state.time + step, y + U[-1])
         errors = np.maximum(dae.error_norms(U[-1]), dae.errors_by_capacity(U[-1], new))
         if (np.maximum(errors, data_errors) <= allowed(new.norms)).all():

@@ -5,6 +5,8 @@ step size h. The DAE's linear equations are eliminated in closed form, so GMRES 
 fields u.
 """
 
+import operator
+
 import numpy as np
 
 from ..._arrays import TINY, Array
@@ -78,10 +80,10 @@ class StageSolver(ResourceOwner):
         for (i, row), limit in zip(self._dae.controlled, allowed, strict=True):
             limits[i] = min(limits[i], _LINEAR_SOLVE_FRACTION * limit / self._shift**row)
         self._largest_changes = changes = np.maximum(self._largest_changes, changes)
-        with np.errstate(over="ignore"):
-            largest_ratio = float((changes / (limits + TINY)).max())
+        # Python's floats overflow to inf without a warning.
+        largest_ratio = max(map(operator.truediv, changes.tolist(), (limits + TINY).tolist()))
         # A field that starts from zero has no allowed error yet, so it can't set the accuracy.
-        accuracy = np.clip(1 / (largest_ratio + TINY), self._min_accuracy, self._accuracy)
+        accuracy = min(max(1 / (largest_ratio + TINY), self._min_accuracy), self._accuracy)
         floors = _MIN_SOLVE_FRACTION * min(accuracy * largest_ratio, 1.0) * limits
         return np.maximum(accuracy * changes, floors)
 

@@ -158,8 +158,10 @@ class StepTolerance:
             fraction * self.requested_errors(norms) + relative * norms + self.roundoff_levels(step)
         )
         allowed += _CANCELLATION_FRACTION * self.norms + self.rtol * _UNDERFLOW
-        rates = slice(self._num_fields, None)
-        allowed[rates] = np.maximum(allowed[rates], allowed[self.fields[rates]] / self._horizons)
+        if len(self._horizons):
+            rates = slice(self._num_fields, None)
+            of_fields = allowed[self.fields[rates]]
+            allowed[rates] = np.maximum(allowed[rates], of_fields / self._horizons)
         return allowed
 
     def relax_vanished_fields(self) -> Array:
