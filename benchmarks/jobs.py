@@ -1,7 +1,8 @@
 """The jobs that `release.py` times. They use only the public interface, as any release has it.
 
 Each takes a size, and returns a function that does the job once, with its tolerance times a given
-factor. That function returns its seconds and its true relative error, from a solution that is computed without the library.
+factor. That function returns its seconds and its true relative error, from a solution that is
+computed without the library.
 """
 
 from functools import cache, partial

@@ -203,16 +203,27 @@ class CertifiedFunction(ResourceOwner):
         per_load = zip(loads, rows, norms, solve_errors, roundoff, strict=True)
         return [self._with_bound(on_nullspace, *arguments) for arguments in per_load]
 
-    def times(self, load: ScaledLoad) -> Array:
-        """Return φ(A) f for one load, as the `vector` of `apply`, but skip the error bound."""
+    def times(self, b: Array) -> tuple[Array, float]:
+        """Return φ(A) f for a load vector in the user's units, but skip the error bound.
+
+        The results are as the `vector` and the `scale` of `apply`. The scale of a zero load is 0.
+        """
+        nullspace = self.A_h.nullspace
+        if not (largest := self._comm.max(np.abs(b))):
+            return np.zeros(len(b)), 0.0
         if factors := self.solver.factors():
-            x = factors.times(load.vector[None])[0]
+            b, scale = b / largest, self._pencil.units.scaled_load(largest)
+            # The second pass removes the round-off of the first.
+            in_nullspace = nullspace.remove_from_load(b) + nullspace.remove_from_load(b)
+            x = factors.times(b[None])[0]
         else:
+            load = self.A_h.load(b)
             x = self._sum([load], NEARLY_LINEAR, warm_start=False)[0].rows[0]
+            scale, in_nullspace = load.scale, load.nullspace
         x *= self._fit.size
         if self.at_zero:
-            x += (self.at_zero * load.nullspace).dot(self.A_h.nullspace.rows)
-        return x
+            x += (self.at_zero * in_nullspace).dot(nullspace.rows)
+        return x, scale
 
     @property
     def fit(self) -> CertifiedFit:

@@ -208,15 +208,15 @@ class OperatorPower:
         return self.operator.approximant(self.phi)
 
     def _apply_to_free_load(self, b: Array) -> Array:
-        load = self.operator.A_h.load(b)
-        if not load.scale:
-            return np.zeros(self.operator.space.size)
-        self._counts.num_solves += len(self.poles.solver)
-        return self.operator.discrete.field(self.poles.times(load), load.scale)
+        """Return φ(A) M⁻¹ b as a free vector, in the user's units."""
+        x, scale = self.poles.times(b)
+        self._counts.num_solves += len(self.poles.solver) * bool(scale)
+        return self.operator.A_h.pencil.units.field(scale) * x
 
     def apply(self, load: Array) -> Array:
-        """Return the dof values of φ(A) M⁻¹ load, which are zero at A's Dirichlet dofs."""
-        return self._apply_to_free_load(self.operator.discrete.dofs.restrict(load))
+        """Return φ(A) M⁻¹ load on the owned dofs, which is zero at A's Dirichlet dofs."""
+        dofs = self.operator.discrete.dofs
+        return dofs.to_owned(self._apply_to_free_load(dofs.restrict(load)))
 
     def evaluate(self, load: Array, incremental: bool) -> None:
         """Compute w for a load on the owned dofs, and write it into `function`.
@@ -237,6 +237,6 @@ class OperatorPower:
                 self._last = b, self._last[1] + self._apply_to_free_load(b - self._last[0])
             else:
                 self._last = b, self._apply_to_free_load(b)
-        self.function.x.array[:] = self._last[1]
+        self.function.x.array[:] = discrete.dofs.to_field(self._last[1])
         if lifting and not self.is_positive:
             self.function.x.array[:] += lifting.norm * lifting.field
