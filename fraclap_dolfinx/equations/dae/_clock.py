@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..._arrays import EPS, Array
 from ...discrete._operator import update_dirichlet_values
+from ..forms._linear_form import Functions, LinearForm
 from ..system._data import CheckedUpdate
 from ..system._system import System
 
@@ -29,7 +30,7 @@ _CONSTANT_OPERATOR_ADVICE = (
 class Clock:
     """The map from the steppers' local time to the user's `t`, `update` and Dirichlet values.
 
-    Every method but `write` is collective.
+    Every method that sets a time is collective, except for `write`.
 
     Attributes:
         origin: The user's time at which the local time is 0.
@@ -95,6 +96,16 @@ class Clock:
             update_dirichlet_values(operator.A)
         system.read_dirichlet_values()
         self.time = time
+
+    def constant_rows(self, omitted: Functions) -> list[LinearForm]:
+        """Return the equations that plainly don't depend on time, without the `omitted` terms."""
+        powers = [p.function for p in self._system.powers if p.function not in omitted]
+        return [
+            row
+            for row in (self._system.rows if self._update is None else ())
+            if not row.has(powers)
+            and not (row.form and any(c is self._t for c in row.form.constants()))
+        ]
 
     def write(self, time: float) -> None:
         """Put a time into the user's constant, and do nothing else."""

@@ -16,6 +16,7 @@ The error is estimated from the *defect*, which is N minus that parabola, at the
 at one inner time. The end alone would miss an N that varies with the time or through L.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..._arrays import Array, euclidean_norm
 from ...algebra.runtime._ownership import ResourceOwner
 from ..dae._dae import NOT_FINITE, FirstOrderDAE, StepFailure
 from ..dae._state import State
-from ..forms._linear_form import Functions
+from ..forms._linear_form import Functions, LinearForm
 from ..system._system import System
 from ._breaks import error_from_data, sample_data
 from ._phi_functions import LumpedRates, PhiFunctions
@@ -116,9 +117,10 @@ class ETDRK4(ResourceOwner):
             )
         self.longest_step = min(functions.longest_step for functions in self._phi_functions)
         self._dirichlet_values = dae.system.dirichlet_values
+        self._constant_rows = dae.clock.constant_rows(self.omitted)
         self._known_N: list[tuple[Array, Array]] = []  # the last step's two ends, with M N there
 
-    def _residual(self, y: Array, time: float) -> Array:
+    def _residual(self, y: Array, time: float, skipped: Sequence[LinearForm] = ()) -> Array:
         """Return the residual without its linear part, if that and the Dirichlet values stay."""
         system, clock = self._system, self._dae.clock
         clock.set_local_time(time)
@@ -129,7 +131,7 @@ class ETDRK4(ResourceOwner):
                 raise NeedsImplicitSteps("a Dirichlet value changes in time")
             if any(block.is_stale() for block in self._split.blocks):
                 raise NeedsImplicitSteps("the linear part changes in time")
-        if (residual := system.residual(system.split(y), self.omitted)) is None:
+        if (residual := system.residual(system.split(y), self.omitted, skipped=skipped)) is None:
             raise StepFailure(NOT_FINITE)
         return residual
 
@@ -143,7 +145,7 @@ class ETDRK4(ResourceOwner):
         return np.where(system.is_dirichlet, 0.0, -np.concatenate(loads))
 
     def residual(self, state: State, time: float) -> Array:
-        return self._residual(self._dae.values(state.vector), time)
+        return self._residual(self._dae.values(state.vector), time, self._constant_rows)
 
     def response(self, state: State, step: float, load: Array) -> Array:
         if not self._system.comm.any(load):
@@ -195,7 +197,7 @@ class ETDRK4(ResourceOwner):
     def attempt(self, state: State, step: float, allowed: AllowedErrors) -> Candidate:
         dae, system = self._dae, self._system
         known = [N for vector, N in self._known_N if vector is state.vector]
-        N = known[0] if known else self._load(self.residual(state, state.time))
+        N = known[0] if known else self._load(self._residual(dae.values(state.vector), state.time))
         stages = self._stages(state, N, step)
         vector = np.zeros(len(state.vector))
         for stack, part in zip(dae.unpack(vector).stacks, system.split(stages.new), strict=True):

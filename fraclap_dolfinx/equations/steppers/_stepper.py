@@ -54,7 +54,10 @@ class Stepper(Protocol):
         """Take one step from a state. `allowed` sets the accuracy of the solves within it."""
 
     def residual(self, state: State, time: float) -> Array:
-        """Return the residual of a state for the data at another time, without `omitted` terms."""
+        """Return the residual of a state for the data at another time, without `omitted` terms.
+
+        Only its changes with the time are read, so it may lack any term that has none.
+        """
 
     def response(self, state: State, step: float, load: Array) -> Array:
         """Return about the errors that a constant load in the residual causes within a step."""

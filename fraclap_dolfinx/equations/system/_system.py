@@ -303,12 +303,21 @@ class System(ResourceOwner):
         return joined
 
     def residual(
-        self, inputs: Sequence[Array], omitted: Functions = (), incremental: bool = False
+        self,
+        inputs: Sequence[Array],
+        omitted: Functions = (),
+        incremental: bool = False,
+        skipped: Sequence[LinearForm] = (),
     ) -> Array | None:
-        """Return the residual with the `omitted` functions set to zero, or None if not finite."""
+        """Return the residual with the `omitted` functions set to zero, or None if not finite.
+
+        It is zero in the `skipped` rows.
+        """
         if not self.evaluate(inputs, omitted, incremental):
             return None
-        residual = self.join_loads([row(omitted) for row in self.rows])
+        residual = self.join_loads(
+            [np.zeros(row.space.owned) if row in skipped else row(omitted) for row in self.rows]
+        )
         return residual if self.is_finite(residual) else None
 
     def approximation_loads(
