@@ -72,6 +72,13 @@ def test_kernels_solve_for_any_number_of_shifts_and_loads(mesh):
             assert_close(x, exact[index, block])
 
 
+def test_petscs_own_ordering_serves_without_metis(monkeypatch):
+    monkeypatch.setattr("fraclap_dolfinx.algebra.solvers._cholesky._DISSECTION", "nd")
+    A = operator("tetrahedron", 4)
+    dense = Dense(A.V, [fl.zero_boundary(A.V)])
+    dense.check(fl.OperatorFunction(A, -0.5)(rough), dense.solve(rough, 0.5))
+
+
 def spoil(factor):
     values = np.frombuffer(factor._symbolic.kernels.ffi.buffer(factor._values))
     values *= 1 + 1e-4 * np.sin(np.arange(len(values)))

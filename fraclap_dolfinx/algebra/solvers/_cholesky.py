@@ -28,6 +28,8 @@ from ._v_cycle import LANES, zeros_in_lanes
 
 # Fewer loads than this are solved for one by one. A block of eight costs about as much as they do.
 _MIN_BLOCK_LOADS = 4
+# PETSc's name for nested dissection. That of METIS has less fill than PETSc's own.
+_DISSECTION = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 def _fill_reducing_order(pencil: SerialPencil) -> Array:
@@ -36,8 +38,7 @@ def _fill_reducing_order(pencil: SerialPencil) -> Array:
     start, columns = (x.astype(PETSc.IntType, copy=False) for x in (pencil.start, pencil.columns))
     graph = PETSc.Mat().createAIJWithArrays(n, (start, columns, pencil.mass), comm=PETSc.COMM_SELF)
     graph.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    dissection = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    permutations = graph.getOrdering("rcm" if pencil.dimension == 1 else dissection)
+    permutations = graph.getOrdering("rcm" if pencil.dimension == 1 else _DISSECTION)
     order = np.array(permutations[0].indices, np.intc)
     for petsc_object in (*permutations, graph):
         petsc_object.destroy()
