@@ -78,9 +78,9 @@ def cycle_bytes(cycle):
     """Return the bytes that a V-cycle must read or write, if every array passes once per kernel."""
     total = 0
     for depth, level in enumerate(cycle._levels):
-        n, entries = level.matrix.num_owned, len(level.matrix.values)
+        n, entries = level.columns.num_owned, len(level.buffers["s"])
         sweep = entries * (8 if depth else 12) + n * (16 + 12)  # with the pivots and the pointers
-        total += 2 * sweep + 2 * 8 * len(level.restriction.values) + 9 * 4 * LANES * n
+        total += 2 * sweep + 2 * 8 * len(level.buffers["r"]) + 9 * 4 * LANES * n
     return total
 
 
@@ -94,7 +94,7 @@ def kernel_bandwidths(problem):
         p[:] = 1
         product = best(lambda: cycle.direction_product(ab, p, q), 5)
         descent = best(lambda: cycle.apply(ab, p, is_mass_dominated=False), 5)
-        moved = 20 * len(cycle._finest.values) + p.nbytes + q.nbytes, cycle_bytes(cycle)
+        moved = 20 * solver.pencil.entries + p.nbytes + q.nbytes, cycle_bytes(cycle)
     return 1e3 * product, moved[0] / product / 1e9, 1e3 * descent, moved[1] / descent / 1e9
 
 

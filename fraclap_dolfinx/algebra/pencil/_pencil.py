@@ -18,6 +18,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -48,6 +49,31 @@ PRODUCT_BLOCK_SIZE = 4
 _MIN_BLOCK_PRODUCT_ROWS = 10_000
 
 
+class SplitCSR(NamedTuple):
+    """A rank's rows of a square sparse matrix, in the two blocks in which PETSc stores them.
+
+    Attributes:
+        diagonal: The entries in the columns that this rank owns, with local column numbers.
+        off_diagonal: The other entries, with global column numbers.
+    """
+
+    diagonal: CSR
+    off_diagonal: CSR
+
+    @classmethod
+    def of(cls, matrix: PETSc.Mat) -> "SplitCSR":
+        """Return copies of a matrix's blocks."""
+        start, columns, values = matrix.getValuesCSR()
+        low, high = matrix.getOwnershipRange()
+        is_owned = (low <= columns) & (columns < high)
+        others = np.flatnonzero(~is_owned)
+        others_start = np.searchsorted(others, start).astype(start.dtype)
+        return cls(
+            (start - others_start, columns[is_owned] - low, values[is_owned]),
+            (others_start, columns[others], values[others]),
+        )
+
+
 class ScaledMatrix:
     """A distributed matrix that has been divided by `unit`.
 
@@ -65,7 +91,7 @@ class ScaledMatrix:
         unit: float,
         row_sizes: Array,
         row_errors: Array | None = None,
-        adopted: CSR | None = None,
+        adopted: SplitCSR | None = None,
     ) -> None:
         self._row_errors = row_errors
         self.adopted = adopted
@@ -79,6 +105,15 @@ class ScaledMatrix:
     @property
     def row_errors(self) -> Array:
         return ENTRY_ROUNDOFF * self.row_sizes if self._row_errors is None else self._row_errors
+
+    def split(self) -> SplitCSR:
+        """Return this rank's two blocks, which must not be changed."""
+        return self.adopted or SplitCSR.of(self.matrix)
+
+    def csr(self) -> CSR:
+        """Return this rank's rows with global column numbers. They must not be changed."""
+        is_whole = self.matrix.comm.size == 1
+        return self.adopted.diagonal if self.adopted and is_whole else self.matrix.getValuesCSR()
 
 
 @dataclass(frozen=True)

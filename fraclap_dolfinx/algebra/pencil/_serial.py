@@ -72,7 +72,7 @@ class SerialPencil(Replicator):
     def __init__(self, pencil: Pencil, nullspace: NullSpace) -> None:
         super().__init__(pencil)
         self.comm, self.dimension = pencil.comm, pencil.hints.dimension
-        S, M = (X.adopted or X.matrix.getValuesCSR() for X in (pencil.S, pencil.M))
+        S, M = pencil.S.csr(), pencil.M.csr()
         if self.comm.any(not (np.array_equal(S[0], M[0]) and np.array_equal(S[1], M[1]))):
             raise RuntimeError("the stiffness and mass matrices have different sparsity patterns")
         lengths, self.columns, self.stiffness, self.mass = (

@@ -12,14 +12,15 @@
 /* The transfers between levels prefetch the rows that they will need this many entries later. */
 #define TRANSFER_AHEAD 256
 
-/* A rank's n rows of one multigrid level, in CSR format. Ghost columns are numbered from n on. In
-   row i, which begins at start[i], the owned columns begin at first[i], and the diagonal entry is
-   at diagonal[i]. Ghost columns are stored before and after the owned ones. */
+/* A rank's n rows of one multigrid level. */
 typedef struct {
     int n, n_outside, n_coarse;
-    const int *start, *first, *diagonal, *column;
-    const int *outside, *outside_row; /* the entries in ghost columns, and their rows */
+    /* The entries in the owned columns, in CSR format. Row i has its diagonal at diagonal[i]. */
+    const int *start, *diagonal, *column;
     const REAL *s, *m; /* the values of S and M; m is NULL on coarse levels, where M is diagonal */
+    /* The entries in the ghost columns, which are numbered from n on, sorted by their rows. */
+    const int *outside_row, *outside_column;
+    const double *outside_s, *outside_m;
     /* Four numbers for each row: the diagonals of S and M, and the same two with the l1 correction
        for ghost columns, by which a Gauss-Seidel sweep divides. */
     const REAL *pivots;
@@ -89,6 +90,7 @@ typedef VECTOR(REAL, IN_PART(double)) Narrow; /* the lanes of D in REAL */
     EACH_PART(number) alpha[part] = AT(const type, ab, 0), beta[part] = AT(const type, ab, 1)
 #define MIX(s, m) (alpha[part] * (s) + beta[part] * (m))
 #define ENTRY(k) (l->m ? MIX(l->s[k], l->m[k]) : alpha[part] * l->s[k])
+#define OUTSIDE(j) MIX((REAL)l->outside_s[j], (REAL)l->outside_m[j])
 #define DIAGONAL(i) MIX(l->pivots[4 * (long)(i)], l->pivots[4 * (long)(i) + 1])
 #define PIVOT(i) MIX(l->pivots[4 * (long)(i) + 2], l->pivots[4 * (long)(i) + 3])
 
@@ -99,7 +101,7 @@ void sweep_down(const Level *level, const REAL *ab, const REAL *b, REAL *x, REAL
     const Level own = *level, *l = &own;
     READ_SHIFTS(R, REAL);
     for (long i = 0; i < l->n; i++) {
-        const long from = l->first[i], to = l->diagonal[i], next = i + ROWS_AHEAD;
+        const long from = l->start[i], to = l->diagonal[i], next = i + ROWS_AHEAD;
         for (long k = from; k < l->start[i + 1]; k += PER_LINE(l->s))
             FETCH_ENTRY(l->s, l->m, l->column, k + ENTRIES_AHEAD);
         FETCH_ROW(x, next), FETCH_ROW(b, next);
@@ -118,11 +120,9 @@ void sweep_down(const Level *level, const REAL *ab, const REAL *b, REAL *x, REAL
 /* Subtracts the contribution of the ghost columns from the residual. */
 void subtract_ghosts(const Level *l, const REAL *ab, const REAL *x, REAL *residual) {
     READ_SHIFTS(R, REAL);
-    for (long j = 0; j < l->n_outside; j++) {
-        const long k = l->outside[j];
+    for (long j = 0; j < l->n_outside; j++)
         EACH_PART(REAL)
-            AT(R, residual, l->outside_row[j]) -= ENTRY(k) * AT(const R, x, l->column[k]);
-    }
+            AT(R, residual, l->outside_row[j]) -= OUTSIDE(j) * AT(const R, x, l->outside_column[j]);
 }
 
 /* Restricts the residual to the coarser level. Both this and `interpolate` loop over the rows of
@@ -162,13 +162,16 @@ void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double
     const Level own = *level, *l = &own;
     READ_SHIFTS(R, REAL);
     D sum[PARTS(double)] = {{0}};
-    for (long i = l->n - 1; i >= 0; i--) {
+    for (long i = l->n - 1, j = l->n_outside - 1; i >= 0; i--) {
         const long middle = l->diagonal[i], next = i - ROWS_AHEAD;
         for (long k = l->start[i]; k < l->start[i + 1]; k += PER_LINE(l->s))
             FETCH_ENTRY(l->s, l->m, l->column, k - ENTRIES_AHEAD);
         FETCH_ROW(x, (long)l->column[l->start[i]] - ROWS_AHEAD), FETCH_ROW(b, next);
+        R of_ghosts[PARTS(REAL)] = {{0}};
+        for (; j >= 0 && l->outside_row[j] == i; j--)
+            EACH_PART(REAL) of_ghosts[part] += OUTSIDE(j) * AT(R, x, l->outside_column[j]);
         EACH_PART(REAL) {
-            R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = {0};
+            R old = AT(R, x, i), inverse = 1 / PIVOT(i), later = of_ghosts[part];
             R r = AT(const R, b, i) - DIAGONAL(i) * old;
             for (long k = l->start[i]; k < middle; k++) r -= ENTRY(k) * AT(R, x, l->column[k]);
             /* The entry of x that was updated last is read last, to shorten the wait for it. */
@@ -181,6 +184,12 @@ void sweep_up(const Level *level, const REAL *ab, const REAL *b, REAL *x, double
     if (sums) EACH_PART(double) AT(D, sums, 0) = sum[part];
 }
 
+#define ADD_ENTRY(s, m, column)                                                 \
+    EACH_PART(double) {                                                         \
+        const D x = sums ? WIDENED(narrow, column) : AT(const D, wide, column); \
+        of_s[part] += (s) * x, of_m[part] += (m) * x;                           \
+    }
+
 /* y = (a S + b M) x, in double. The vector x has its ghost rows. It is `narrow` if `sums` is not
    NULL, and `wide` otherwise. `sums` gets the inner product of x and y. */
 static inline __attribute__((always_inline)) void multiply(
@@ -189,20 +198,16 @@ static inline __attribute__((always_inline)) void multiply(
     READ_SHIFTS(D, double);
     D sum[PARTS(double)] = {{0}};
     const int n = l->n, *start = l->start, *column = l->column;
-    for (long i = 0; i < n; i++) {
+    for (long i = 0, j = 0; i < n; i++) {
         const long end = start[i + 1], next = (long)column[end - 1] + ROWS_AHEAD;
         for (long k = start[i]; k < end; k += PER_LINE(s))
             FETCH_ENTRY(s, m, column, k + ENTRIES_AHEAD);
         sums ? FETCH_ROW(narrow, next) : FETCH_ROW(wide, next);
         FETCH_ROW(y, i + ROWS_AHEAD);
         D of_s[PARTS(double)] = {{0}}, of_m[PARTS(double)] = {{0}};
-        for (long k = start[i]; k < end; k++) {
-            EACH_PART(double) {
-                const D x = sums ? WIDENED(narrow, column[k]) : AT(const D, wide, column[k]);
-                of_s[part] += s[k] * x;
-                of_m[part] += m[k] * x;
-            }
-        }
+        for (long k = start[i]; k < end; k++) ADD_ENTRY(s[k], m[k], column[k]);
+        for (; j < l->n_outside && l->outside_row[j] == i; j++)
+            ADD_ENTRY(l->outside_s[j], l->outside_m[j], l->outside_column[j]);
         EACH_PART(double) {
             const D row = AT(D, y, i) = MIX(of_s[part], of_m[part]);
             if (sums) sum[part] += WIDENED(narrow, i) * row;

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._arrays import EPS, Array
-from ..pencil._pencil import CSR, Pencil
+from ..pencil._pencil import Pencil, SplitCSR
 from ..runtime._all_to_all import StarForest
 from ..runtime._communicator import Communicator
 from ._amg import CoarseLevel, ShiftedAMG
@@ -28,7 +28,12 @@ from ._compile import Kernels
 
 # The number of systems solved at once, as in `_lanes.c`. Eight doubles fill a 64-byte cache line.
 LANES = 8
-_C_ARRAYS = {np.dtype(np.float32): "float[]", np.dtype(np.float64): "double[]"}
+_C_TYPES = {np.dtype(np.intc): "int", np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+
+
+def _pointer(kernels: Kernels, x: Array) -> Any:
+    """Return a contiguous array as an argument for the kernels, without a copy."""
+    return kernels.ffi.from_buffer(_C_TYPES[x.dtype] + "[]", x)
 
 
 def zeros_in_lanes(rows: int, dtype: type) -> Array:
@@ -40,41 +45,18 @@ def zeros_in_lanes(rows: int, dtype: type) -> Array:
     return storage[first : first + LANES * rows].reshape(rows, LANES)
 
 
-class _LocalCSR:
-    """A rank's rows of a CSR matrix, with the owned columns numbered before the ghosts."""
+class _Columns:
+    """A matrix's columns on this rank: those that it owns, and after them the ghosts."""
 
-    def __init__(self, comm: Communicator, matrix: PETSc.Mat, adopted: CSR | None = None) -> None:
-        csr: CSR = adopted or matrix.getValuesCSR()
-        start, columns, self.values = csr
-        low, high = matrix.getOwnershipRangeColumn()
-        self.num_owned = high - low
-        self._forest: StarForest | None = None
-        self.ghost_entries = np.zeros(0, dtype=int)  # the entries in ghost columns
-        # For each ghost entry, whether it is stored before the owned columns of its row.
-        self.is_before_owned = np.zeros(0, dtype=bool)
-        ghost_columns = self.ghost_entries
-        if comm.mpi.size > 1:
-            self.ghost_entries = np.flatnonzero((columns < low) | (columns >= high))
-            self.is_before_owned = columns[self.ghost_entries] < low
-            global_columns = columns[self.ghost_entries]
-            ghost_columns, ghost_indices = np.unique(global_columns, return_inverse=True)
-            columns -= low
-            columns[self.ghost_entries] = self.num_owned + ghost_indices
-            self._forest = StarForest(comm, self.num_owned, ghost_columns)
-        self.start, self.columns = (x.astype(np.intc, copy=False) for x in (start, columns))
-        self.num_columns = self.num_owned + len(ghost_columns)
+    def __init__(self, comm: Communicator, num_owned: int, ghost_columns: Array) -> None:
+        """`ghost_columns` has the global column of each entry that is not in an owned one."""
+        self._ghosts = np.unique(ghost_columns)
+        self.num_owned, self.num_columns = num_owned, num_owned + len(self._ghosts)
+        self._forest = StarForest(comm, num_owned, self._ghosts) if comm.mpi.size > 1 else None
 
-    def sorted_by_last_column(self) -> tuple[Array, sparse.csr_matrix]:
-        """Return the permutation that sorts the rows by their last column, and the sorted matrix.
-
-        GAMG numbers its aggregates at random. In that order, a restriction's rows would cause many
-        cache misses.
-        """
-        # A row's last entry is at start[i + 1] − 1. The leading 0 also serves empty first rows.
-        last_columns = np.r_[0, self.columns][self.start[1:]]
-        order = np.argsort(last_columns, kind="stable")
-        shape = len(order), self.num_columns
-        return order, sparse.csr_matrix((self.values, self.columns, self.start), shape)[order]
+    def local(self, ghost_columns: Array) -> Array:
+        """Return the local numbers of ghost columns, from their global ones."""
+        return self.num_owned + np.searchsorted(self._ghosts, ghost_columns)
 
     def fill_ghosts(self, x: Array) -> None:
         """Update the ghost rows of x, which follow the owned ones, with their owners' values."""
@@ -87,67 +69,86 @@ class _LocalCSR:
             self._forest.merge(np.add, ghosts, x)
 
 
+class _Restriction:
+    """A rank's rows of a restriction, sorted by their last column.
+
+    GAMG numbers its aggregates at random. In that order, the rows would cause many cache misses.
+
+    Attributes:
+        columns: The local columns.
+        order: The row of the coarser level for each row of `matrix`.
+        matrix: The sorted rows.
+    """
+
+    def __init__(self, comm: Communicator, restriction: PETSc.Mat) -> None:
+        start, columns, values = restriction.getValuesCSR()
+        low, high = restriction.getOwnershipRangeColumn()
+        ghost_entries = np.flatnonzero((columns < low) | (columns >= high))
+        ghost_columns = columns[ghost_entries]
+        self.columns = _Columns(comm, high - low, ghost_columns)
+        columns -= low
+        columns[ghost_entries] = self.columns.local(ghost_columns)
+        # A row's last entry is at start[i + 1] − 1. The leading 0 also serves empty first rows.
+        self.order = np.argsort(np.r_[0, columns][start[1:]], kind="stable")
+        shape = len(self.order), self.columns.num_columns
+        self.matrix = sparse.csr_matrix((values, columns, start), shape)[self.order]
+
+
 class _AMGLevel:
     """One level's matrices as the C struct `Level` of `_lanes.c`, with its work vectors.
 
-    `matrix` is the level's stiffness matrix, and `m` has the mass matrix's values on the same
-    sparsity pattern. On coarse levels `m` is None, since their mass matrix is diagonal.
-    `diagonals` has the diagonals of both matrices. The C file describes the struct's members.
+    S and M are the level's stiffness and mass matrices, on one sparsity pattern. On coarse levels M
+    is None, since it is diagonal. `diagonals` has the diagonals of both matrices. The C file
+    describes the struct's members. The constructor is collective.
     """
 
     def __init__(
         self,
+        comm: Communicator,
         kernels: Kernels,
         dtype: type,
-        matrix: _LocalCSR,
-        m: Array | None,
+        S: SplitCSR,
+        M: SplitCSR | None,
         diagonals: tuple[Array, Array],
-        restriction: _LocalCSR,
+        restriction: _Restriction,
     ) -> None:
-        self.matrix = matrix
-        self.restriction = restriction
-        n = matrix.num_owned
-        order, sorted_restriction = restriction.sorted_by_last_column()
-        n_coarse = len(order)
-        ghost_entry_rows = np.searchsorted(matrix.start, matrix.ghost_entries, side="right") - 1
-        entry_rows = np.arange(n, dtype=np.intc).repeat(np.diff(matrix.start))
+        (start, columns, s), (outside_start, outside_columns, outside_s) = S
+        outside_m = np.zeros_like(outside_s) if M is None else M.off_diagonal[2]
+        n, n_coarse = len(start) - 1, len(restriction.order)
+        self.columns = _Columns(comm, n, outside_columns)
+        self.restricted = restriction.columns
+        rows = np.arange(n, dtype=np.intc)
+        outside_rows = rows.repeat(np.diff(outside_start))
         # A sweep is local to a rank. It converges on any partition if each row divides by its
         # diagonal plus half the absolute sum of its off-rank entries (Baker et al., 2011).
-        pivots = []
-        for diagonal, values in zip(diagonals, (matrix.values, m), strict=True):
-            if values is None:
-                pivots.append(diagonal)
-            else:
-                ghost_sums = np.bincount(ghost_entry_rows, np.abs(values[matrix.ghost_entries]), n)
-                pivots.append(diagonal + ghost_sums / 2)
-        num_leading_ghosts = np.bincount(ghost_entry_rows[matrix.is_before_owned], minlength=n)
+        pivots = [
+            diagonal + np.bincount(outside_rows, np.abs(values), n) / 2
+            for diagonal, values in zip(diagonals, (outside_s, outside_m), strict=True)
+        ]
         integers = {
-            "start": matrix.start,
-            "first": matrix.start[:-1] + num_leading_ghosts,
-            "diagonal": np.flatnonzero(matrix.columns == entry_rows),
-            "column": matrix.columns,
-            "outside": matrix.ghost_entries,
-            "outside_row": ghost_entry_rows,
-            "r_start": sorted_restriction.indptr,
-            "r_column": np.pad(sorted_restriction.indices, (0, kernels.lib.TRANSFER_AHEAD)),
-            "r_row": order,
+            "start": start,
+            "diagonal": np.flatnonzero(columns == rows.repeat(np.diff(start))),
+            "column": columns,
+            "outside_row": outside_rows,
+            "outside_column": self.columns.local(outside_columns),
+            "r_start": restriction.matrix.indptr,
+            "r_column": np.pad(restriction.matrix.indices, (0, kernels.lib.TRANSFER_AHEAD)),
+            "r_row": restriction.order,
         }
-        if len(integers["diagonal"]) != n:
+        if comm.any(len(integers["diagonal"]) != n):
             raise UnsupportedHierarchy("a level lacks an entry on its diagonal")
-        reals = {"s": matrix.values, "pivots": np.stack([*diagonals, *pivots], axis=1)}
-        reals |= {"r": sorted_restriction.data} | ({} if m is None else {"m": m})
-        ffi = kernels.ffi
-        c_array_type = _C_ARRAYS[np.dtype(dtype)]
-        self._buffers = {}  # these keep the arrays alive, since the struct has only pointers
-        for member, array in integers.items():
-            self._buffers[member] = ffi.from_buffer("int[]", array.astype(np.intc, copy=False))
-        for member, array in reals.items():
-            self._buffers[member] = ffi.from_buffer(c_array_type, array.astype(dtype, copy=False))
-        sizes = {"n": n, "n_outside": len(ghost_entry_rows), "n_coarse": n_coarse}
-        self.struct = ffi.new("Level *", sizes | self._buffers)
+        reals = {"s": s, "pivots": np.stack([*diagonals, *pivots], axis=1)}
+        reals |= {"r": restriction.matrix.data} | ({} if M is None else {"m": M.diagonal[2]})
+        arrays = {"outside_s": outside_s, "outside_m": outside_m}
+        arrays |= {name: x.astype(np.intc, copy=False) for name, x in integers.items()}
+        arrays |= {name: x.astype(dtype, copy=False) for name, x in reals.items()}
+        # These keep the arrays alive, since the struct has only pointers.
+        self.buffers = {name: _pointer(kernels, x) for name, x in arrays.items()}
+        sizes = {"n": n, "n_outside": len(outside_rows), "n_coarse": n_coarse}
+        self.struct = kernels.ffi.new("Level *", sizes | self.buffers)
         # The ghost rows of x serve the matrix and the restriction in turns.
-        self.x = zeros_in_lanes(max(matrix.num_columns, restriction.num_columns), dtype)
-        self.residual = zeros_in_lanes(restriction.num_columns, dtype)
+        self.x = zeros_in_lanes(max(self.columns.num_columns, self.restricted.num_columns), dtype)
+        self.residual = zeros_in_lanes(self.restricted.num_columns, dtype)
         self.coarse = zeros_in_lanes(n_coarse, dtype)
 
 
@@ -221,38 +222,34 @@ class LaneVCycle:
         self.kernels = kernels
         self.dtype = dtype
         comm = pencil.comm
-        self._finest = _LocalCSR(comm, pencil.S.matrix, pencil.S.adopted)
-        self.num_columns = self._finest.num_columns
-        self._m = (pencil.M.adopted or pencil.M.matrix.getValuesCSR())[2]
-        matrix, m, diagonals = self._finest, self._m, (pencil.S.diagonal, pencil.M.diagonal)
+        S, M = pencil.S.split(), pencil.M.split()
+        self._values = S.diagonal[2], M.diagonal[2]
+        mass: SplitCSR | None = M
+        diagonals = pencil.S.diagonal, pencil.M.diagonal
         self._levels: list[_AMGLevel] = []
         self._coarsest = _CoarsestLevel(comm, multigrid.levels[-1], nullspace_dim)
-        for restriction, coarse_level in zip(
-            multigrid.hierarchy.restrictions, multigrid.levels, strict=True
-        ):
-            local_restriction = _LocalCSR(comm, restriction)
-            coarser = _LocalCSR(comm, coarse_level.K)
-            with comm.collective_errors():
-                level = _AMGLevel(kernels, dtype, matrix, m, diagonals, local_restriction)
-            self._levels.append(level)
-            matrix, m, diagonals = coarser, None, (coarse_level.stiffness, coarse_level.mass)
+        for matrix, coarser in zip(multigrid.hierarchy.restrictions, multigrid.levels, strict=True):
+            restriction = _Restriction(comm, matrix)
+            self._levels.append(_AMGLevel(comm, kernels, dtype, S, mass, diagonals, restriction))
+            S, mass, diagonals = SplitCSR.of(coarser.K), None, (coarser.stiffness, coarser.mass)
+        self._finest = self._levels[0].columns
+        self.num_columns = self._finest.num_columns
 
     def pointers(self, *arrays: Array | None) -> list[Any]:
         """Return contiguous arrays as arguments for the kernels, with NULL in place of None."""
-        ffi = self.kernels.ffi
-        return [ffi.NULL if x is None else ffi.from_buffer(_C_ARRAYS[x.dtype], x) for x in arrays]
+        return [self.kernels.ffi.NULL if x is None else _pointer(self.kernels, x) for x in arrays]
 
     def product(self, ab: Array, x: Array, y: Array) -> None:
         """Write (a S + b M) x into y. x is in double, and its ghost rows are updated first."""
         self._finest.fill_ghosts(x)
-        arrays = self.pointers(self._finest.values, self._m, ab, x, y)
+        arrays = self.pointers(*self._values, ab, x, y)
         self.kernels.lib.product(self._levels[0].struct, *arrays)
 
     def direction_product(self, ab: Array, p: Array, q: Array) -> Array:
         """Do as `product`, for p in `dtype`. Return this rank's part of pᵀq, for each lane."""
         sums = np.empty(LANES)
         self._finest.fill_ghosts(p)
-        arrays = self.pointers(self._finest.values, self._m, ab, p, q, sums)
+        arrays = self.pointers(*self._values, ab, p, q, sums)
         self.kernels.lib.direction_product(self._levels[0].struct, *arrays)
         return sums
 
@@ -285,17 +282,17 @@ class LaneVCycle:
         x, residual, coarse = self.pointers(level.x, level.residual, level.coarse)
         residual_or_null = self.kernels.ffi.NULL if is_mass_dominated else residual
         lib.sweep_down(level.struct, c_ab, c_rhs, x, residual_or_null)
-        level.matrix.fill_ghosts(level.x)
+        level.columns.fill_ghosts(level.x)
         if not is_mass_dominated:
             lib.subtract_ghosts(level.struct, c_ab, x, residual)
-            level.restriction.fill_ghosts(level.residual)
+            level.restricted.fill_ghosts(level.residual)
             lib.restrict_to(level.struct, residual, coarse)
             level.coarse[:] = self._cycle(depth + 1, ab, level.coarse)
             # The ghost rows of x collect the corrections to rows that other ranks own.
-            ghost_correction = level.x[level.matrix.num_owned : level.restriction.num_columns]
+            ghost_correction = level.x[level.columns.num_owned : level.restricted.num_columns]
             ghost_correction[:] = 0
             lib.interpolate(level.struct, coarse, x)
-            level.restriction.add_to_owners(ghost_correction, level.x)
-            level.matrix.fill_ghosts(level.x)
+            level.restricted.add_to_owners(ghost_correction, level.x)
+            level.columns.fill_ghosts(level.x)
         lib.sweep_up(level.struct, c_ab, c_rhs, x, c_sums)
-        return level.x[: level.matrix.num_owned]
+        return level.x[: level.columns.num_owned]

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from ..._arrays import Array
 from ..._margins import ENTRY_ROUNDOFF, ROUNDOFF_PER_ENTRY
-from ...algebra.pencil._pencil import CSR, ScaledMatrix
+from ...algebra.pencil._pencil import ScaledMatrix, SplitCSR
 from ...algebra.pencil._units import power_of_four_near
 from ..constraints._free_dofs import FreeDofs
 from ._components import label_components
@@ -176,11 +176,12 @@ class Assembler:
             self._cached_patterns = diagonal, _BlockPattern(entries[kept], pointers, columns[kept])
         return self._cached_patterns
 
-    def _free_submatrix(self, rows: sparse.csr_matrix, unit: float) -> tuple[PETSc.Mat, CSR | None]:
+    def _free_submatrix(
+        self, rows: sparse.csr_matrix, unit: float
+    ) -> tuple[PETSc.Mat, SplitCSR | None]:
         """Return PᵀK P / `unit` without periodic constraints, from the owned `rows` of K.
 
-        PETSc uses the blocks' CSR arrays without a copy. On one rank they are those of the whole
-        matrix, and are the second result, which is otherwise None.
+        The second result has the arrays that PETSc uses without a copy, unless there is no row.
         """
         diagonal, off_diagonal = self._free_patterns(rows)
         values = rows.data[diagonal.entries]
@@ -190,13 +191,13 @@ class Assembler:
         sizes, mpi_comm = (row_counts, row_counts), self._space.comm.mpi
         if not self._dofs.total:
             return PETSc.Mat().createAIJ(sizes, bsize=self._block, csr=csr, comm=mpi_comm), None
-        # PETSc renumbers the off-diagonal columns in place, so it gets a copy of them.
         entries, pointers, columns = off_diagonal
-        is_serial = mpi_comm.size == 1
-        arrays = csr if is_serial else (csr, (pointers, columns.copy(), rows.data[entries] / unit))
+        off_values = rows.data[entries] / unit
+        # PETSc renumbers the off-diagonal columns in place, so it gets a copy of them.
+        arrays = csr if mpi_comm.size == 1 else (csr, (pointers, columns.copy(), off_values))
         matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=mpi_comm)
         matrix.setBlockSize(self._block)  # `createAIJWithArrays` ignores its argument `bsize`
-        return matrix, csr if is_serial else None
+        return matrix, SplitCSR(csr, (pointers, columns, off_values))
 
     def __call__(self, name: str, unit: float | None = None) -> AssembledForm:
         """Assemble the form named "a" or "m", and divide the matrix by `unit`. Collective.

@@ -10,6 +10,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from meshes import COMM, dirichlet, elasticity, laplace, left, mass, space
 
 import fraclap_dolfinx as fl
+from fraclap_dolfinx.algebra.pencil._pencil import SplitCSR
 
 
 def free_part(form, dofs):
@@ -49,5 +50,7 @@ def test_each_entry_is_where_petsc_puts_it_also_after_updates(cell, n, degree, s
             np.testing.assert_array_equal(pointers, expected[0])
             np.testing.assert_array_equal(columns, expected[1])
             np.testing.assert_allclose(values * scaled.unit, expected[2], atol=1e-12)
+            for ours, petscs in zip(scaled.split(), SplitCSR.of(scaled.matrix), strict=True):
+                assert all(map(np.array_equal, ours, petscs))
         factor.value *= 3
         A.update()
