@@ -58,15 +58,8 @@ class Communicator:
         self.mpi = mpi_comm
         self._is_parallel = mpi_comm.size > 1
         self._failure_count = 0
-        self._subcommunicators: dict[int, MPI.Comm] = {1: mpi_comm}
         bytes_per_rank = _USABLE_MEMORY_FRACTION * _physical_memory() / _ranks_on_node(mpi_comm)
         self._memory_limit = mpi_comm.allreduce(bytes_per_rank, MPI.MIN)
-
-    def split(self, groups: int) -> MPI.Comm:
-        """Return the sub-communicator of the ranks that equal this one modulo `groups`, cached."""
-        if groups not in self._subcommunicators:
-            self._subcommunicators[groups] = self.mpi.Split(self.mpi.rank % groups)
-        return self._subcommunicators[groups]
 
     def sum(self, values: Any) -> Array:
         """Return the sum of an array of floats over the ranks."""
