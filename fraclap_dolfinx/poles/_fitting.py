@@ -19,6 +19,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from .._arrays import EPS, Array
 from ..scalar._rational import RationalApproximant, RecurrenceTerm
@@ -69,14 +70,30 @@ _MIN_SAMPLES_PER_TERM = 3
 # A product form with this error, relative to the largest weight times max |g|, is accepted for any
 # tolerance, because it is close to round-off.
 _ROUNDOFF_ERROR = 1e3 * EPS
+# LAPACK's workspace for each column of a system, which is ample for its blocked algorithms.
+_WORK_PER_COLUMN = 80
 # This is added to a number that may be zero, before a division by it or its logarithm.
 _ZERO_GUARD = 1e-300
+
+
+def pivoted_qr_solve(matrix: Array, targets: Array, rank_threshold: float) -> Array:
+    """Return the least-squares solution for a tall matrix, by LAPACK's `gelsy`.
+
+    SciPy's `lstsq` does the same, but on these small systems its checks take as long again.
+    """
+    if not (np.isfinite(matrix).all() and np.isfinite(targets).all()):
+        raise ValueError("a function to be fitted has values that are not finite")
+    rows, count = matrix.shape
+    if rows < count:  # the solution needs more room than the targets have
+        return linalg.lstsq(matrix, targets, rank_threshold, lapack_driver="gelsy")[0]
+    pivots, work = np.zeros(count, np.intc), _WORK_PER_COLUMN * (count + targets.size // rows)
+    return lapack.dgelsy(matrix, targets, pivots, rank_threshold, work)[1][:count]
 
 
 def least_squares(columns: Array, target: Array) -> Array:
     """Return the c that minimises ‖columns @ c − target‖. The columns are equilibrated first."""
     scale = np.linalg.norm(columns, axis=0) + _ZERO_GUARD
-    return linalg.lstsq(columns / scale, target, EPS, lapack_driver="gelsy")[0] / scale
+    return pivoted_qr_solve(columns / scale, target, EPS) / scale
 
 
 def _subsampled(x: Array, g: Array, weight: Array) -> tuple[Array, Array, Array]:

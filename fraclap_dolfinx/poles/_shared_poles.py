@@ -17,12 +17,12 @@ measured on samples of λ, so they are estimates and not bounds.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._arrays import EPS, Array
 from ..algebra._discrete_operator import DiscreteOperator
 from ..scalar._interval import Interval
 from ..scalar._rational import RationalApproximant
+from ._fitting import pivoted_qr_solve
 
 # The shifts reach past both ends of the spectrum by this factor. A wider range costs more poles.
 _POLE_RANGE_FACTOR = 3.0
@@ -36,8 +36,6 @@ _ROUNDOFF_FRACTION = 0.1
 # The least-squares solver's threshold for the numerical rank. It is under the machine precision ε,
 # so that the Tikhonov terms regularise the fit, and not a truncation.
 _RANK_THRESHOLD = 1e-17
-# LAPACK's workspace for each column of the system, which is ample for its blocked algorithms.
-_WORK_PER_COLUMN = 80
 # The number of poles grows by 1, and by 1 more for each this many that it has. That saves fits, and
 # costs a few per cent more poles.
 _POLES_PER_EXTRA_STEP = 16
@@ -76,12 +74,7 @@ class _LeastSquares:
         system = np.concatenate([weighted / scales[:, None], self._penalties], axis=1)
         targets = np.zeros((len(values), samples + count))
         np.divide(values, sizes, out=targets[:, :samples])
-        if not (np.isfinite(scales).all() and scales.all() and np.isfinite(targets).all()):
-            raise ValueError("a function to be fitted has values that are not finite")
-        # LAPACK is called directly, since SciPy's `lstsq` takes as long again for its checks.
-        pivots, work = np.zeros(count, np.intc), _WORK_PER_COLUMN * (count + len(values))
-        solutions = lapack.dgelsy(system.T, targets.T, pivots, _RANK_THRESHOLD, work)[1]
-        return system, targets, solutions[:count].T, scales
+        return system, targets, pivoted_qr_solve(system.T, targets.T, _RANK_THRESHOLD).T, scales
 
     def weights(self, values: Array, sizes: Array | float) -> Array:
         """Return the weights that fit each row of `values`."""
