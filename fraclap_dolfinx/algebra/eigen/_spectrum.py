@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import EPS, Array
 from ..._errors import warn_accuracy
 from ..._margins import FINE_ENCLOSURE, LOOSE_ENCLOSURE, SHARP_ENCLOSURE, EnclosureAccuracy
 from ...scalar._interval import Interval
@@ -82,6 +82,18 @@ class ExtremalEigensolver:
         if enclosure_accuracy.tolerance < self._tolerance:
             self._find(enclosure_accuracy, None if self._pair is None else self._pair.vector)
         return Interval(*map(self._pencil.units.eigenvalue, (self._lower, self._pencil.upper)))
+
+    def lowest_roundoff(self) -> float:
+        """Estimate the lowest eigenvalue's relative error from the round-off in the entries of S.
+
+        Independent errors δS change the eigenvalue of z by zᵀδS z. That is large where z is
+        nearly constant on a region with large entries, as in a highly conductive inclusion.
+        """
+        self.interval()
+        assert self._pair is not None
+        pencil, z = self._pencil, self._pair.vector
+        energy = self._pair.value * float(pencil.comm.sum(z @ pencil.mass(z)))
+        return EPS * float(pencil.comm.euclidean_norms([pencil.S.diagonal * z**2])[0]) / energy
 
     def check_rayleigh_quotient(self, quotient: float, vector: Array) -> None:
         """Search again from `vector` if its Rayleigh quotient lies below the enclosure.

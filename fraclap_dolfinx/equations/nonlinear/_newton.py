@@ -69,6 +69,8 @@ _DRIFT_LENGTHS = 1.0, 1e2, 1e4, 1e6
 _SUSPECT_GROWTH = 1e3
 # A load is swamped if round-off exceeds this fraction of it.
 _SWAMPED_FRACTION = 1e-2
+# The result is then refused, unless round-off leaves it a digit.
+_MAX_RESULT_ROUNDOFF = 0.1
 
 
 class Correction(NamedTuple):
@@ -270,9 +272,10 @@ class Newton:
         before, now = (sum(system.roundoff(problem.inputs(one.x))) for one in (start, iterate))
         limits = np.maximum(loads, _SUSPECT_GROWTH * system.load_norms(np.abs(before)))
         is_swamped = (system.load_norms(np.abs(now)) > limits)[loads > 0]
-        if is_swamped.all():
-            return root._replace(failure="a result that is only round-off")
         effect = self.correction(iterate, is_swamped.any() * now * system.random_state)
+        # Round-off is a rough load, so a large one may still leave a few digits of the result.
+        if is_swamped.all() and not (effect.norms <= _MAX_RESULT_ROUNDOFF * iterate.norms).all():
+            return root._replace(failure="a result that is only round-off")
         return root._replace(errors=root.errors + effect.norms)
 
     def _report(self, iterations: int, scaled_error: float) -> None:

@@ -117,9 +117,11 @@ def steady_state(
                 f"Newton's method failed after {newton.iterations} steps with {failure}. u is its "
                 f"last iterate. {linearisation.obstacle or advice}"
             )
-        # A field that is zero up to round-off has no relative error to speak of.
+        # A field that is zero up to round-off has no relative error to speak of. But with an
+        # inexact operator any field may seem so.
         is_missed = errors > tolerances.at(iterate.norms)
-        is_missed &= not (is_missed.any() and _are_zero(problem, iterate, is_missed))
+        if is_missed.any() and system.operators_roundoff <= tolerances.rtol:
+            is_missed &= not _are_zero(problem, iterate, is_missed)
     finally:
         latest = problem.latest
         system.write(system.split(latest.x if latest and system.is_finite(latest.x) else x))

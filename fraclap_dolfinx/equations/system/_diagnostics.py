@@ -80,6 +80,18 @@ class DirichletMismatchCheck:
                 return
 
 
+def warn_of_inexact_operators(system: System, rtol: float) -> None:
+    """Warn if round-off in an operator's matrix exceeds the tolerance of time steps. Collective.
+
+    That error is the same in every residual, so no step's estimate sees it.
+    """
+    if (roundoff := system.operators_roundoff) > rtol:
+        warn_accuracy(
+            f"rtol={rtol:g} may be missed: round-off in an operator's matrix changes its lowest "
+            f"eigenvalue by about {roundoff:.1g} of itself. Lower the contrast in its coefficients"
+        )
+
+
 def _constrains_whole_boundary(field: Field) -> bool:
     """Return whether a field's Dirichlet dofs are exactly the dofs on the boundary."""
     space, comm = field.space, field.comm

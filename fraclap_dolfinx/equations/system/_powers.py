@@ -87,6 +87,11 @@ class Operator(ResourceOwner):
         return DiagonalRatios(np.where(owned > 0, owned, mean).reshape(-1, self.space.block), mean)
 
     @cached_property
+    def roundoff(self) -> float:
+        """The relative round-off of the lowest eigenvalue. The first use is collective."""
+        return self.A_h.eigensolver.lowest_roundoff() if self.A_h.range_dim else 0.0
+
+    @cached_property
     def mass_without_lifting(self) -> SparseBlock:
         """The mass matrix for an argument that has Dirichlet values of its own."""
         return self.own(MassWithoutLifting(self)).assemble()

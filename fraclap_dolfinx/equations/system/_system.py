@@ -182,6 +182,11 @@ class System(ResourceOwner):
         )
         return [int(np.ceil(max(of_field, default=0))) for of_field in orders]
 
+    @property
+    def operators_roundoff(self) -> float:
+        """The largest `Operator.roundoff`."""
+        return max((operator.roundoff for operator in self.operators), default=0.0)
+
     @cached_property
     def has_switches(self) -> bool:
         """Whether a form has a condition on an input or a power, at which it may jump."""
@@ -339,7 +344,7 @@ class System(ResourceOwner):
                 change = self.join_loads([row(omitted) for row in self.rows]) - residual
                 interval = power.operator.A_h.interval()
                 error = _SOLVE_ROUNDOFF * (interval.upper / interval.lower) ** 0.5
-                error += power.poles.relative_error
+                error = max(error, power.operator.roundoff) + power.poles.relative_error
                 loads.append(error / _POWER_PERTURBATION * change)
             self.evaluate(inputs, omitted, incremental=True)
         return loads

@@ -13,7 +13,7 @@ from ..nonlinear._krylov import Linearisation
 from ..nonlinear._problem import Tolerances
 from ..steppers._etdrk4 import PhiFunctionCache
 from ..system._data import CheckedUpdate, read_data
-from ..system._diagnostics import DirichletMismatchCheck
+from ..system._diagnostics import DirichletMismatchCheck, warn_of_inexact_operators
 from ._integrator import Integrator
 from ._methods import MethodChoice
 from ._request import StepsRequest
@@ -47,6 +47,7 @@ class StepsCall:
         self.system = system = linearisation.system
         self._request, rtol, span = request, request.rtol, request.times[-1] - start
         check_index(system)
+        warn_of_inexact_operators(system, rtol)
         self.checkpoint = checkpoint.with_memory(system, request.shortest_gap(start), span, rtol)
         update = None if request.update is None else CheckedUpdate(system, request.update, rtol)
         self._dae = dae = FirstOrderDAE(system, Clock(system, request.t, update), self.checkpoint)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import dirichlet, interpolate, left, space
+from meshes import COMM, cellwise, dirichlet, interpolate, laplace, left, space
 from oracles import Dense, dense_matrix, gather
 from scipy import optimize
 from ufl import div, dx, grad, inner
@@ -124,3 +124,37 @@ def test_a_result_that_only_round_off_balances_is_refused(s):
     A, _, u, v = square(8)  # the power is zero on the walls, where the load is not
     with pytest.raises(fl.ConvergenceError, match="linear, so its matrix may be singular"):
         fl.Equation((power(A, s, u) - 1) * v * dx, u).solve()
+
+
+def layered(contrast):
+    """Return an operator of six layers, and A⁻¹1 by summing the fluxes."""
+    V, middles = space("interval", 40), (np.arange(40) + 0.5) / 40
+
+    def conductivity(x):
+        return np.where(x[0] * 40 // 7 % 2, contrast, 1.0)
+
+    values = np.r_[0, np.cumsum((1 - middles) / 40 / conductivity([middles]))]
+    A = fl.EllipticOperator(V, [dirichlet(V, left)], a=laplace(V, cellwise(V.mesh, conductivity)))
+    return A, interpolate(V, lambda x: values[np.rint(40 * x[0]).astype(int)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("contrast", [1e9, 1e11, 1e12])
+@pytest.mark.parametrize("s", [-1, 1])
+def test_round_off_at_a_high_contrast_is_in_the_estimate(contrast, s):
+    A, exact = layered(contrast)
+    u, one = fem.Function(A.V), fem.Constant(A.V.mesh, 1.0)
+    F = (fl.power(A, 1, u) - one if s > 0 else u - fl.power(A, -1, one)) * ufl.TestFunction(A.V)
+    with fl.Equation(F * ufl.dx, u) as equation:
+        with pytest.warns(fl.AccuracyWarning, match="round-off"):
+            estimate = equation.solve().error_estimate
+    error = COMM.allreduce(fem.assemble_scalar(fem.form((u - exact) ** 2 * ufl.dx))) ** 0.5
+    assert error < 3 * estimate < 1e-12 * contrast
+
+
+@pytest.mark.slow
+def test_steps_warn_of_round_off_at_a_high_contrast():
+    A, u = layered(1e11)
+    F = (fl.Dt(u) + fl.power(A, 0.5, u)) * ufl.TestFunction(A.V) * ufl.dx
+    with fl.Equation(F, u) as equation, pytest.warns(fl.AccuracyWarning, match="contrast"):
+        list(equation.steps([1e-9]))
